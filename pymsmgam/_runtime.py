@@ -1,0 +1,56 @@
+"""Progress bars and control of BLAS threads."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+QUIET_SECONDS = 2.0
+
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+def progress_bar(wanted: bool, label: str, unit: str, total: int | None = None) -> Any:
+    """A bar that appears after a short wait, and only in a terminal or notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=label,
+        unit=f" {unit}",
+        total=total,
+        delay=QUIET_SECONDS,
+        leave=False,
+        disable=not (wanted and watched),
+    )
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread.
+
+    Our matrices are small, and the separate pools of numpy and scipy slow each other down.
+    The limit is process-wide, so overlapping users are counted and the last one lifts it.
+    """
+    global _users, _limit
+    with _lock:
+        if _users == 0:
+            _limit = _controller().limit(limits=1, user_api="blas")
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.restore_original_limits()

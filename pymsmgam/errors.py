@@ -1,0 +1,72 @@
+"""Errors and warnings, and the wording they share."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class PymsmgamError(Exception):
+    """Base of every error that pymsmgam raises on purpose."""
+
+
+class DataError(PymsmgamError, ValueError):
+    """The data, a file or a prediction's input cannot be used as given."""
+
+
+class ModelError(PymsmgamError, ValueError):
+    """The model or an option is invalid, or does not suit the data."""
+
+
+class RError(PymsmgamError):
+    """R, mgcv, msm or rpy2 is missing or failed."""
+
+
+class PymsmgamWarning(UserWarning):
+    """Base of every warning from pymsmgam. R's own warnings are passed on under this class."""
+
+
+class ConvergenceWarning(PymsmgamWarning):
+    """A fit, a refit or a numerical solution did not reach its tolerance."""
+
+
+class IdentifiabilityWarning(PymsmgamWarning):
+    """The data do not determine an effect."""
+
+
+class ExtrapolationWarning(PymsmgamWarning):
+    """A prediction depends on rates outside the range of the data."""
+
+
+class DataWarning(PymsmgamWarning):
+    """Rows were dropped, or the data may not mean what was intended."""
+
+
+def warn(message: str, category: type[PymsmgamWarning]) -> None:
+    """Warn at the first caller outside the package, however deep the call is."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 20) -> str:
+    """Join items for a message, quoting text and cutting long lists short."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest if shown else "none"
+
+
+def counted(number: int, noun: str) -> str:
+    """Give "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse an option that is not one of its few allowed words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{name} must be one of {listing(choices)}, not {value!r}.")
