@@ -1,0 +1,96 @@
+"""Starting embedded R without disturbing the Python process."""
+
+import ctypes
+import locale
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pymsmgam.errors import RError
+
+INSTALL = (
+    "Debian or Ubuntu: sudo apt-get install r-base-core r-cran-mgcv r-cran-msm make\n"
+    "conda: conda install -c conda-forge r-base r-mgcv r-msm\n"
+    "macOS: brew install r && Rscript -e "
+    '\'install.packages(c("mgcv", "msm"), repos = "https://cloud.r-project.org")\''
+)
+REINSTALL = (
+    "RPY2_CFFI_MODE=ABI pip install --force-reinstall 'rpy2>=3.6.6' 'rpy2-rinterface==3.6.5'"
+)
+_OPTIONS = ("pymsmgam", "--quiet", "--no-save", "--no-restore", "--no-init-file")
+
+
+def r_home() -> Path:
+    """The R installation in use: R_HOME, or else the R on the PATH."""
+    home = os.environ.get("R_HOME")
+    if not home and (program := shutil.which("R")):
+        said = subprocess.run([program, "RHOME"], capture_output=True, text=True, check=False)
+        home = said.stdout.strip().rpartition("\n")[2]
+    if not home:
+        raise RError(f"R was not found on the PATH. Install R with mgcv and msm:\n{INSTALL}")
+    if not (Path(home) / "bin").is_dir():
+        raise RError(
+            f"R_HOME is {home!r}, which holds no R. Correct or unset it, or install R:\n{INSTALL}"
+        )
+    return Path(home)
+
+
+def start() -> Any:
+    """Return ``rpy2.rinterface`` with R running. A session the user started is used as it is."""
+    loaded = sys.modules.get("rpy2.rinterface")
+    if loaded is not None and loaded.embedded.isinitialized():
+        return loaded
+    home = r_home()
+    # rpy2 also runs Rscript while it starts, and that would read a .Rprofile.
+    settings = {"RPY2_CFFI_MODE": os.environ.get("RPY2_CFFI_MODE", "ABI")}
+    with _process_preserved(settings | {"R_PROFILE_USER": os.devnull}):
+        try:
+            _load_library(home)
+            import rpy2.rinterface as rinterface
+
+            rinterface.embedded.set_initoptions(_OPTIONS)
+            rinterface.initr(interactive=False)
+        except Exception as error:  # rpy2 fails with ValueError, OSError or cffi's own error
+            raise RError(
+                f"rpy2 could not start the R in {home} ({type(error).__name__}: {error}).\n"
+                f"Reinstall the versions that work with R 4.2 and later: {REINSTALL}\n"
+                f"R itself must have its shared library, and make must be present:\n{INSTALL}"
+            ) from error
+    return rinterface
+
+
+def _load_library(home: Path) -> None:
+    """Load this R's library first, or its packages may link to another R's and crash."""
+    for name in ("libR.so", "libR.dylib"):
+        if (home / "lib" / name).exists():
+            ctypes.CDLL(str(home / "lib" / name), mode=ctypes.RTLD_GLOBAL)
+
+
+@contextmanager
+def _process_preserved(settings: dict[str, str]) -> Iterator[None]:
+    """Set environment variables for a while; afterwards undo R's locale and SIGINT changes."""
+    environment = {name: os.environ.get(name) for name in settings}
+    saved_locale = locale.setlocale(locale.LC_ALL)
+    handler = signal.getsignal(signal.SIGINT)
+    os.environ.update(settings)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="rpy2")
+            yield
+    finally:
+        locale.setlocale(locale.LC_ALL, saved_locale)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+        for name, value in environment.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

@@ -1,0 +1,138 @@
+# Freezing an expression: whatever it learns from the training data (levels, knots, centres,
+# break points) is written into it, at any depth, so that each new row gives its own answer.
+
+# Evaluated for columns of the data. R's "NaNs produced" is dropped: Python names those rows.
+evaluate <- function(tree, data) {
+  explaining(
+    "model", paste0("R cannot compute ", as_text(tree)),
+    suppressWarnings(eval(tree, data, formula_functions()))
+  )
+}
+
+uses_data <- function(tree, data) any(variables_in(tree) %in% names(data))
+
+freeze <- function(tree, data) {
+  if (!is.call(tree) || !uses_data(tree, data)) return(tree)
+  for (i in seq_along(tree)[-1]) if (is.call(tree[[i]])) tree[[i]] <- freeze(tree[[i]], data)
+  name <- function_name(tree)
+  if (name %in% SUMMARIES) return(unname(evaluate(tree, data)))
+  learner <- switch(name,
+    factor = , as.factor = , ordered = freeze_factor,
+    cut = freeze_cut,
+    poly = , ns = , bs = , scale = freeze_basis,
+    return(tree)
+  )
+  learner(tree, name, evaluate(tree, data), data)
+}
+
+freeze_factor <- function(tree, name, value, data) {
+  if (name == "ordered") tree$ordered <- TRUE
+  tree[[1]] <- quote(factor)
+  tree <- match.call(factor, tree)
+  if (is.null(tree$levels)) tree$levels <- levels(factor(evaluate(tree$x, data)))
+  tree
+}
+
+freeze_cut <- function(tree, name, value, data) {
+  tree <- match.call(cut.default, tree)
+  count <- evaluate(tree$breaks, data)
+  if (length(count) == 1) {
+    # As documented for cut(): equal widths, with the ends moved out by a thousandth of the range.
+    ends <- range(evaluate(tree$x, data))
+    breaks <- seq(ends[1], ends[2], length.out = count + 1)
+    breaks[c(1, count + 1)] <- ends + c(-1, 1) * diff(ends) / 1000
+    tree$breaks <- breaks
+  }
+  tree
+}
+
+freeze_basis <- function(tree, name, value, data) {
+  learnt <- function(what) unname(attr(value, what))
+  if (name == "poly") {
+    tree$coefs <- attr(value, "coefs")
+    return(tree)
+  }
+  x <- match.call(formula_functions()[[name]], tree)$x
+  if (name == "scale") {
+    or_false <- function(number) if (is.null(number)) FALSE else number
+    return(call("scale", x, or_false(learnt("scaled:center")), or_false(learnt("scaled:scale"))))
+  }
+  frozen <- call(name, x, Boundary.knots = learnt("Boundary.knots"), intercept = learnt("intercept"))
+  if (length(learnt("knots"))) frozen$knots <- as.numeric(learnt("knots"))
+  if (name == "bs") frozen$degree <- learnt("degree")
+  frozen
+}
+
+row_count <- function(data) if (length(data)) length(data[[1]]) else 1L
+
+take_rows <- function(x, rows) if (is.matrix(x)) x[rows, , drop = FALSE] else x[rows]
+
+# The numbers written in an expression. Those in a function of time are where it may jump.
+numbers_in <- function(tree) {
+  if (is.call(tree)) unlist(lapply(as.list(tree)[-1], numbers_in)) else if (is.numeric(tree)) tree
+}
+
+# One column of a model frame, as plain data: its frozen text and, for a factor, its levels.
+learn_column <- function(tree, data) {
+  name <- as_text(tree)
+  frozen <- freeze(tree, data)
+  value <- evaluate(frozen, data)
+  n <- row_count(data)
+  if (is.call(frozen)) {
+    rows <- unique(c(n, (n + 1) %/% 2, 2, 1))
+    rows <- rows[rows <= n]
+    row_by_row <- if (!uses_data(frozen, data)) {
+      length(value) == 1
+    } else {
+      alone <- evaluate(frozen, lapply(data, take_rows, rows))
+      NROW(value) == n && isTRUE(all.equal(as.vector(alone), as.vector(take_rows(value, rows))))
+    }
+    if (!row_by_row) {
+      refuse(
+        "model", "The term ", name, " does not give each row a value of its own, so it cannot be ",
+        "computed for new data. Compute the column in Python instead."
+      )
+    }
+  }
+  if (is.character(value)) value <- factor(value, sort(unique(value), method = "radix"))
+  levels <- if (is.factor(value)) enc2utf8(levels(droplevels(value)))
+  if (length(levels) == 1) {
+    refuse(
+      "model", "The term ", name, " is constant: its only level is '", levels, "'. Remove it."
+    )
+  }
+  list(
+    name = enc2utf8(name),
+    call = enc2utf8(as_text(frozen, control = c("keepNA", "niceNames", "hexNumeric"))),
+    levels = levels,
+    ordered = is.ordered(value),
+    variables = enc2utf8(intersect(variables_in(frozen), names(data))),
+    numbers = as.numeric(numbers_in(frozen))
+  )
+}
+
+# The values of a learnt column for any data. Its text is checked again at every use.
+column_values <- function(column, data, n) {
+  value <- evaluate(parse_checked(column$call), data)
+  if (length(value) == 1 && n > 1) value <- rep(value, n)
+  if (is.null(column$levels)) return(value)
+  coded <- factor(as.character(value), column$levels, ordered = column$ordered)
+  if (anyNA(coded)) {
+    shown <- utils::head(unique(as.character(value)[is.na(coded)]), 5)
+    cause <- if (anyNA(shown)) "a value that falls in none of its levels" else
+      paste0("the unseen level ", paste0("'", shown, "'", collapse = ", "))
+    refuse(
+      "data", "The term ", column$name, " is given ", cause, ". Its levels are ",
+      paste0("'", column$levels, "'", collapse = ", "), "."
+    )
+  }
+  coded
+}
+
+# Python sends factors as codes and levels, so that their order never depends on R's locale.
+as_columns <- function(data) {
+  lapply(data, function(x) {
+    if (!is.list(x)) return(x)
+    structure(x$codes, levels = x$levels, class = c(if (x$ordered) "ordered", "factor"))
+  })
+}
