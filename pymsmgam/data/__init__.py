@@ -1,0 +1,1 @@
+"""Panel data: its checks, its columns, and reading it from files."""

@@ -1,0 +1,213 @@
+"""Users' columns, in any dtype, as plain labels and numbers."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam import rbridge
+from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam.errors import DataError, listing
+
+_MOSTLY = 0.8  # share of numbers above which a column of text is taken for a damaged numeric one
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def as_frame(frame: Any, what: str = "The data") -> pd.DataFrame:
+    """A pandas frame from a pandas, polars, Arrow or rpy2 one. It may share the caller's memory."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if rbridge.is_r_frame(frame):
+        return rbridge.from_r_frame(frame)
+    if hasattr(frame, "to_pandas"):
+        try:
+            return frame.to_pandas()
+        except ImportError:  # polars converts through pyarrow, which is optional
+            return pd.DataFrame(frame.to_dict(as_series=False))
+    raise DataError(
+        f"{what} must be a pandas, polars or rpy2 data frame, not a {type(frame).__name__}. "
+        "To read a file, use pm.read_table(path)."
+    )
+
+
+def suggestion(name: object, valid: Iterable[object]) -> str:
+    """A "did you mean" sentence, or nothing."""
+    close = difflib.get_close_matches(str(name), [str(item) for item in valid], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """The one column with this name."""
+    if not isinstance(name, str | int) or name not in frame.columns:
+        shown = repr(name) if isinstance(name, str | int) else f"a {type(name).__name__}"
+        raise DataError(
+            f"{role} needs a column of the data, and {shown} is not the name of one."
+            f"{suggestion(name, frame.columns)} The columns are {listing(frame.columns, 40)}."
+        )
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+    return column
+
+
+def plain_label(value: Any) -> Label:
+    """A Python value for a label, so that 1, 1.0 and numpy's 1 all print as 1."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def label_order(label: Any) -> tuple[bool, Any]:
+    """Sort key: numbers by value, then everything else as text."""
+    is_number = isinstance(label, int | float)
+    return not is_number, label if is_number else str(label)
+
+
+def coded(column: pd.Series) -> tuple[Ints, tuple[Label, ...]]:
+    """Codes (-1 where missing) and the labels in use: in a categorical's order, or else sorted."""
+    codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    labels = [plain_label(value) for value in values.tolist()]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return codes.astype(np.intp), tuple(labels)
+    order = sorted(range(len(labels)), key=lambda i: label_order(labels[i]))
+    ranks = np.append(np.argsort(order), -1).astype(np.intp)
+    return ranks[codes], tuple(labels[i] for i in order)
+
+
+def content(column: pd.Series) -> str:
+    """What a column holds, in pandas' words, seen through categoricals and object dtype."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(column.cat.categories)
+    return pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
+
+
+def numbers(column: pd.Series) -> Floats:
+    """A column that must be numeric, as floats with NaN where it is missing."""
+    if content(column) not in _NUMERIC:
+        strays = _strays(column)
+        cause = f"values such as {listing(strays, 3)}" if strays else "numbers written as text"
+        raise DataError(
+            f"The column {column.name!r} must be numeric, but holds {cause}. Correct them or make "
+            "them missing, then convert the column with pd.to_numeric."
+        )
+    if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).where(column.notna(), np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def flags(column: pd.Series) -> Floats:
+    """A column that must be true or false, as 1, 0 or NaN."""
+    values = numbers(column) if content(column) in _NUMERIC else np.array([2.0])
+    if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise DataError(
+            f"The column {column.name!r} must hold True and False, or 1 and 0, but holds "
+            f"{listing(column.dropna().unique().tolist(), 4)}."
+        )
+    return values
+
+
+def _strays(column: pd.Series) -> list[str]:
+    present = column.dropna().astype(str)
+    return list(present[pd.to_numeric(present, errors="coerce").isna()].unique())
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How a covariate was typed in the training data; new values are read the same way.
+
+    Values are always held as floats: a factor by its level's position, a flag as 0 or 1.
+    """
+
+    name: str
+    kind: Literal["number", "flag", "factor", "ordered"]
+    levels: tuple[Label, ...] = ()
+
+    @classmethod
+    def learn(cls, column: pd.Series) -> tuple["Variable", Floats]:
+        name, holds = str(column.name), content(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes, levels = coded(column)
+            variable = cls(name, "ordered" if column.dtype.ordered else "factor", levels)
+        elif holds in _NUMERIC:
+            return cls(name, "flag" if holds == "boolean" else "number"), numbers(column)
+        elif holds in ("string", "mixed", "mixed-integer"):
+            codes, levels = coded(column)
+            _refuse_damaged_numbers(column, levels)
+            variable = cls(name, "factor", levels)
+        else:
+            raise DataError(
+                f"The covariate {name!r} holds {holds} values. Convert it to numbers, such as "
+                "years since a date, or to a categorical."
+            )
+        plain = tuple(x if isinstance(x, str | int | float) else str(x) for x in variable.levels)
+        return replace(variable, levels=plain), np.where(codes < 0, np.nan, codes)
+
+    def read(self, column: pd.Series) -> Floats:
+        """New values, NaN where missing."""
+        if self.kind == "number":
+            return numbers(column)
+        if self.kind == "flag":
+            return flags(column)
+        codes, labels = coded(column)
+        place: dict[Label, int] = {str(level): i for i, level in enumerate(self.levels)}
+        place |= {level: i for i, level in enumerate(self.levels)}
+        found = [place.get(label, place.get(str(label))) for label in labels]
+        if unseen := [label for label, i in zip(labels, found, strict=True) if i is None]:
+            raise DataError(
+                f"The covariate {self.name!r} has the unseen level {listing(unseen, 5)}. "
+                f"Its levels are {listing(self.levels)}."
+            )
+        return np.array([*found, np.nan], dtype=float)[codes]
+
+    def for_r(self, values: Floats) -> Any:
+        if self.kind == "number":
+            return values
+        if self.kind == "flag":
+            return values.astype(bool)
+        return {
+            "codes": values.astype(np.int32) + 1,
+            "levels": tuple(str(x).upper() if isinstance(x, bool) else str(x) for x in self.levels),
+            "ordered": self.kind == "ordered",
+        }
+
+    def labels(self, values: Floats) -> Any:
+        """The user's own values again."""
+        if self.kind in ("number", "flag"):
+            return self.for_r(values)
+        levels = pd.Index(self.levels)
+        return pd.Categorical.from_codes(values.astype(int), levels, self.kind == "ordered")
+
+
+def _refuse_damaged_numbers(column: pd.Series, levels: tuple[Label, ...]) -> None:
+    """Text that is nearly all numbers would silently become a factor with a level for each."""
+    strays = _strays(pd.Series(levels, dtype=object))
+    if len(levels) - len(strays) >= max(_MOSTLY * len(levels), 1):
+        cause = f"numbers and the text {listing(strays, 3)}" if strays else "numbers held as text"
+        raise DataError(
+            f"The covariate {column.name!r} has {cause}. For a number, correct it and use "
+            "pd.to_numeric; for a factor, use .astype('category')."
+        )
+
+
+def changes(*keys: Any) -> Bools:
+    """Where any of some sorted keys differs from the row before; the first row counts."""
+    changed = np.zeros(len(keys[0]), dtype=bool)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+def distinct_rows(columns: Iterable[Any], n: int) -> tuple[Ints, Ints]:
+    """One row to stand for each distinct combination, and each row's place among them."""
+    index, count = np.zeros(n, dtype=np.intp), min(n, 1)
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        if count > 1:
+            codes, values = pd.factorize(index * len(values) + codes)
+        index, count = codes, len(values)
+    chosen = np.empty(count, dtype=np.intp)
+    chosen[index] = np.arange(n)
+    return chosen, index

@@ -1,0 +1,229 @@
+"""`PanelData`: what was observed, and how."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam.data.columns import as_frame, changes, coded, column_of, flags, numbers, plain_label
+from pymsmgam.data.rows import Rows, dropped_message, name_subjects
+from pymsmgam.data.times import numeric_times
+from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
+
+
+class PanelData:
+    """Panel observations: one row for each time that a subject's state was seen.
+
+    Rows may come in any order. The frame is copied and never changed.
+
+    Parameters
+    ----------
+    frame : pandas, polars or rpy2 data frame
+        The observations, with any covariates.
+    subject, time, state : str
+        Column names. States and subjects may be any integers or strings.
+    exact_death : label or list of labels, optional
+        Absorbing states whose time of entry is known, while the state just before is not.
+        A ``censored`` code may be listed too, for a dated death of unknown cause.
+    exact_times : bool or str, default False
+        True for all rows, or a boolean column for some: the subject stayed in the previous
+        row's state until this row's time.
+    censored : dict, optional
+        Codes in the state column that stand for a set of states, as in ``{99: [1, 2, 3]}``.
+    known_state : str, optional
+        A boolean column that marks rows free of misclassification.
+    weights : str, optional
+        A column with one non-negative weight for each subject.
+    origin : {"first"}, str or datetime.date, optional
+        For dates in the time column: count from each subject's first row, from the date in
+        another column, or from one date.
+    unit : {"years", "months", "weeks", "days", "hours"}, optional
+        For dates or durations in the time column. A year is 365.25 days.
+
+    Raises
+    ------
+    DataError
+        For a column that is absent or of the wrong kind, or rows that contradict each other.
+
+    Warns
+    -----
+    DataWarning
+        When rows are dropped for a missing subject, time or state.
+    """
+
+    def __init__(
+        self,
+        frame: Any,
+        *,
+        subject: str,
+        time: str,
+        state: str,
+        exact_death: Any = None,
+        exact_times: bool | str = False,
+        censored: Mapping[Any, Iterable[Any]] | None = None,
+        known_state: str | None = None,
+        weights: str | None = None,
+        origin: Any = None,
+        unit: str | None = None,
+    ) -> None:
+        self._frame = as_frame(frame).copy().reset_index(drop=True)
+        self._subject, self._time, self._state = subject, time, state
+        self._exact_death = _labels(exact_death, "exact_death")
+        self._censored = _censoring(censored)
+        self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
+        rows = self._read(origin, unit)
+        self._frame[time] = rows.time
+        rows = self._ordered(self._complete(rows))
+        self._check_ties(rows)
+        if len(rows) == rows.first.sum():
+            raise DataError(
+                f"There are no intervals: no subject has two usable rows. Check that {subject!r} "
+                "identifies subjects, and that the data have one row for each observation."
+            )
+        self._rows = rows
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the usable rows, sorted by subject and time, with time as a number."""
+        return self._frame.iloc[self._rows.source].reset_index(drop=True)
+
+    def state_table(self) -> pd.DataFrame:
+        """Count the pairs of states seen at successive observations.
+
+        Returns
+        -------
+        DataFrame
+            Unweighted counts, with a row for each earlier state and a column for each later one.
+            Repeated rows, and further rows after an exact death, are not counted.
+        """
+        rows = self._rows
+        rows = rows.take(changes(rows.subject, rows.time, rows.state))
+        rows = rows.take(changes(rows.subject, rows.state) | ~rows.has_state(self._exact_death))
+        return count_pairs(rows)
+
+    def __repr__(self) -> str:
+        rows = self._rows
+        return (
+            f"PanelData({counted(len(rows), 'row')}, {counted(int(rows.first.sum()), 'subject')}, "
+            f"states {listing(rows.labels)})"
+        )
+
+    def _read(self, origin: Any, unit: str | None) -> Rows:
+        frame = self._frame
+        subject, subjects = coded(column_of(frame, self._subject, "subject="))
+        state, labels = coded(column_of(frame, self._state, "state="))
+        time = numeric_times(frame, column_of(frame, self._time, "time="), subject, origin, unit)
+        if len({self._subject, self._time, self._state}) < 3:
+            raise DataError("subject, time and state must be three different columns.")
+        infinite = [i for i, label in enumerate(labels) if label in (np.inf, -np.inf)]
+        for name, bad in ((self._time, np.isinf(time)), (self._state, np.isin(state, infinite))):
+            if bad.any():
+                raise DataError(
+                    f"The column {name!r} has infinite values for "
+                    f"{name_subjects(subject[bad], subjects)}. Correct them, or drop those rows."
+                )
+        exact = self._marks(self._exact_times, "exact_times=")
+        known = self._marks(self._known_state, "known_state=")
+        weight = self._subject_weights(subject, subjects)
+        source = np.arange(len(frame))
+        return Rows(source, subject, time, state, exact == 1, known == 1, weight, subjects, labels)
+
+    def _marks(self, option: bool | str | None, role: str) -> Floats:
+        if option is None or isinstance(option, bool | np.bool_):
+            return np.full(len(self._frame), float(bool(option)))
+        return flags(column_of(self._frame, option, role))
+
+    def _subject_weights(self, subject: Ints, subjects: tuple[Label, ...]) -> Floats:
+        if self._weights is None:
+            return np.ones(len(subject))
+        by_subject = pd.Series(numbers(column_of(self._frame, self._weights, "weights="))).groupby(
+            subject
+        )
+        low, high = by_subject.transform("min").to_numpy(), by_subject.transform("max").to_numpy()
+        bad = ~(np.isfinite(high) & (low >= 0) & (low == high)) & (subject >= 0)
+        if bad.any():
+            raise DataError(
+                f"The column {self._weights!r} must give each subject one finite weight, zero or "
+                f"more, the same on all rows. Correct {name_subjects(subject[bad], subjects)}."
+            )
+        return low
+
+    def _complete(self, rows: Rows) -> Rows:
+        missing: dict[str, Bools] = {
+            self._subject: rows.subject < 0,
+            self._time: np.isnan(rows.time),
+            self._state: rows.state < 0,
+        }
+        unusable = np.logical_or.reduce(list(missing.values()))
+        if unusable.any():
+            warn(dropped_message(missing, unusable), DataWarning)
+        columns = " or ".join(repr(name) for name, lost in missing.items() if lost.any())
+        return rows.without(unusable, f"with {columns} missing")
+
+    def _ordered(self, rows: Rows) -> Rows:
+        """Sort. At one time, a known state comes before a censored code, and a death last."""
+        step, gap = np.diff(rows.subject), np.diff(rows.time)
+        if not ((step > 0) | ((step == 0) & (gap > 0))).all():
+            rows = rows.take(np.lexsort((rows.time, rows.subject)))
+            left = ~rows.last & (np.roll(rows.time, -1) > rows.time) & ~rows.first
+            left &= np.roll(rows.time, 1) < rows.time
+            ever_left = np.isin(rows.state, rows.state[left | rows.first])
+            keys = (
+                ~rows.known, ~rows.exact, rows.state, rows.has_state(self._censored), ~ever_left,
+                rows.has_state(self._exact_death), rows.time, rows.subject,
+            )  # fmt: skip
+            rows = rows.take(np.lexsort(keys))
+        if isinstance(self._exact_times, str):
+            unsure = self._frame[self._exact_times].isna().to_numpy()[rows.source] & ~rows.first
+            if unsure.any():
+                raise DataError(
+                    f"The column {self._exact_times!r} is missing for {rows.named(unsure)}. "
+                    "Set it to True or False; only a first row may lack it."
+                )
+        return rows
+
+    def _check_ties(self, rows: Rows) -> None:
+        """Refuse two living states at one time. Which states absorb, only a model can confirm."""
+        tied = ~changes(rows.subject, rows.time) & changes(rows.state)
+        excused = rows.has_state(self._exact_death) | rows.has_state(self._censored) | rows.exact
+        if (tied & ~excused).any():
+            raise DataError(tie_message(rows, tied & ~excused))
+
+
+def tie_message(rows: Rows, tied: Bools) -> str:
+    return (
+        f"Two different states are recorded at the same time (first at {rows.time[tied][0]:g}) "
+        f"for {rows.named(tied)}. Keep one row, or correct a time. If the second state is a "
+        "death on the day of a visit, name it in exact_death=."
+    )
+
+
+def count_pairs(rows: Rows) -> pd.DataFrame:
+    """The state table of some rows."""
+    size = len(rows.labels)
+    pairs = rows.state[~rows.last] * size + rows.state[~rows.first]
+    counts = np.bincount(pairs, minlength=size * size).reshape(size, size)
+    labels = pd.Index(rows.labels)
+    table = pd.DataFrame(counts, index=labels.rename("from"), columns=labels.rename("to"))
+    return table.loc[counts.any(axis=1), counts.any(axis=0) | counts.any(axis=1)]
+
+
+def _labels(value: Any, role: str) -> tuple[Label, ...]:
+    if value is None or value is False:
+        return ()
+    if value is True:
+        raise DataError(f"{role} takes state labels, as in {role}=3, not True.")
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(dict.fromkeys(plain_label(item) for item in (value if many else [value])))
+
+
+def _censoring(censored: Any) -> dict[Label, tuple[Label, ...]]:
+    if censored is None:
+        return {}
+    if isinstance(censored, Mapping):
+        sets = {plain_label(code): _labels(states, "censored") for code, states in censored.items()}
+        if all(sets.values()):
+            return sets
+    raise DataError("censored must map each code to its states, as in censored={99: [1, 2]}.")

@@ -1,0 +1,76 @@
+"""Observations as arrays, sorted by subject and time, with an account of what was left out."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam.data.columns import changes
+from pymsmgam.errors import counted, listing
+
+_PER_ROW = ("source", "subject", "time", "state", "exact", "known", "weight")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One entry per observation. ``subject`` and ``state`` index ``subjects`` and ``labels``."""
+
+    source: Ints  # position in the user's frame
+    subject: Ints
+    time: Floats
+    state: Ints
+    exact: Bools
+    known: Bools
+    weight: Floats
+    subjects: tuple[Label, ...]
+    labels: tuple[Label, ...]
+    dropped: dict[str, int] = field(default_factory=dict)  # reason: number of rows
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def first(self) -> Bools:
+        """Whether each row is its subject's first."""
+        return changes(self.subject)
+
+    @cached_property
+    def last(self) -> Bools:
+        return np.roll(self.first, -1)
+
+    def take(self, index: Any) -> "Rows":
+        return replace(self, **{name: getattr(self, name)[index] for name in _PER_ROW})
+
+    def without(self, unwanted: Bools, reason: str) -> "Rows":
+        if not unwanted.any():
+            return self
+        total = self.dropped.get(reason, 0) + int(unwanted.sum())
+        return replace(self.take(~unwanted), dropped=self.dropped | {reason: total})
+
+    def has_state(self, labels: Any) -> Bools:
+        """Whether each row's label is among these."""
+        return np.array([label in labels for label in self.labels], dtype=bool)[self.state]
+
+    def named(self, rows: Any) -> str:
+        """The subjects of some rows, for a message."""
+        return name_subjects(self.subject[rows], self.subjects)
+
+
+def name_subjects(codes: Ints, subjects: tuple[Label, ...]) -> str:
+    """Give "subject 7" or "3 subjects: 7, 8, 9"."""
+    found = [subjects[code] for code in np.unique(codes[codes >= 0])]
+    if len(found) == 1:
+        return f"subject {listing(found)}"
+    return f"{counted(len(found), 'subject')}: {listing(found, 5)}"
+
+
+def dropped_message(missing: dict[str, Bools], unusable: Bools) -> str:
+    """The warning for rows lost to missing values, counted by column."""
+    counts = [f"{name!r}: {int(lost.sum())}" for name, lost in missing.items() if lost.any()]
+    return (
+        f"Dropped {counted(int(unusable.sum()), 'row')} with missing values "
+        f"({', '.join(counts)}). The rows on either side are joined into one interval. "
+        "Fill the values in to keep the rows."
+    )

@@ -1,0 +1,168 @@
+"""The rows that a fit can use, given its absorbing states and its covariates."""
+
+import hashlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Label
+from pymsmgam.data.columns import Variable, changes, column_of
+from pymsmgam.data.panel import PanelData, tie_message
+from pymsmgam.data.rows import Rows, dropped_message
+from pymsmgam.errors import DataError, DataWarning, listing, warn
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Clean rows, with their covariates. ``columns`` has time too, under its own name."""
+
+    rows: Rows
+    time: str
+    columns: dict[str, Floats]
+    variables: dict[str, Variable]
+    exact_death: tuple[Label, ...]
+    censored: dict[Label, tuple[Label, ...]]
+
+    def fingerprint(self) -> str:
+        """A digest of the observations, blind to row order, subject names and covariates."""
+        rows = self.rows
+        meanings = [repr(sorted(map(str, self.censored.get(x, (x,))))) for x in rows.labels]
+        digests = [hashlib.sha256(text.encode()).digest()[:4] for text in meanings]
+        state = np.frombuffer(b"".join(digests), dtype="<u4")[rows.state]
+        kind = np.where(rows.exact, 2, rows.has_state(self.exact_death)) + 4 * rows.known
+        mixed = np.zeros(int((~rows.first).sum()), dtype=np.uint64)
+        for field in (rows.time, state, rows.weight, np.where(rows.first, 0, kind)):
+            for end in (~rows.last, ~rows.first):
+                bits = (field[end] + 0.0).astype(np.float64).view(np.uint64)
+                mixed = (mixed ^ bits ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+        return hashlib.sha256(np.sort(mixed).astype("<u8").tobytes()).hexdigest()
+
+
+def select(
+    data: PanelData,
+    absorbing: Collection[Label],
+    rate_covariates: Sequence[str],
+    reading_covariates: Sequence[str] = (),
+    trained: Mapping[str, Variable] | None = None,
+) -> Sample:
+    """Drop what a fit cannot use, and refuse what contradicts itself.
+
+    An interval takes its rate covariates from its first row. A reading takes its own from its
+    own row. With ``trained``, covariates are read as an earlier fit read them.
+    """
+    names = [n for n in dict.fromkeys([*rate_covariates, *reading_covariates]) if n != data._time]
+    if data._state in names:
+        raise DataError(
+            f"The state column {data._state!r} cannot be a covariate: each transition already "
+            "has its own formula."
+        )
+    raw = {name: column_of(data._frame, name, "A formula") for name in names}
+    rows = data._rows.without(data._rows.weight == 0, "of subjects with weight zero")
+    rows = _until_absorption(rows, absorbing, data._censored)
+    absent = {name: column.isna().to_numpy() for name, column in raw.items()}
+    absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
+    rows = _without_repeats(rows, data, absent, absorbing)
+    rows = _with_covariates(rows, absent, reading_covariates, absorbing)
+    rows = rows.without(rows.first & rows.last, "of subjects with a single usable row")
+    if not len(rows):
+        raise DataError(
+            "There are no intervals left to fit. Rows dropped: "
+            + "; ".join(f"{count} {reason}" for reason, count in rows.dropped.items())
+            + "."
+        )
+    variables = {data._time: Variable(data._time, "number")}
+    columns = {data._time: rows.time}
+    for name, column in raw.items():
+        # A last row's covariates are not used; where they are missing, the row before stands in.
+        source = np.where(absent[name][rows.source], np.roll(rows.source, 1), rows.source)
+        if trained is None:
+            variables[name], values = Variable.learn(column.iloc[source])
+        else:
+            variables[name], values = trained[name], trained[name].read(column.iloc[source])
+        if np.isinf(values).any():
+            raise DataError(
+                f"The column {name!r} has infinite values for {rows.named(np.isinf(values))}. "
+                "Correct them, or make them missing."
+            )
+        columns[name] = values
+    return Sample(rows, data._time, columns, variables, data._exact_death, data._censored)
+
+
+def _not_a_number(column: "np.typing.ArrayLike") -> Bools:
+    """Nullable and Arrow floats can hold NaN without counting it as missing."""
+    if getattr(getattr(column, "dtype", None), "kind", "") == "f":
+        return np.isnan(np.asarray(column, dtype=float))
+    return np.zeros(np.shape(column), dtype=bool)
+
+
+def _until_absorption(
+    rows: Rows, absorbing: Collection[Label], censored: Mapping[Label, tuple[Label, ...]]
+) -> Rows:
+    """Drop rows that only repeat a death, and refuse life after one."""
+    codes = [code for code, states in censored.items() if set(states) <= set(absorbing)]
+    dead = rows.has_state({*absorbing, *codes})
+    place = np.arange(len(rows))
+    start = np.maximum.accumulate(np.where(rows.first, place, 0))
+    latest = np.roll(np.maximum.accumulate(np.where(dead, place, -1)), 1)
+    after = ~rows.first & (latest >= start)
+    meanings = [set(censored.get(label, (label,))) for label in rows.labels]
+    overlap = np.array([[bool(a & b) for b in meanings] for a in meanings])
+    revived = after & ~overlap[rows.state[latest], rows.state]
+    if revived.any():
+        row = np.argmax(revived)
+        was, then = rows.labels[rows.state[latest[row]]], rows.labels[rows.state[row]]
+        raise DataError(
+            f"A different state follows an absorbing one ({then!r} after {was!r}) for "
+            f"{rows.named(revived)}. Correct those rows, or give the model a transition out of "
+            f"state {was!r}."
+        )
+    return rows.without(after, "repeating an absorbing state")
+
+
+def _without_repeats(
+    rows: Rows, data: PanelData, absent: dict[str, Bools], absorbing: Collection[Label]
+) -> Rows:
+    """Keep one row for each time, but let an exact death follow a visit."""
+    if changes(rows.subject, rows.time).all():
+        return rows
+    moment = np.cumsum(changes(rows.subject, rows.time, rows.state))
+    gaps = sum((lost[rows.source] for lost in absent.values()), np.zeros(len(rows), dtype=int))
+    rows = rows.take(np.lexsort((gaps, moment)))
+    repeat = ~changes(rows.subject, rows.time, rows.state)
+    kept = rows.source[np.maximum.accumulate(np.where(repeat, 0, np.arange(len(rows))))]
+    for name, lost in absent.items():
+        codes = data._frame[name].factorize()[0]
+        differs = repeat & ~lost[rows.source] & ~lost[kept] & (codes[rows.source] != codes[kept])
+        if differs.any():
+            raise DataError(
+                f"Rows at the same time disagree on {name!r} for {rows.named(differs)}. "
+                "Keep one row for each time."
+            )
+    rows = rows.without(repeat, "repeated exactly")
+
+    tied, before = ~changes(rows.subject, rows.time), np.roll(rows.state, 1)
+    sets = [data._censored.get(label, ()) for label in rows.labels]
+    implied = np.array([[label in states for states in sets] for label in rows.labels])
+    rows = rows.without(tied & implied[before, rows.state], "censored where the state is known")
+    dated = rows.has_state(data._exact_death) | (rows.exact & rows.has_state(absorbing))
+    tied = ~changes(rows.subject, rows.time) & ~dated
+    if tied.any():
+        raise DataError(tie_message(rows, tied))
+    return rows
+
+
+def _with_covariates(
+    rows: Rows, absent: dict[str, Bools], for_reading: Sequence[str], absorbing: Collection[Label]
+) -> Rows:
+    unread = rows.known | rows.has_state(absorbing)
+    missing = {
+        name: lost[rows.source] & ~(rows.last & (unread | (name not in for_reading)))
+        for name, lost in absent.items()
+    }
+    names = [name for name, lost in missing.items() if lost.any()]
+    if not names:
+        return rows
+    unusable = np.logical_or.reduce([missing[name] for name in names])
+    warn(dropped_message(missing, unusable), DataWarning)
+    return rows.without(unusable, f"with {listing(names).replace(', ', ' or ')} missing")

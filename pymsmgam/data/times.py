@@ -1,0 +1,82 @@
+"""Dates and durations as numbers on a stated time scale."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.data.columns import content, numbers
+from pymsmgam.errors import DataError, listing
+
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_DATES = ("datetime64", "datetime", "date")
+_DURATIONS = ("timedelta64", "timedelta")
+
+
+def _is(column: pd.Series, kinds: tuple[str, ...], code: str) -> bool:
+    return getattr(column.dtype, "kind", "") == code or content(column) in kinds
+
+
+def _days(column: pd.Series) -> Floats:
+    """Days since 1970, with NaN where missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype):
+        column = column.astype(object)
+    since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+
+
+def numeric_times(
+    frame: pd.DataFrame, column: pd.Series, subject: Ints, origin: Any, unit: str | None
+) -> Floats:
+    """The time column as numbers, converting dates and durations."""
+    is_date, is_duration = _is(column, _DATES, "M"), _is(column, _DURATIONS, "m")
+    if not (is_date or is_duration):
+        if content(column) == "string":
+            raise DataError(
+                f"The time column {column.name!r} holds text, such as {column.dropna().iloc[0]!r}. "
+                "Convert numbers with pd.to_numeric. Convert dates with pd.to_datetime, then pass "
+                "origin='first' (or a column such as the birth date) and unit='years'."
+            )
+        if origin is not None or unit is not None:
+            raise DataError(
+                f"origin and unit are for dates, but the time column {column.name!r} holds "
+                "numbers. Leave them out."
+            )
+        return numbers(column)
+    if unit not in DAYS_IN or (origin is None) == is_date:
+        example = (
+            "origin='first', unit='years' for years since each subject's first row, or "
+            "origin='birth_date', unit='years' for time since the date in another column"
+            if is_date
+            else "unit='years' and no origin"
+        )
+        raise DataError(
+            f"The time column {column.name!r} holds {'dates' if is_date else 'durations'}, so "
+            f"state the time scale: {example}. The units are {listing(DAYS_IN)}."
+        )
+    if is_duration:
+        days = pd.to_timedelta(column.astype(object)) / pd.Timedelta(days=1)
+        return days.to_numpy(dtype=float, na_value=np.nan) / DAYS_IN[unit]
+    elapsed = _days(column)
+    return (elapsed - _origin(frame, origin, elapsed, subject)) / DAYS_IN[unit]
+
+
+def _origin(frame: pd.DataFrame, origin: Any, days: Floats, subject: Ints) -> Floats:
+    if isinstance(origin, datetime.date | np.datetime64):
+        return _days(pd.Series([origin]))
+    if isinstance(origin, str) and origin in frame.columns:
+        if not _is(frame[origin], _DATES, "M"):
+            raise DataError(f"The origin column {origin!r} must hold dates. Use pd.to_datetime.")
+        by_subject = pd.Series(_days(frame[origin])).groupby(subject)
+        first = by_subject.transform("min").to_numpy()
+        if (by_subject.transform("max").to_numpy() > first)[subject >= 0].any():
+            raise DataError(f"The origin column {origin!r} must hold one date for each subject.")
+        return first
+    if isinstance(origin, str) and origin == "first":
+        return pd.Series(days).groupby(subject).transform("min").to_numpy()
+    raise DataError(
+        f"origin must be 'first', a column of dates or a datetime.date, not {origin!r}. "
+        f"The columns are {listing(frame.columns, 40)}."
+    )
