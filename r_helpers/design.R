@@ -1,6 +1,9 @@
 # Formulas to design columns and penalties. A formula is learnt once, from the training rows,
 # as a list of parts: its parametric terms, and each mgcv smooth. Parts are plain data.
 
+MOST_COLUMNS <- 3000
+MOST_ENTRIES <- 4e8
+
 smooth_specification <- function(tree, data) {
   label <- as_text(tree)
   kind <- function_name(tree)
@@ -64,6 +67,20 @@ sized_margin <- function(margin, values, label, enlarge) {
   margin
 }
 
+# smoothCon holds a dense matrix over all rows, so refuse before it runs out of memory.
+check_width <- function(label, margins, values, n) {
+  width <- prod(vapply(margins, function(margin) {
+    if (!inherits(margin, "re.smooth.spec")) return(if (margin$bs.dim > 0) margin$bs.dim else 10)
+    prod(pmax(vapply(values[margin$term], nlevels, 1), 1))
+  }, 1))
+  if (width > MOST_COLUMNS || width * n > MOST_ENTRIES) {
+    refuse(
+      "model", label, " has ", width, " coefficients on ", n, " rows. The limits are ", MOST_COLUMNS,
+      " coefficients and ", format(MOST_ENTRIES), " entries. Lower k, or merge factor levels."
+    )
+  }
+}
+
 # smoothCon learns knots, constraints and scaling from every row. `few` rows of the matrix are
 # enough to keep, unless nested smooths have to be compared, and save most of its memory.
 construct_smooths <- function(term, data, knots, enlarge, few) {
@@ -79,6 +96,7 @@ construct_smooths <- function(term, data, knots, enlarge, few) {
   })
   margins <- lapply(margins_of(specification), sized_margin, values, label, enlarge)
   if (is.null(specification$margin)) specification <- margins[[1]] else specification$margin <- margins
+  check_width(label, margins, values, n)
   own_knots <- lapply(term$columns, function(column) knots[[gsub("^`|`$", "", column$name)]])
   own_knots <- if (!enlarge) Filter(Negate(is.null), own_knots)
   frame <- list2DF(values)
@@ -166,19 +184,22 @@ learn_formula <- function(text, data, knots, intercept, contrasts, enlarge, buil
   c(parts, lapply(smooths, smooth_part))
 }
 
+# The distinct parts of several formulas, and which of them each formula uses.
 learn_formulas <- function(formulas, data, knots, enlarge) {
   data <- as_columns(data)
   built <- new.env()
-  parts <- lapply(formulas, function(f) {
+  by_formula <- lapply(formulas, function(f) {
     learn_formula(f$text, data, knots, f$intercept, f$contrasts, enlarge, built)
   })
   if (row_count(data) > 1e5) gc()
-  parts
+  parts <- unique(do.call(c, by_formula))
+  place <- function(part) Position(function(other) identical(part, other), parts)
+  list(parts = as.list(parts), used = lapply(by_formula, vapply, place, 1L))
 }
 
 smooth_of <- function(recipe) {
   need_package("mgcv")
-  checked_smooth(from_plain(recipe$smooth), names(recipe$columns))
+  checked_smooth(from_plain(recipe$smooth), c(names(recipe$columns), recipe$left_out))
 }
 
 # A part's design columns, and its offset if it has one, for any rows.
@@ -194,7 +215,9 @@ part_matrix <- function(recipe, data, n) {
     if (!all(is.finite(value))) refuse("data", "The term ", column$name, " is not finite there.")
     as.numeric(value)
   })
-  list(x = unname(mgcv::PredictMat(smooth_of(recipe), list2DF(values))), offset = NULL)
+  smooth <- smooth_of(recipe)
+  if (!smooth$by %in% names(values)) smooth$by <- "NA" # the curve itself is wanted
+  list(x = unname(mgcv::PredictMat(smooth, list2DF(values))), offset = NULL)
 }
 
 # Check everything in a stored recipe that could be evaluated, without evaluating it.

@@ -101,6 +101,12 @@ learn_column <- function(tree, data) {
       "model", "The term ", name, " is constant: its only level is '", levels, "'. Remove it."
     )
   }
+  if (length(levels) > MOST_COLUMNS) {
+    refuse(
+      "model", "The term ", name, " has ", length(levels), " levels, and the limit is ",
+      MOST_COLUMNS, " coefficients. Merge levels, or make it a number."
+    )
+  }
   list(
     name = enc2utf8(name),
     call = enc2utf8(as_text(frozen, control = c("keepNA", "niceNames", "hexNumeric"))),

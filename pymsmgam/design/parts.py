@@ -1,0 +1,86 @@
+"""A part of a formula: its parametric terms together, or one smooth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam import rbridge
+from pymsmgam._types import Bools, Floats, Plain
+from pymsmgam.data.columns import Variable, distinct_rows
+
+_ROWS_PER_CALL = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What R learnt from the training rows, as plain data. Parts are compared by identity."""
+
+    recipe: Plain
+    names: tuple[str, ...]  # of the columns
+    terms: tuple[str, ...]  # the term of each column
+    penalties: tuple[Floats, ...]  # on mgcv's scale
+    ranks: Floats
+    scales: Floats  # mgcv's S.scale
+    sp: Floats  # negative unless the formula fixes it
+
+    @classmethod
+    def of(cls, plain: Plain) -> "Part":
+        return cls(**(plain | {"penalties": tuple(plain["penalties"])}))
+
+    @property
+    def is_smooth(self) -> bool:
+        return "smooth" in self.recipe
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    @property
+    def expressions(self) -> list[Plain]:
+        """The frozen expressions that it reads from the data."""
+        columns = self.recipe["columns"]
+        return list(columns.values() if isinstance(columns, dict) else columns)
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for e in self.expressions for name in e["variables"]))
+
+    @property
+    def has_offset(self) -> bool:
+        return not self.is_smooth and any("offset(" in e["name"][0] for e in self.expressions)
+
+    def without_by(self) -> "Part":
+        """A smooth's own curve, before it is multiplied by its by= variable."""
+        (by,) = self.recipe["smooth"][".value"]["by"]
+        columns = {name: e for name, e in self.recipe["columns"].items() if name != by}
+        return replace(self, recipe=self.recipe | {"columns": columns, "left_out": (by,)})
+
+    def matrix(
+        self, columns: Mapping[str, Floats], variables: Mapping[str, Variable], n: int
+    ) -> tuple[Floats, Floats | None]:
+        """Its design columns, as rows of shape ``(width, n)``, and its offset if it has one."""
+        if not self.is_smooth and not self.expressions:
+            return np.ones((self.width, n)), None
+        chosen, index = distinct_rows((columns[name] for name in self.variables), n)
+        x = np.empty((self.width, len(chosen)))
+        offset = np.empty(len(chosen)) if self.has_offset else None
+        for start in range(0, len(chosen), _ROWS_PER_CALL):
+            piece = slice(start, start + _ROWS_PER_CALL)
+            data = {v: variables[v].for_r(columns[v][chosen[piece]]) for v in self.variables}
+            found = rbridge.call("part_matrix", recipe=self.recipe, data=data, n=len(chosen[piece]))
+            x[:, piece] = found["x"].T
+            if offset is not None:
+                offset[piece] = 0 if found["offset"] is None else found["offset"]
+        return x.take(index, axis=1), None if offset is None else offset[index]
+
+    def not_finite(self, x: Floats, offset: Floats | None) -> tuple[str, Bools] | None:
+        """The first term of a `matrix` that is not finite, and the rows where it is not."""
+        if not np.isfinite(x).all():
+            column = int(np.argmin(np.isfinite(x).all(axis=1)))
+            return self.terms[column], ~np.isfinite(x[column])
+        if offset is not None and not np.isfinite(offset).all():
+            names = [e["name"][0] for e in self.expressions if "offset(" in e["name"][0]]
+            return " + ".join(names), ~np.isfinite(offset)
+        return None

@@ -1,0 +1,303 @@
+"""A model's statement, checked and arranged: its states, and the formulas of each predictor.
+
+A *predictor* is one linear predictor. The log rates come first, in the order of the
+transitions, then the logits of the misclassification errors, then those of the initial state.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymsmgam import rbridge
+from pymsmgam._types import Label
+from pymsmgam.data.columns import label_order, plain_label
+from pymsmgam.errors import ModelError, listing
+from pymsmgam.markov.graph import Graph
+from pymsmgam.markov.reading import Reading
+
+MAX_STATES = 50
+Pair = tuple[Label, Label]
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A formula whose coefficients are common to several transitions.
+
+    Parameters
+    ----------
+    formula : str
+        The right-hand side of an mgcv formula. It adds no intercept unless it writes ``1``.
+        To share a baseline, write ``1`` here and ``0`` in the transitions' own formulas.
+    on : list of (from, to), optional
+        The transitions that share it. By default, all.
+    """
+
+    formula: str
+    on: Iterable[tuple[Any, Any]] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "formula", _text(self.formula, "pm.Shared"))
+        if self.on is not None:
+            object.__setattr__(self, "on", _pairs(self.on, "on="))
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula, and how to treat its intercept."""
+
+    text: str
+    variables: tuple[str, ...]
+    intercept: bool  # the intercept has a column
+    contrasts: bool  # factors lose their first level, as they do beside an intercept
+
+
+@dataclass(frozen=True)
+class Block:
+    """One set of coefficients: a formula, and the predictors that it adds to."""
+
+    label: str
+    formula: Formula
+    predictors: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model's arguments in one canonical, hashable form."""
+
+    transitions: tuple[tuple[Pair, str], ...]
+    shared: tuple[Shared, ...]
+    errors: tuple[tuple[Pair, str | float], ...]
+    initial: str | tuple[tuple[Label, float | None], ...] | None
+    knots: tuple[tuple[str, tuple[float, ...]], ...]
+
+    @classmethod
+    def of(
+        cls, transitions: Any, shared: Any, misclassification: Any, initial: Any, knots: Any
+    ) -> "Specification":
+        if not isinstance(transitions, Mapping) or not transitions:
+            raise ModelError(
+                "transitions must map each (from, to) pair to a formula, as in "
+                "{(1, 2): 's(time)', (1, 3): '1'}."
+            )
+        pairs = _pairs(transitions, "transitions")
+        texts = [_text(text, f"The transition {pair}") for pair, text in transitions.items()]
+        several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
+        result = cls(
+            tuple(zip(pairs, texts, strict=True)),
+            tuple(item if isinstance(item, Shared) else Shared(item) for item in several),
+            _errors(misclassification),
+            _initial(initial),
+            _knots(knots),
+        )
+        result._check()
+        return result
+
+    @cached_property
+    def states(self) -> tuple[Label, ...]:
+        """Numbers in increasing order; other labels as the transitions first mention them."""
+        pairs = [pair for pair, _ in self.transitions]
+        seen = list(dict.fromkeys([*(a for a, _ in pairs), *(b for _, b in pairs)]))
+        numeric = all(isinstance(state, int | float) for state in seen)
+        return tuple(sorted(seen, key=label_order) if numeric else seen)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(len(self.states), tuple(self._edge(pair) for pair, _ in self.transitions))
+
+    @cached_property
+    def absorbing(self) -> tuple[Label, ...]:
+        return tuple(self.states[i] for i in np.flatnonzero(self.graph.absorbing))
+
+    @cached_property
+    def final(self) -> tuple[Label, ...]:
+        """The absorbing states that are never confused with another."""
+        confused = {state for pair, _ in self.errors for state in pair}
+        return tuple(state for state in self.absorbing if state not in confused)
+
+    @cached_property
+    def reading(self) -> Reading | None:
+        if not self.errors:
+            return None
+        size = len(self.states)
+        fixed, start = np.zeros((size, size)), np.zeros(size)
+        for pair, value in self.errors:
+            if not isinstance(value, str):
+                fixed[self._edge(pair)] = value
+        living = np.flatnonzero(~self.graph.absorbing).tolist()
+        among: list[int] = []
+        if self.initial is None:
+            start[living[0]] = 1
+        elif isinstance(self.initial, str):
+            among = living
+        else:
+            for state, chance in self.initial:
+                if chance is None:
+                    among.append(self.place(state, "initial"))
+                else:
+                    start[self.place(state, "initial")] = chance
+        estimated = tuple(self._edge(pair) for pair, value in self.errors if isinstance(value, str))
+        return Reading(estimated, fixed, start, tuple(sorted(among)))
+
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """The label of each predictor."""
+        labels = [self.name(pair) for pair, _ in self.transitions]
+        if self.reading is not None:
+            labels += [f"{self.states[i]} read as {self.states[j]}" for i, j in self.reading.errors]
+            labels += [f"initial {self.states[i]}" for i in self.reading.start_states[1:]]
+        return tuple(labels)
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The transitions' own blocks, the shared ones, then those of the readings."""
+        shared = [self._shared_block(item) for item in self.shared]
+        with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
+        texts = [text for _, text in self.transitions]
+        texts += [value for _, value in self.errors if isinstance(value, str)]
+        texts += ["1"] * (len(self.predictors) - len(texts))
+        own = []
+        for k, (label, text) in enumerate(zip(self.predictors, texts, strict=True)):
+            variables, intercept, _ = _describe(text)
+            formula = Formula(text, variables, intercept, intercept or k in with_baseline)
+            own.append(Block(label, formula, (k,)))
+        return (*own[: self.n_rates], *shared, *own[self.n_rates :])
+
+    @property
+    def n_rates(self) -> int:
+        return len(self.transitions)
+
+    def variables(self, readings: bool = False) -> list[str]:
+        """The names used by the formulas of the rates, or by those of the readings."""
+        blocks = [b for b in self.blocks if (b.predictors[0] >= self.n_rates) == readings]
+        return list(dict.fromkeys(name for b in blocks for name in b.formula.variables))
+
+    def name(self, pair: Pair) -> str:
+        """A transition's label in tables, such as "1-2"."""
+        joint = " -> " if any("-" in str(state) for state in self.states) else "-"
+        return f"{pair[0]}{joint}{pair[1]}"
+
+    def place(self, state: Any, role: str) -> int:
+        """A state's position."""
+        if plain_label(state) not in self.states:
+            raise ModelError(
+                f"{role} names the state {state!r}, which the model does not have. "
+                f"Its states are {listing(self.states, MAX_STATES)}."
+            )
+        return self.states.index(plain_label(state))
+
+    def _edge(self, pair: Pair) -> tuple[int, int]:
+        return self.place(pair[0], "misclassification"), self.place(pair[1], "misclassification")
+
+    def _shared_block(self, item: Shared) -> Block:
+        pairs = [pair for pair, _ in self.transitions]
+        chosen = pairs if item.on is None else list(item.on)
+        if unknown := [pair for pair in chosen if pair not in pairs]:
+            raise ModelError(
+                f"pm.Shared names {listing(unknown)}, but the transitions are {listing(pairs)}."
+            )
+        on = tuple(sorted(pairs.index(pair) for pair in chosen))
+        names = ", ".join(self.predictors[k] for k in on)
+        variables, contrasts, writes_one = _describe(item.formula)
+        formula = Formula(item.formula, variables, writes_one and contrasts, contrasts)
+        return Block("shared" if len(on) == len(pairs) else f"shared({names})", formula, on)
+
+    def _check(self) -> None:
+        if len(self.states) > MAX_STATES:
+            raise ModelError(
+                f"The model has {len(self.states)} states, and the limit is {MAX_STATES}: work "
+                "and memory grow with the cube of that number. Merge some states."
+            )
+        if len({str(state) for state in self.states}) < len(self.states):
+            raise ModelError(f"The states {listing(self.states)} mix numbers with the same text.")
+        if self.initial is not None and not self.errors:
+            raise ModelError(
+                "initial= applies only with misclassification. Without it, the likelihood is "
+                "conditional on each subject's first row."
+            )
+        if self.reading is not None and (self.reading.fixed.sum(axis=1) >= 1).any():
+            raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
+        used = {*self.variables(), *self.variables(readings=True)}
+        for name, _ in self.knots:
+            if name not in used and "(" not in name:
+                raise ModelError(f"knots names {name!r}, but the formulas use {listing(used)}.")
+
+
+@lru_cache(maxsize=512)
+def _describe(text: str) -> tuple[tuple[str, ...], bool, bool]:
+    found = rbridge.call("describe_formula", text=text)
+    return found["variables"], bool(found["intercept"][0]), bool(found["writes_one"][0])
+
+
+def _text(formula: Any, owner: str) -> str:
+    if not isinstance(formula, str):
+        raise ModelError(f"{owner} needs a formula as text, such as '1' or 'x', not {formula!r}.")
+    # R would end the formula at a line break, so join the lines, less their comments.
+    lines = [re.sub(r"#[^'\"`]*$", "", line).strip() for line in formula.splitlines()]
+    return " ".join(filter(None, lines)).removeprefix("~").strip()
+
+
+def _pairs(items: Any, role: str) -> tuple[Pair, ...]:
+    pairs = []
+    for item in items if isinstance(items, Iterable) else [items]:
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        pair = tuple(plain_label(state) for state in item) if is_pair else ()
+        if not pair or not all(isinstance(state, str | int | float) for state in pair):
+            raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
+        if pair[0] == pair[1] or pair in pairs:
+            raise ModelError(f"{role} has {pair}: list each pair of different states once.")
+        pairs.append((pair[0], pair[1]))
+    if not pairs:
+        raise ModelError(f"{role} needs at least one pair of states.")
+    return tuple(pairs)
+
+
+def _errors(misclassification: Any) -> tuple[tuple[Pair, str | float], ...]:
+    if misclassification is None or misclassification in ([], (), {}):
+        return ()
+    pairs = _pairs(misclassification, "misclassification")
+    if not isinstance(misclassification, Mapping):
+        return tuple((pair, "1") for pair in pairs)
+    errors: list[tuple[Pair, str | float]] = []
+    for pair, value in zip(pairs, misclassification.values(), strict=True):
+        if not isinstance(value, Real):
+            errors.append((pair, _text(value, f"The misclassification {pair}")))
+        elif 0 <= float(value) < 1:
+            errors.append((pair, float(value)))
+        else:
+            raise ModelError(
+                f"The misclassification {pair} is {value!r}. Give a probability below 1 to fix "
+                "it, or a formula such as '1' to estimate it."
+            )
+    return tuple(errors)
+
+
+def _initial(initial: Any) -> str | tuple[tuple[Label, float | None], ...] | None:
+    if initial is None or (isinstance(initial, str) and initial == "estimate"):
+        return initial
+    if isinstance(initial, Mapping):
+        chances = list(initial.values())
+        if all(isinstance(p, Real) and float(p) >= 0 for p in chances) and (
+            abs(sum(chances) - 1) < 1e-8
+        ):
+            return tuple((plain_label(state), float(p)) for state, p in initial.items())
+    elif isinstance(initial, list | tuple) and len(set(initial)) == len(initial) > 0:
+        return tuple((plain_label(state), None) for state in initial)
+    raise ModelError(
+        "initial must be 'estimate', a list of the states to estimate it among, or a dict of "
+        f"probabilities that sum to 1, such as {{1: 0.9, 2: 0.1}}; not {initial!r}."
+    )
+
+
+def _knots(knots: Any) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    try:
+        found = tuple((str(name), tuple(map(float, at))) for name, at in (knots or {}).items())
+        if all(len(at) > 1 and np.isfinite(at).all() for _, at in found):
+            return found
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise ModelError("knots must map variables to finite positions, as in {'years': [0, 2, 5]}.")
