@@ -1,0 +1,1 @@
+"""Joins data and design into the arrays that estimation works on, and names what goes wrong."""

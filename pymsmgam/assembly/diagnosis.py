@@ -1,0 +1,72 @@
+"""What a user should be told about a finished estimate."""
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.assembly.intervals import Timeline
+from pymsmgam.design.design import Design
+from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.estimation.observations import Kind
+from pymsmgam.estimation.problem import Problem
+
+DRIFT_THAT_MATTERS = 0.05
+_DRIFT_SAMPLE = 1000
+
+
+def unidentified(design: Design, problem: Problem, directions: Floats) -> Ints:
+    """The coefficients of the terms that move the predictors along open directions."""
+    if not directions.size:
+        return np.empty(0, dtype=np.intp)
+    members: dict[tuple[str, str], list[int]] = {}
+    for index, term in enumerate(design.terms):
+        members.setdefault(term, []).append(index)
+    found = [
+        own
+        for own in members.values()
+        if np.linalg.norm(problem.theta_to_gamma[:, own] @ directions[own], axis=0).max() > 0.05
+    ]
+    return np.array([index for own in found for index in own], dtype=np.intp)
+
+
+def convergence_trouble(found: Estimate) -> str | None:
+    if not found.maximised:
+        return (
+            f"The fit did not converge: after {found.steps} steps the penalised gradient is still "
+            f"{found.gradient:.2g} standard errors long. Try a larger max_iter, a simpler formula "
+            "or smaller k on transitions with few events, or fixed, larger sp."
+        )
+    if not found.converged:
+        return (
+            f"The smoothing parameters did not settle in {len(found.rounds)} rounds, and the best "
+            "fit visited was kept. Try the other criterion, a smaller k, or fixed sp; "
+            "fit.history shows the rounds."
+        )
+    return None
+
+
+def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
+    """How far frozen rates are from those at mid-interval, as a share, on the worst transition."""
+    seen, rows = timeline.seen, timeline.sample.rows
+    moving = np.flatnonzero(seen.kind != Kind.OPENING)
+    chosen = moving[np.linspace(0, len(moving) - 1, min(len(moving), _DRIFT_SAMPLE)).astype(int)]
+    opening = timeline.opening_row[chosen]
+    length = rows.time[timeline.closing_row[chosen]] - rows.time[opening]
+    columns = {name: np.tile(values[opening], 2) for name, values in timeline.sample.columns.items()}
+    columns[design.time][len(chosen) :] += length / 2
+    matrices = design.matrices(design.rates, columns, 2 * len(chosen))
+    log_rates = design.predict(design.rates, matrices, theta[:, None], 2 * len(chosen))[:, :, 0]
+    at_risk = seen.sets[:, seen.start[chosen]][seen.graph.source] * length
+    frozen, middle = (np.exp(np.clip(half, -300, 300)) * at_risk for half in np.hsplit(log_rates, 2))
+    # The added event keeps a transition that hardly ever happens from dominating.
+    return float(np.nanmax(np.abs(middle - frozen).sum(axis=1) / (frozen.sum(axis=1) + 1), initial=0))
+
+
+def mixes_density_and_probability(timeline: Timeline) -> Ints:
+    """Exactly timed rows that a stay and a jump could both explain."""
+    seen = timeline.seen
+    readable = seen.sets if seen.reading is None else seen.reading.possible @ seen.sets
+    exact = np.flatnonzero(seen.kind == Kind.EXACT)
+    ends = np.where(seen.misread[exact], readable[:, seen.end[exact]], seen.sets[:, seen.end[exact]])
+    starts = np.where(seen.opens[exact], seen.sets[:, seen.start[exact]], readable[:, seen.start[exact]])
+    both = (starts * ends).any(axis=0) & (starts * (seen.graph.adjacent @ ends)).any(axis=0)
+    return timeline.closing_row[exact[both]]

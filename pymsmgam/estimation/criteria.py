@@ -1,0 +1,71 @@
+"""UBRE and REML as functions of log sp, on the quadratic model of the likelihood at one point."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pymsmgam._types import Floats
+from pymsmgam.estimation import algebra
+from pymsmgam.estimation.likelihood import Point
+from pymsmgam.estimation.problem import Problem
+
+RIDGE = 1e-7  # keeps M + S invertible where an effect is not identified
+
+
+class Criterion(ABC):
+    """With M and the score g held at ``point``, any penalty S gives the step d and the fit b.
+
+    Both criteria begin with d'Md - 2d'g, the change in deviance; no root of M is needed.
+    """
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self._point, self._penalties = point, problem.penalties
+        self._information = point.outer + RIDGE * problem.unit * problem.metric
+
+    def __call__(self, sp: Floats) -> tuple[float, Floats]:
+        """The criterion, up to a constant, and its gradient in log sp."""
+        point, penalty = self._point, self._penalties.total(sp)
+        factor = algebra.firm_cholesky(self._information + penalty)
+        inverse = algebra.inverse(factor)
+        step = inverse @ (point.score - penalty @ point.phi)
+        rest, weights = self._complexity(penalty, factor, inverse, point.phi + step)
+        deviance = step @ (self._information @ step - 2 * point.score)
+        return float(deviance + rest), sp * self._penalties.traces(weights)
+
+    def edf(self, sp: Floats) -> tuple[float, Floats]:
+        """The effective degrees of freedom, and how fast they fall with each log sp."""
+        factor = algebra.firm_cholesky(self._information + self._penalties.total(sp))
+        inverse = algebra.inverse(factor)
+        influence = inverse @ self._information
+        return float(np.trace(influence)), sp * self._penalties.traces(influence @ inverse)
+
+    @abstractmethod
+    def _complexity(
+        self, penalty: Floats, factor: Floats, inverse: Floats, fitted: Floats
+    ) -> tuple[float, Floats]:
+        """The rest of the criterion, and W such that the whole gradient is sp_j tr(S_j W)."""
+
+
+class Ubre(Criterion):
+    def _complexity(
+        self, penalty: Floats, factor: Floats, inverse: Floats, fitted: Floats
+    ) -> tuple[float, Floats]:
+        influence = inverse @ self._information
+        weights = np.outer(inverse @ (penalty @ fitted), fitted) - influence @ inverse
+        return 2 * np.trace(influence), 2 * weights
+
+
+class Reml(Criterion):
+    def _complexity(
+        self, penalty: Floats, factor: Floats, inverse: Floats, fitted: Floats
+    ) -> tuple[float, Floats]:
+        own = slice(self._penalties.free, None)
+        # A smoothing parameter fixed at zero leaves a gap; it adds only a constant here.
+        prior = algebra.firm_cholesky(penalty[own, own] + np.diag(penalty.diagonal()[own] == 0))
+        weights = np.outer(fitted, fitted) + inverse
+        weights[own, own] -= algebra.inverse(prior)
+        volume = algebra.log_determinant(factor) - algebra.log_determinant(prior)
+        return fitted @ penalty @ fitted + volume, weights
+
+
+CRITERIA: dict[str, type[Ubre] | type[Reml]] = {"ubre": Ubre, "reml": Reml}

@@ -1,0 +1,102 @@
+"""Linear predictors over orthonormal features, and the chain rule back through them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+
+_ROWS_PER_QR = 4096
+
+
+@dataclass(frozen=True)
+class Group:
+    """Predictors that use the same columns."""
+
+    members: tuple[int, ...]
+    features: Floats  # (features, rows); uncorrelated, with mean square one
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """``gamma`` holds each group's coefficients in turn, member after member."""
+
+    count: int
+    rows: int
+    groups: tuple[Group, ...]
+    offset: Floats | None
+
+    @cached_property
+    def size(self) -> int:
+        return sum(len(group.members) * len(group.features) for group in self.groups)
+
+    def spans(self) -> Iterator[tuple[Group, slice]]:
+        start = 0
+        for group in self.groups:
+            stop = start + len(group.members) * len(group.features)
+            yield group, slice(start, stop)
+            start = stop
+
+    def each(self) -> Iterator[tuple[int, Floats, slice]]:
+        """Every predictor, with its features and its range in ``gamma``."""
+        for group, span in self.spans():
+            size = len(group.features)
+            for place, member in enumerate(group.members):
+                start = span.start + place * size
+                yield member, group.features, slice(start, start + size)
+
+    def take(self, rows: Ints) -> "Predictors":
+        groups = tuple(Group(g.members, g.features.take(rows, axis=1)) for g in self.groups)
+        offset = None if self.offset is None else self.offset.take(rows, axis=1)
+        return Predictors(self.count, len(rows), groups, offset)
+
+    def values(self, gamma: Floats) -> Floats:
+        values = np.empty((self.count, self.rows))
+        for group, span in self.spans():
+            own = gamma[span].reshape(len(group.members), len(group.features))
+            values[list(group.members)] = own @ group.features
+        if self.offset is not None:
+            values += self.offset
+        return values
+
+    def scores(self, gradient: Floats) -> Floats:
+        """Row by row, derivatives in ``gamma`` from derivatives in the predictors."""
+        scores = np.empty((self.size, self.rows))
+        for member, features, span in self.each():
+            np.multiply(features, gradient[member], out=scores[span])
+        return scores
+
+    def total(self, gradient: Floats) -> Floats:
+        """The sum of `scores` over rows."""
+        sums = [(gradient[list(g.members)] @ g.features.T).ravel() for g in self.groups]
+        return np.concatenate([np.empty(0), *sums])
+
+
+def orthonormalise(blocks: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """Features F and a map R with ``columns.T @ theta == F.T @ (R @ theta)``.
+
+    The columns come in blocks of shape (columns, rows). QR never squares them, so a covariate
+    far from zero, such as a calendar year, loses no accuracy.
+    """
+    size, rows = sum(len(block) for block in blocks), blocks[0].shape[1]
+    if size == 0:
+        return np.empty((0, rows)), np.empty((0, 0))
+    step = max(_ROWS_PER_QR, 4 * size)
+    slabs = [slice(start, start + step) for start in range(0, rows, step)]
+    triangle = np.empty((0, size))
+    for slab in slabs:
+        columns = np.concatenate([block[:, slab] for block in blocks])
+        triangle = np.linalg.qr(np.vstack([triangle, np.linalg.qr(columns.T, "r")]), "r")
+    triangle /= np.sqrt(rows)
+    scale = np.linalg.norm(triangle, axis=0)
+    scale[scale == 0] = 1
+    _, singular, directions = np.linalg.svd(triangle / scale, full_matrices=False)
+    kept = singular > 1e-13
+    singular, directions = singular[kept, None], directions[kept]
+    forward = directions / singular / scale
+    features = np.empty((len(forward), rows))
+    for slab in slabs:
+        features[:, slab] = forward @ np.concatenate([block[:, slab] for block in blocks])
+    return features, singular * directions * scale

@@ -1,0 +1,118 @@
+"""Maximising the penalised log-likelihood for fixed smoothing parameters.
+
+The step is the paper's scoring step, (M + S)^-1 times the penalised score, with two additions.
+M is only close to the observed information, and plain scoring oscillates where it is half of
+it, so a correction to M is learnt from the change in score over each step and, when progress is
+slow, replaced by the true difference. And each step stays within a trust region.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymsmgam._types import Floats
+from pymsmgam.estimation import algebra
+from pymsmgam.estimation.likelihood import Likelihood, Point
+
+TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
+_ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
+_FLAT = 1e-4  # least information counted in that length, so a runaway effect can come to rest
+_RIDGE = 1e-10
+_FIRST_RADIUS = 1.0  # root mean square change of the log rates
+_LOCAL = 25.0  # below this squared length, the score says something about curvature at the optimum
+
+
+class Climber:
+    """Keeps its place, and what it has learnt of the curvature, from one penalty to the next."""
+
+    def __init__(
+        self, likelihood: Likelihood, start: Point, most_steps: int, tick: Callable[[], object]
+    ) -> None:
+        self.point, self.steps = start, 0
+        self._likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
+        self._metric, self._unit = likelihood.problem.metric, likelihood.problem.unit
+        self._correction = np.zeros_like(start.outer)
+
+    def gradient_size(self, penalty: Floats) -> float:
+        """The squared length of the penalised score: twice the gain that scoring expects."""
+        gradient = self.point.score - penalty @ self.point.phi
+        matrix = self.point.outer + penalty + _FLAT * self._unit * self._metric
+        return float(gradient @ algebra.solve(algebra.firm_cholesky(matrix), gradient)) / self._unit
+
+    def maximise(self, penalty: Floats, tolerance: float = TOLERANCE) -> bool:
+        """Climb to the maximum, and say whether it was reached."""
+        radius, patience, waited = _FIRST_RADIUS, self._likelihood.curvature_cost + 6, 0
+        size = self.gradient_size(penalty)
+        for _ in range(self._most_steps):
+            if size < tolerance or radius < 1e-12:
+                break
+            if waited >= patience:
+                self._measure_curvature()
+                waited = 0
+            waited += 1
+            gradient = self.point.score - penalty @ self.point.phi
+            matrix, factor = self._model(penalty)
+            step, length = self._within(radius, matrix, factor, gradient)
+            trial = self._likelihood.at(self.point.phi + step)
+            self.steps += 1
+            self._tick()
+            expected = step @ (gradient - matrix @ step / 2)
+            success = self._gain(trial, step, penalty) / expected if trial.finite else -1.0
+            if success < 0.25:
+                radius = length / 4
+            elif success > 0.6:
+                radius = max(radius, 2 * length)
+            if success > -1 and size < _LOCAL:
+                self._learn(trial, step, penalty, moved=success > 0)
+            if success > 0:
+                self.point = trial
+                size = self.gradient_size(penalty)
+        return size < max(tolerance, _ACCEPTABLE)
+
+    def _model(self, penalty: Floats) -> tuple[Floats, Floats]:
+        """The corrected M + S and its factor; plain scoring if no share of the correction works."""
+        scoring = self.point.outer + penalty + _RIDGE * self._unit * self._metric
+        for _ in range(4):
+            matrix = scoring + self._correction
+            if (factor := algebra.cholesky(matrix)) is not None:
+                return matrix, factor
+            self._correction /= 2
+        self._correction[:] = 0
+        return scoring, algebra.firm_cholesky(scoring)
+
+    def _within(
+        self, radius: float, matrix: Floats, factor: Floats, gradient: Floats
+    ) -> tuple[Floats, float]:
+        """The best step no longer than the radius, by Newton's method on the damping."""
+        damping = 0.0
+        for _ in range(30):
+            step = algebra.solve(factor, gradient)
+            pulled = self._metric @ step
+            length = float(np.sqrt(step @ pulled))
+            if length <= 1.1 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / (pulled @ algebra.solve(factor, pulled))
+            factor = algebra.firm_cholesky(matrix + damping * self._metric)
+        return step, length
+
+    def _gain(self, trial: Point, step: Floats, penalty: Floats) -> float:
+        change = trial.loglik - self.point.loglik
+        by_scores = step @ (trial.score + self.point.score) / 2
+        if abs(change - by_scores) < 1e-12 * abs(trial.loglik):
+            change = by_scores  # still accurate where a difference of log-likelihoods is not
+        return float(change - step @ penalty @ (self.point.phi + step / 2))
+
+    def _learn(self, trial: Point, step: Floats, penalty: Floats, moved: bool) -> None:
+        """A BFGS update of the correction, so that the model reproduces the change in score."""
+        outer = trial.outer if moved else self.point.outer
+        penalised = penalty @ step
+        modelled = (outer + self._correction) @ step + penalised
+        observed = self.point.score - trial.score + penalised
+        if step @ modelled > 0 and step @ observed > 0:
+            self._correction += np.outer(observed, observed / (step @ observed))
+            self._correction -= np.outer(modelled, modelled / (step @ modelled))
+
+    def _measure_curvature(self) -> None:
+        observed = self._likelihood.curvature(self.point.phi)
+        if np.isfinite(observed).all():
+            self._correction = observed - self.point.outer

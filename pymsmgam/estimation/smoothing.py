@@ -1,0 +1,145 @@
+"""The paper's two steps in turn: fit the coefficients, then choose the smoothing parameters.
+
+Left to itself that iteration can leap onto the plateau of huge smoothing parameters, or swing
+for ever. So it starts from a moderately smooth fit, searches only nearby, and approaches the
+fixed point by secant steps whose reach shrinks at each reversal.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pymsmgam._types import Bools, Floats
+from pymsmgam.estimation.criteria import CRITERIA, Criterion
+from pymsmgam.estimation.likelihood import Point
+from pymsmgam.estimation.problem import Problem
+from pymsmgam.estimation.scoring import TOLERANCE, Climber
+
+FIXED_POINT, CYCLE, GIVEN, UNSETTLED = "fixed point", "cycle", "given", "not settled"
+_MOST_ROUNDS = 100
+_STALLED_ROUNDS = 20
+_SEARCH = 2.0  # how far in log sp one search looks
+_SETTLED = 1e-5  # change in edf that a further round would make
+
+
+@dataclass(frozen=True)
+class Round:
+    """One fit on the way. ``movement`` is the change in edf that its own search asked for."""
+
+    sp: Floats
+    loglik: float
+    edf: float
+    score: float  # what the rule for cycles minimises
+    movement: float
+    steps: int
+
+
+def select(
+    problem: Problem, climber: Climber, given: Floats, criterion: str
+) -> tuple[Floats, str, list[Round]]:
+    """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds."""
+    free = np.isnan(given)
+    if not free.any():
+        return given, GIVEN, []
+    low, log_sp, high = _ranges(problem, climber.point)[:, free]
+    secant, sp = _Secant(len(log_sp)), given.copy()
+    rounds: list[Round] = []
+    best: tuple[float, Floats, Point] = (np.inf, given, climber.point)
+    movement, outcome = 1.0, UNSETTLED
+    while len(rounds) < _MOST_ROUNDS:
+        sp[free] = np.exp(log_sp)
+        tolerance = max(TOLERANCE, 1e-5 * min(movement, 1.0) ** 2)
+        reached = climber.maximise(problem.penalties.total(sp), tolerance)
+        point = climber.point
+        working = CRITERIA[criterion](problem, point)
+        edf, slopes = working.edf(sp)
+        score = working(sp)[0] - 2 * point.loglik
+        near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
+        wish = _search(working, sp, free, log_sp, *near) - log_sp
+        movement = float(np.abs(wish * slopes[free]).max())
+        rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, climber.steps))
+        if movement < _SETTLED and reached:
+            return sp, FIXED_POINT, rounds
+        if reached and score < best[0]:
+            best = (score, sp.copy(), point)
+        if _stalled(rounds) and secant.reversals >= 4:
+            outcome = CYCLE
+            break
+        log_sp = np.clip(log_sp + secant.move(log_sp, wish), low, high)
+    if np.isfinite(best[0]):
+        _, sp, climber.point = best
+    return sp, outcome, rounds
+
+
+def _search(
+    working: Criterion, sp: Floats, free: Bools, start: Floats, low: Floats, high: Floats
+) -> Floats:
+    trial = sp.copy()
+
+    def objective(log_sp: Floats) -> tuple[float, Floats]:
+        trial[free] = np.exp(log_sp)
+        value, gradient = working(trial)
+        return value, gradient[free]
+
+    options = {"gtol": 1e-7, "ftol": 1e-15, "maxls": 8}
+    bounds = optimize.Bounds(low, high)
+    return optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
+
+
+def _stalled(rounds: list[Round]) -> bool:
+    """Whether many rounds have passed without coming any closer to a fixed point."""
+    movements = [item.movement for item in rounds]
+    earlier, recent = movements[:-_STALLED_ROUNDS], movements[-_STALLED_ROUNDS:]
+    return len(rounds) == _MOST_ROUNDS or (bool(earlier) and min(recent) > min(earlier) / 2)
+
+
+class _Secant:
+    """Broyden's method for the point where a search no longer wishes to move."""
+
+    def __init__(self, size: int) -> None:
+        self.reversals = 0
+        self._reach = np.ones(size)
+        self._slope = -np.eye(size)
+        self._last: tuple[Floats, Floats] | None = None
+
+    def move(self, log_sp: Floats, wish: Floats) -> Floats:
+        if self._last is not None:
+            moved, wished = log_sp - self._last[0], self._last[1]
+            overshot = (wish * wished < 0) & (np.abs(wish) > np.abs(wished) / 2)
+            self.reversals += int(overshot.any())
+            grown = np.where(wish * wished > 0, 1.3 * self._reach, self._reach)
+            shrunk = np.clip(np.abs(moved), self._reach / 8, self._reach) / 2
+            self._reach = np.where(overshot, shrunk, np.minimum(grown, _SEARCH))
+            # A wish that ran to the edge of its search says nothing of the slope.
+            near = np.maximum(np.abs(wish), np.abs(wished)) < _SEARCH / 2
+            if near.all() and moved @ moved > 0:
+                surprise = wish - wished - self._slope @ moved
+                self._slope += np.outer(surprise, moved / (moved @ moved))
+            else:
+                self._slope = -np.eye(len(wish))
+        self._last = (log_sp, wish)
+        move = -np.linalg.lstsq(self._slope, wish)[0]
+        if move @ wish <= 0:
+            self._slope, move = -np.eye(len(wish)), wish
+        return np.clip(move, -self._reach, self._reach)
+
+
+def _ranges(problem: Problem, point: Point) -> Floats:
+    """The lowest, starting and highest log sp, set by edf so that units play no part."""
+    ranges = []
+    for span, matrix, rank in problem.penalties.blocks:
+        information = point.outer[span, span]
+        floor = 1e-6 * max(information.diagonal().mean(), problem.unit)
+        stiffness = linalg.eigvalsh(matrix, information + floor * np.eye(len(matrix)))[-rank:]
+        stiffness = np.log(np.maximum(stiffness, 1e-14 * stiffness[-1]))
+        low, high = -stiffness[-1] - 7, -stiffness[0] + 12
+        start = optimize.brentq(_excess_edf, low, high, args=(stiffness, np.sqrt(rank / 2)))
+        ranges.append((low, start, high))
+    return np.array(ranges).T
+
+
+def _excess_edf(log_sp: float, stiffness: Floats, wanted: float) -> float:
+    return float((1 / (1 + np.exp(log_sp + stiffness))).sum() - wanted)
