@@ -1,0 +1,84 @@
+"""Sampling the jumps of many subjects at once, under rates that vary with time.
+
+A subject leaves its state when its cumulative exit rate reaches an exponential draw. That
+integral is walked in adaptive steps, which shrink onto the crossing point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.markov.graph import Graph
+
+SegmentRates: TypeAlias = Callable[[Floats, Ints, Ints], Floats]
+"""From times, their segments and current states to rates (edges, times). Rates of edges out of
+other states are ignored."""
+
+# Seven-point Kronrod and four-point Lobatto rules on (0, 1). The end nodes lie just inside,
+# so that a rate may be singular or undefined at the start of follow-up.
+_OUTER, _INNER = np.sqrt(2 / 3), np.sqrt(1 / 5)
+_NODES = (1 + np.array([-1 + 1e-12, -_OUTER, -_INNER, 0, _INNER, _OUTER, 1 - 1e-12])) / 2
+_FINE = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
+_COARSE = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+_MOST_ROUNDS = 200_000
+
+
+@dataclass(frozen=True)
+class Jumps:
+    subject: Ints
+    time: Floats
+    state: Ints  # entered
+
+
+def advance(
+    graph: Graph,
+    rates: SegmentRates,
+    state: Ints,
+    segment: Ints,
+    start: Floats,
+    end: Floats,
+    longest_step: float,
+    tolerance: float,
+    rng: np.random.Generator,
+) -> Jumps:
+    """Move subject i through ``segment[i]``, from start to end. ``state`` is updated in place."""
+    time, step = start.copy(), np.minimum(end - start, longest_step)
+    needed = rng.standard_exponential(len(state))
+    found = [(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=np.intp))]
+    who = np.arange(len(state))
+    for _ in range(_MOST_ROUNDS):
+        who = who[(time[who] < end[who]) & ~graph.absorbing[state[who]]]
+        if not len(who):
+            return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))
+        h = np.minimum(step[who], end[who] - time[who])
+        times = (time[who] + _NODES[:, None] * h).ravel()
+        own = rates(times, np.tile(segment[who], 7), np.tile(state[who], 7)).reshape(-1, 7, len(who))
+        own = own * graph.leaving[state[who]].T[:, None]
+        exits = own.sum(axis=0)
+        gained = h * (_FINE @ exits)
+        error = np.abs(gained - h * (_COARSE @ exits))
+        tiny = h <= 4 * np.spacing(np.abs(time[who]))
+        beyond = gained > needed[who] + tolerance
+        taken = tiny | ((error <= tolerance) & ~beyond)
+
+        moved = who[taken]
+        time[moved] = np.where(h >= end[who] - time[who], end[who], time[who] + h)[taken]
+        needed[moved] -= gained[taken]
+        with np.errstate(all="ignore"):
+            smooth = h * np.clip(0.8 * (tolerance / error) ** (1 / 7), 0.25, 4)
+            crossing = needed[who] / np.where(taken, exits[-1], gained / h)
+        # Newton's step to the crossing after a step that fell short, the secant after one too long.
+        aim = np.where(taken, crossing, np.minimum(crossing, 0.99 * h))
+        step[who] = np.minimum(np.fmin(smooth, aim), longest_step)
+
+        jumping = taken & (needed[who] <= tolerance) & (exits[-1] > 0)
+        movers, cumulative = who[jumping], own[:, -1, jumping].cumsum(axis=0)
+        edge = (cumulative <= rng.random(len(movers)) * cumulative[-1]).sum(axis=0)
+        state[movers] = graph.target[edge]
+        found.append((movers, time[movers], state[movers]))
+        needed[movers], step[movers] = rng.standard_exponential(len(movers)), longest_step
+        step[who] = np.maximum(step[who], 2 * np.spacing(np.abs(time[who])))
+    raise OverflowError("Too many steps.")
