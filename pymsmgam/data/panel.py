@@ -70,7 +70,7 @@ class PanelData:
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         self._subject, self._time, self._state = subject, time, state
-        self._exact_death = _labels(exact_death, "exact_death")
+        self._exact_death = state_labels(exact_death, "exact_death")
         self._censored = _censoring(censored)
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
         rows = self._read(origin, unit)
@@ -210,7 +210,7 @@ def count_pairs(rows: Rows) -> pd.DataFrame:
     return table.loc[counts.any(axis=1), counts.any(axis=0) | counts.any(axis=1)]
 
 
-def _labels(value: Any, role: str) -> tuple[Label, ...]:
+def state_labels(value: Any, role: str) -> tuple[Label, ...]:
     if value is None or value is False:
         return ()
     if value is True:
@@ -223,7 +223,7 @@ def _censoring(censored: Any) -> dict[Label, tuple[Label, ...]]:
     if censored is None:
         return {}
     if isinstance(censored, Mapping):
-        sets = {plain_label(code): _labels(states, "censored") for code, states in censored.items()}
+        sets = {plain_label(code): state_labels(states, "censored") for code, states in censored.items()}
         if all(sets.values()):
             return sets
     raise DataError("censored must map each code to its states, as in censored={99: [1, 2]}.")

@@ -43,7 +43,7 @@ class Shared:
     def __post_init__(self) -> None:
         object.__setattr__(self, "formula", _text(self.formula, "pm.Shared"))
         if self.on is not None:
-            object.__setattr__(self, "on", _pairs(self.on, "on="))
+            object.__setattr__(self, "on", checked_pairs(self.on, "on="))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Specification:
                 "transitions must map each (from, to) pair to a formula, as in "
                 "{(1, 2): 's(time)', (1, 3): '1'}."
             )
-        pairs = _pairs(transitions, "transitions")
+        pairs = checked_pairs(transitions, "transitions")
         texts = [_text(text, f"The transition {pair}") for pair, text in transitions.items()]
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
         result = cls(
@@ -241,7 +241,7 @@ def _text(formula: Any, owner: str) -> str:
     return " ".join(filter(None, lines)).removeprefix("~").strip()
 
 
-def _pairs(items: Any, role: str) -> tuple[Pair, ...]:
+def checked_pairs(items: Any, role: str) -> tuple[Pair, ...]:
     pairs = []
     for item in items if isinstance(items, Iterable) else [items]:
         is_pair = isinstance(item, tuple | list) and len(item) == 2
@@ -259,7 +259,7 @@ def _pairs(items: Any, role: str) -> tuple[Pair, ...]:
 def _errors(misclassification: Any) -> tuple[tuple[Pair, str | float], ...]:
     if misclassification is None or misclassification in ([], (), {}):
         return ()
-    pairs = _pairs(misclassification, "misclassification")
+    pairs = checked_pairs(misclassification, "misclassification")
     if not isinstance(misclassification, Mapping):
         return tuple((pair, "1") for pair in pairs)
     errors: list[tuple[Pair, str | float]] = []

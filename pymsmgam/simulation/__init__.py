@@ -1,0 +1,1 @@
+"""Simulated panel data: true paths, seen through a schedule of visits."""

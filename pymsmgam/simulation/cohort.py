@@ -1,0 +1,206 @@
+"""Simulating a cohort from any rates."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Bools, Floats, Ints, Label, Seed
+from pymsmgam.data.columns import as_frame, plain_label
+from pymsmgam.data.panel import state_labels
+from pymsmgam.design.specification import Specification, checked_pairs
+from pymsmgam.errors import DataError, ModelError, listing
+from pymsmgam.markov.paths import SegmentRates, advance
+from pymsmgam.simulation.schedule import Recorded, Schedule, draw, record
+
+TOLERANCE = 1e-8
+_STEPS_AT_LEAST = 16
+
+
+def simulate(
+    intensities: Mapping[tuple[Any, Any], float | Callable[..., Any]],
+    n: int | None = None,
+    *,
+    visits: Any,
+    covariates: Any = None,
+    initial: Any = None,
+    exact_death: Any = None,
+    exact_times: bool = False,
+    tolerance: float = TOLERANCE,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Simulate panel data from any graph, with intensities that may vary with time.
+
+    Parameters
+    ----------
+    intensities : dict
+        For each ``(from, to)``: a constant, ``f(t)`` or ``f(t, x)``. ``t`` is an array of times,
+        and ``x["age"]`` the matching array of a covariate.
+    n : int, optional
+        The number of subjects, unless ``covariates`` or ``visits`` has an entry for each.
+    visits : array, or list of arrays
+        Visit times for everyone, or for each subject. Follow-up runs from the first to the last.
+    covariates : DataFrame, optional
+        One row for each subject.
+    initial : label, dict or array, optional
+        The state at the first visit: one for all, probabilities by state, or one for each
+        subject. By default, the first state that is not absorbing.
+    exact_death : label or list of labels, optional
+        Absorbing states recorded when they are entered. Others are seen at the next visit.
+    exact_times : bool, default False
+        Record every jump at its own time, as well as the visits.
+    tolerance : float, default 1e-8
+        The error allowed in the cumulative intensity, in each adaptive step and at each event.
+        An event time is then wrong by about this much divided by the intensity. Steps are at
+        most 1/16 of the longest follow-up; a spike far narrower than that can be missed.
+    rng : int or numpy Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        ``subject`` (from 1), ``time``, ``state`` and the covariates.
+    """
+    if not isinstance(intensities, Mapping):
+        raise ModelError("intensities must map each (from, to) pair to a number or a function.")
+    pairs = checked_pairs(intensities, "intensities")
+    specification = Specification(tuple((pair, "1") for pair in pairs), (), (), None, ())
+    frame = pd.DataFrame() if covariates is None else as_frame(covariates, "covariates")
+    if clash := {"subject", "time", "state"} & set(frame.columns):
+        raise DataError(f"Rename the covariate {listing(clash)}: the result uses that name.")
+    schedule = Schedule.of(visits, cohort_size(n, None if covariates is None else len(frame)), exact_times)
+    columns = {name: frame[name].to_numpy() for name in frame.columns}
+    functions = [_function(pair, rate, columns) for pair, rate in intensities.items()]
+
+    def rates(time: Floats, who: Ints, state: Ints) -> Floats:
+        values = np.zeros((len(pairs), len(time)))
+        for edge, source in enumerate(specification.graph.source):
+            if (at_risk := state == source).any():
+                values[edge, at_risk] = functions[edge](time[at_risk], who[at_risk])
+        return values
+
+    generator = np.random.default_rng(rng)
+    start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
+    seen = follow(specification, rates, schedule, start, exact_death, tolerance, generator)
+    states = pd.Index(specification.states)[seen.state]
+    result = pd.DataFrame({"subject": seen.subject + 1, "time": seen.time, "state": states})
+    if covariates is None:
+        return result
+    return result.join(frame.iloc[seen.subject].reset_index(drop=True))
+
+
+def cohort_size(n: Any, rows: int | None) -> int | None:
+    if n is not None and (not isinstance(n, Integral) or int(n) < 1):
+        raise DataError(f"n must be a positive whole number, not {n!r}.")
+    if rows == 0 or (rows is not None and n not in (None, rows)):
+        raise DataError(f"covariates needs a row for each subject, but has {rows} for n={n}.")
+    return n or rows
+
+
+def starting_states(
+    specification: Specification, initial: Any, n: int, rng: np.random.Generator
+) -> Ints:
+    if initial is None or isinstance(initial, Mapping) or np.ndim(initial) == 0:
+        return draw(np.repeat(distribution(specification, initial)[:, None], n, axis=1), rng)
+    if len(initial) != n:
+        raise DataError(f"initial has {len(initial)} states for {n} subjects.")
+    return np.array([specification.place(state, "initial") for state in initial], dtype=np.intp)
+
+
+def distribution(specification: Specification, initial: Any) -> Floats:
+    """Probabilities by state, from one state (by default the first living one) or from shares."""
+    chances = np.zeros(len(specification.states))
+    if initial is None:
+        chances[np.argmin(specification.graph.absorbing)] = 1
+        return chances
+    if not isinstance(initial, Mapping | pd.Series):
+        if np.ndim(initial):
+            raise ModelError("initial must be a state, or a dict of shares such as {1: 9, 2: 1}.")
+        initial = {initial: 1.0}
+    for state, share in initial.items():
+        chances[specification.place(state, "initial")] = share
+    if not ((chances >= 0).all() and 0 < chances.sum() < np.inf):
+        raise ModelError("The shares in initial must be finite, not negative, and not all zero.")
+    return chances / chances.sum()
+
+
+def among(states: Sequence[Label], chosen: Sequence[Label]) -> Bools:
+    return np.array([state in chosen for state in states])
+
+
+def follow(
+    specification: Specification,
+    rates: SegmentRates,
+    schedule: Schedule,
+    start: Ints,
+    exact_death: Any,
+    tolerance: float,
+    rng: np.random.Generator,
+) -> Recorded:
+    """Simulate each subject from its first visit to its last, and record what is seen."""
+    deaths = state_labels(exact_death, "exact_death")
+    if unknown := [state for state in deaths if state not in specification.absorbing]:
+        raise ModelError(
+            f"exact_death names {listing(unknown)}, but the absorbing states are "
+            f"{listing(specification.absorbing)}."
+        )
+    if not 1e-13 <= tolerance <= 1e-2:
+        raise ModelError(f"tolerance must be between 1e-13 and 0.01, not {tolerance!r}.")
+    entry, end = schedule.time[schedule.first], schedule.time[schedule.last]
+    longest, who = float((end - entry).max()) / _STEPS_AT_LEAST, np.arange(len(start))
+    try:
+        jumps = advance(
+            specification.graph, rates, start.copy(), who, entry, end, longest, tolerance, rng
+        )
+    except OverflowError:
+        raise ModelError(
+            "The intensities make too many jumps, or vary too fast, to simulate. Check that they "
+            "are in the same unit of time as the visits."
+        ) from None
+    states = specification.states
+    return record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
+
+
+class _Covariates(dict[Any, Any]):
+    """The covariates of some subjects, picked out only when a function asks for them."""
+
+    def __init__(self, columns: Mapping[Any, Any], who: Ints) -> None:
+        self._columns, self._who = columns, who
+
+    def __missing__(self, name: Any) -> Any:
+        if name not in self._columns:
+            raise DataError(
+                f"An intensity uses {name!r}, but the covariates are {listing(self._columns)}."
+            )
+        return self._columns[name][self._who]
+
+
+def _function(pair: Any, rate: Any, columns: Mapping[Any, Any]) -> Callable[[Floats, Ints], Floats]:
+    if not callable(rate) and not isinstance(rate, Real):
+        raise ModelError(f"The intensity of {pair} must be a number or a function, not {rate!r}.")
+    wants_covariates = callable(rate) and _required_arguments(rate) > 1
+
+    def checked(time: Floats, who: Ints) -> Floats:
+        arguments = (time, _Covariates(columns, who)) if wants_covariates else (time,)
+        values = np.asarray(rate(*arguments) if callable(rate) else rate, dtype=float)
+        if values.shape not in ((), time.shape):
+            raise ModelError(f"The intensity of {pair} must return one value for each time.")
+        bad = np.broadcast_to(~(np.isfinite(values) & (values >= 0)), time.shape)
+        if bad.any():
+            raise ModelError(
+                f"The intensity of {tuple(map(plain_label, pair))} is negative or not finite at "
+                f"time {time[bad][0]:g}. It must be a rate, not a log rate."
+            )
+        return values
+
+    return checked
+
+
+def _required_arguments(function: Callable[..., Any]) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # numpy's own functions
+        return 1
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)

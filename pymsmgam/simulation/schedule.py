@@ -1,0 +1,80 @@
+"""Visit schedules, and the rows that they record of true paths."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.data.columns import changes
+from pymsmgam.errors import DataError
+from pymsmgam.markov.paths import Jumps
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Planned rows, by subject and time. Subjects count up from zero."""
+
+    subject: Ints
+    time: Floats
+    watched: Bools  # every jump since the row before is recorded
+
+    @classmethod
+    def of(cls, visits: Any, n: int | None, watched: bool) -> "Schedule":
+        """From times common to all, or a list with each subject's."""
+        try:
+            common = np.ndim(visits[0]) == 0
+            each = [np.asarray(own, dtype=float) for own in ([visits] if common else visits)]
+        except (TypeError, ValueError, LookupError):
+            raise DataError("visits must be times, or a list with each subject's times.") from None
+        if common and n is None:
+            raise DataError("Give n, the number of subjects, or covariates with a row for each.")
+        if not common and n not in (None, len(each)):
+            raise DataError(f"visits has {len(each)} schedules, but there are {n} subjects.")
+        copies = n if common and n else 1
+        counts = np.tile([own.size for own in each], copies)
+        subject = np.repeat(np.arange(len(counts)), counts)
+        time = np.tile(np.concatenate([own.ravel() for own in each]), copies)
+        bad = ~np.isfinite(time) | (~changes(subject) & ~(np.diff(time, prepend=0) > 0))
+        if bad.any() or counts.min() < 2:
+            raise DataError("Each schedule in visits needs two or more finite, increasing times.")
+        return cls(subject, time, np.full(len(time), watched))
+
+    @property
+    def first(self) -> Bools:
+        return changes(self.subject)
+
+    @property
+    def last(self) -> Bools:
+        return np.roll(self.first, -1)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    subject: Ints
+    time: Floats
+    state: Ints
+    planned: Bools  # a scheduled row, not a jump
+    row: Ints  # of the schedule: this one, or the last before a jump
+    watched: Bools
+
+
+def record(schedule: Schedule, initial: Ints, jumps: Jumps, final: Bools, dated: Bools) -> Recorded:
+    """The rows seen. They stop at a ``final`` state; entry to a ``dated`` one has its own row."""
+    planned = np.arange(len(schedule.time) + len(jumps.time)) >= len(jumps.time)
+    subject, time = np.r_[jumps.subject, schedule.subject], np.r_[jumps.time, schedule.time]
+    state = np.r_[jumps.state, np.where(schedule.first, initial[schedule.subject], -1)]
+    order = np.lexsort((planned & (state < 0), time, subject))
+    subject, time, state, planned = subject[order], time[order], state[order], planned[order]
+    place, row = np.arange(len(order)), np.cumsum(planned) - 1
+    state = state[np.maximum.accumulate(np.where(state >= 0, place, 0))]
+    watched = schedule.watched[row + ~planned]
+    kept = np.flatnonzero(planned | watched | dated[state])
+    kept = kept[changes(subject[kept]) | ~np.roll(final[state[kept]], 1)]
+    return Recorded(subject[kept], time[kept], state[kept], planned[kept], row[kept], watched[kept])
+
+
+def draw(chances: Floats, rng: np.random.Generator) -> Ints:
+    """One category for each column of weights."""
+    cumulative = chances.cumsum(axis=0)
+    return (cumulative <= rng.random(chances.shape[1]) * cumulative[-1]).sum(axis=0)
