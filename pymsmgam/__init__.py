@@ -1,1 +1,62 @@
+"""Multistate Markov models with penalised-spline hazards, for interval-censored panel data.
 
+The public interface is the names in ``__all__`` here and in the modules `datasets`, `plot` and
+`r`. Every other module is internal. Importing the package starts neither R nor matplotlib.
+"""
+
+from pymsmgam import datasets, plot, r
+from pymsmgam._version import __version__
+from pymsmgam.data.illness_death import from_illness_death
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.reading.table import read_table
+from pymsmgam.design.specification import Shared
+from pymsmgam.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    PymsmgamError,
+    PymsmgamWarning,
+    RError,
+)
+from pymsmgam.model import Model
+from pymsmgam.results.checks.counts import CountCheck
+from pymsmgam.results.comparison import compare_fits
+from pymsmgam.results.fit import Fit, load
+from pymsmgam.results.matrices import DesignMatrices
+from pymsmgam.results.profiles import Population, Rising, Steps
+from pymsmgam.results.summary import Summary
+from pymsmgam.simulation.cohort import simulate
+
+__all__ = [
+    "ConvergenceWarning",
+    "CountCheck",
+    "DataError",
+    "DataWarning",
+    "DesignMatrices",
+    "ExtrapolationWarning",
+    "Fit",
+    "IdentifiabilityWarning",
+    "Model",
+    "ModelError",
+    "PanelData",
+    "Population",
+    "PymsmgamError",
+    "PymsmgamWarning",
+    "RError",
+    "Rising",
+    "Shared",
+    "Steps",
+    "Summary",
+    "__version__",
+    "compare_fits",
+    "datasets",
+    "from_illness_death",
+    "load",
+    "plot",
+    "r",
+    "read_table",
+    "simulate",
+]

@@ -41,7 +41,8 @@ def cell_edges(grid: Any, time: Floats) -> Floats | None:
 @dataclass(frozen=True)
 class Pieces:
     counts: Ints  # for each interval
-    length: Floats  # of each piece
+    start: Floats  # of each piece
+    end: Floats
     time: Floats  # at which its rates are taken
 
     @classmethod
@@ -52,7 +53,7 @@ class Pieces:
         depend on when they died, and bias the fit.
         """
         if edges is None:
-            return cls(np.ones(len(start), dtype=np.intp), end - start, start)
+            return cls(np.ones(len(start), dtype=np.intp), start, end, start)
         cuts, snap = edges[1:-1], _SNAP * np.diff(edges).min()
         snap = max(snap, 8 * float(np.spacing(np.abs(edges).max())))
         first = np.searchsorted(cuts, start + snap)
@@ -67,4 +68,4 @@ class Pieces:
         left, right = edges[cell], edges[cell + 1]
         time = (left + right) / 2
         left[heads], right[heads + counts - 1] = start, end
-        return cls(counts, right - left, time)
+        return cls(counts, left, right, time)

@@ -68,7 +68,7 @@ class Timeline:
             kind=kind[closing],
             misread=(doubtful & ~rows.known)[closing],
             pieces=pieces.counts,
-            length=pieces.length,
+            length=pieces.end - pieces.start,
         )
         timeline = cls(sample, seen, opening, closing, pieces.time)
         timeline._refuse_impossible(specification)

@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Label
-from pymsmgam.data.columns import Variable, changes, column_of
+from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam.data.columns import Variable, changes, coded, column_of
 from pymsmgam.data.panel import PanelData, tie_message
 from pymsmgam.data.rows import Rows, dropped_message
 from pymsmgam.errors import DataError, DataWarning, listing, warn
@@ -89,11 +90,11 @@ def select(
     return Sample(rows, data._time, columns, variables, data._exact_death, data._censored)
 
 
-def _not_a_number(column: "np.typing.ArrayLike") -> Bools:
+def _not_a_number(column: pd.Series) -> Bools:
     """Nullable and Arrow floats can hold NaN without counting it as missing."""
-    if getattr(getattr(column, "dtype", None), "kind", "") == "f":
-        return np.isnan(np.asarray(column, dtype=float))
-    return np.zeros(np.shape(column), dtype=bool)
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return np.zeros(len(column), dtype=bool)
 
 
 def _until_absorption(
@@ -166,3 +167,17 @@ def _with_covariates(
     unusable = np.logical_or.reduce([missing[name] for name in names])
     warn(dropped_message(missing, unusable), DataWarning)
     return rows.without(unusable, f"with {listing(names).replace(', ', ' or ')} missing")
+
+
+def cluster_codes(data: PanelData, rows: Rows, name: str) -> Ints:
+    """Each subject's cluster, counting up from zero."""
+    codes = coded(column_of(data._frame, name, "cluster=").iloc[rows.source])[0]
+    split = (codes < 0) | (~rows.first & changes(codes))
+    if split.any():
+        raise DataError(
+            f"The column {name!r} must put each subject in one cluster, but is missing or "
+            f"changes for {rows.named(split)}."
+        )
+    if codes.max() == 0:
+        raise DataError(f"The column {name!r} makes only one cluster. Cluster by a finer column.")
+    return codes[rows.first]

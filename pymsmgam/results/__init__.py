@@ -1,0 +1,1 @@
+"""`Fit`, and everything computed from a finished estimate."""

@@ -1,0 +1,1 @@
+"""What needs the data as well as the fit: model checks, decoding and the bootstrap."""

@@ -1,0 +1,61 @@
+"""Comparing fits to the same data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymsmgam.errors import DataError, ModelError, PymsmgamWarning, warn
+from pymsmgam.results.fit import Fit
+
+_SAME_EDF = 0.05
+
+
+def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
+    """Tabulate AIC and likelihood-ratio tests for fits to the same data.
+
+    Each fit is tested against the next smaller one. That the models are nested is for you to
+    ensure; AIC needs no nesting. With penalised smooths, degrees of freedom are effective ones
+    and the p-values are approximate, tending to be too small.
+
+    Parameters
+    ----------
+    *fits : Fit, or one dict of them by name
+
+    Returns
+    -------
+    DataFrame
+        In order of ``edf``, with ``loglik``, ``aic``, ``delta_aic`` (above the lowest), ``bic``,
+        and the test's ``statistic``, ``df`` and ``p_value``.
+
+    Raises
+    ------
+    DataError
+        If the fits used different rows, weights, times or observation schemes.
+    """
+    by_name = len(fits) == 1 and isinstance(fits[0], Mapping)
+    given = dict(fits[0]) if by_name else {f"fit {i}": fit for i, fit in enumerate(fits, 1)}  # type: ignore[arg-type]
+    named = {name: fit for name, fit in given.items() if isinstance(fit, Fit)}
+    if len(named) < max(len(given), 2):
+        raise ModelError("compare_fits needs two or more fits, or one dict of them.")
+    accounts = {name: fit._record.account for name, fit in named.items()}
+    if len({account.fingerprint for account in accounts.values()}) > 1:
+        sizes = ", ".join(f"{name}: {own.intervals:,} intervals" for name, own in accounts.items())
+        raise DataError(
+            f"The fits are to different data ({sizes}), so their likelihoods cannot be compared. "
+            "Use one PanelData, and first drop rows that lack a covariate of any of the models."
+        )
+    if any(fit._record.settings.cluster is not None for fit in named.values()):
+        warn("The likelihood-ratio test ignores clustering; its p-values may be too small.", PymsmgamWarning)
+    columns = ("loglik", "edf", "aic", "bic")
+    table = pd.DataFrame(
+        [[getattr(fit, name) for name in columns] for fit in named.values()],
+        index=pd.Index(named, name="model"),
+        columns=columns,
+    ).sort_values("edf", kind="stable")
+    table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
+    table["statistic"], table["df"] = 2 * table["loglik"].diff(), table["edf"].diff()
+    testable = table["df"].where(table["df"] > _SAME_EDF)
+    table["p_value"] = special.chdtrc(testable, np.maximum(table["statistic"], 0))
+    return table

@@ -1,0 +1,317 @@
+"""`Fit`: a fitted model."""
+
+from os import PathLike
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from pymsmgam._types import Label, Seed
+from pymsmgam.data.columns import as_frame, column_of
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.sample import cluster_codes
+from pymsmgam.results import matrices, simulating, storage, summary, tables
+from pymsmgam.results.checking import Checking
+from pymsmgam.results.checks.bootstrap import bootstrap
+from pymsmgam.results.intervals import checked_level
+from pymsmgam.results.predicting import Predicting
+from pymsmgam.results.profiles import read_values
+from pymsmgam.results.record import Record
+
+
+class Fit(Predicting, Checking):
+    """A fitted model, from `Model.fit` or `load`. It is immutable and can be pickled.
+
+    Attributes
+    ----------
+    loglik, edf, aic, bic : float
+    converged : bool
+    params : Series
+    cov : DataFrame
+    """
+
+    def __init__(self, record: Record, data: PanelData | None) -> None:
+        self.__dict__.update(_record=record, _data=data)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Fit is immutable. Fit the model again to change it.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        transitions = ", ".join(self.transitions.values())
+        return (
+            f"Fit({transitions}; loglik={self.loglik:.3f}, edf={self.edf:.2f}, "
+            f"converged={self.converged})"
+        )
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, without the penalty."""
+        return self._record.loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom."""
+        return float(self._record.edf.sum())
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 edf."""
+        return summary.information_criteria(self._record)[0]
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + log(n) edf, where n is the weighted number of intervals."""
+        return summary.information_criteria(self._record)[1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the penalised gradient vanished and the smoothing parameters were settled."""
+        return self._record.search.converged
+
+    @property
+    def gradient(self) -> float:
+        """The length of the penalised gradient at the estimate, in standard errors."""
+        return self._record.search.gradient
+
+    @property
+    def smoothing(self) -> str:
+        """How ``sp`` came about: "fixed point", "cycle", "given" or "not settled"."""
+        return self._record.search.smoothing
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Each round of smoothing selection.
+
+        ``score`` is what the rule for cycles minimises, ``movement`` the change in edf that the
+        round's search asked for, and ``steps`` the scoring steps so far.
+        """
+        return tables.history(self._record)
+
+    @property
+    def params(self) -> pd.Series:
+        """All coefficients, named as in ``"1-2:s(years).3"`` or ``"shared:dage"``."""
+        return pd.Series(self._record.theta, self._record.design.names, name="estimate", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        names = self._record.design.names
+        return pd.DataFrame(self._record.cov, names, names, copy=True)
+
+    @property
+    def states(self) -> tuple[Label, ...]:
+        """The model's states, in the order of every result."""
+        return self._record.design.specification.states
+
+    @property
+    def transitions(self) -> dict[tuple[Label, Label], str]:
+        """The label that each ``(from, to)`` has in tables."""
+        specification = self._record.design.specification
+        return {pair: specification.name(pair) for pair, _ in specification.transitions}
+
+    @property
+    def versions(self) -> dict[str, str | None]:
+        """The versions of pymsmgam, R, mgcv and msm that made the fit."""
+        return dict(self._record.versions)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The coefficients of each successful bootstrap refit; no rows before `bootstrap`."""
+        resampling = self._record.resampling
+        values = None if resampling is None else resampling.theta.T
+        return pd.DataFrame(values, columns=self._record.design.names, copy=True)
+
+    @property
+    def failed_replicates(self) -> tuple[str, ...]:
+        """The reason for each bootstrap refit that failed."""
+        return () if self._record.resampling is None else self._record.resampling.failures
+
+    def summary(self) -> summary.Summary:
+        """The data, the fit and its terms.
+
+        Returns
+        -------
+        Summary
+            A string; a notebook shows it as tables.
+        """
+        return summary.summarise(self._record)
+
+    def state_table(self) -> pd.DataFrame:
+        """Count successive pairs of states, over the rows that the fit used.
+
+        Returns
+        -------
+        DataFrame
+            As `PanelData.state_table`.
+        """
+        return tables.state_table(self._record)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The parametric terms, with a shared one listed once.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            ``transition``, ``term``, ``estimate``, ``se``, ``lower``, ``upper``, ``p_value``, and
+            for effects on rates ``hazard_ratio``, ``hazard_ratio_lower``, ``hazard_ratio_upper``.
+        """
+        return tables.coefficients(self._record, checked_level(level))
+
+    def smooths(self) -> pd.DataFrame:
+        """The smooth terms, with a row for each penalty.
+
+        Returns
+        -------
+        DataFrame
+            ``transition``, ``term``, ``edf``, ``sp`` (on mgcv's scale), ``lambda`` (for the
+            unscaled penalty, as in the paper) and an approximate ``p_value`` for the term being
+            zero. The rows of one term repeat its edf and p-value. An unpenalised smooth has
+            one row, with no ``sp``.
+        """
+        return tables.smooths(self._record)
+
+    def smooth_curve(
+        self, transition: str, term: str, *, points: int = 100, level: float = 0.95
+    ) -> pd.DataFrame:
+        """One smooth's contribution to the log rate, over the range of its variables.
+
+        Parameters
+        ----------
+        transition, term : str
+            As in `smooths`. A ``by=`` smooth is given for its own level, or per unit.
+        points : int, default 100
+            For each numeric variable.
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            The variables, ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        return tables.smooth_curve(self._record, transition, term, points, checked_level(level))
+
+    def design(self, data: Any = None) -> matrices.DesignMatrices:
+        """The labelled design and penalty matrices, to check against your own mgcv.
+
+        Parameters
+        ----------
+        data : PanelData or DataFrame, optional
+            By default, the rows that the bases were built from. A DataFrame needs the time
+            column and the covariates.
+
+        Returns
+        -------
+        DesignMatrices
+        """
+        design = self._record.design
+        if data is None or isinstance(data, PanelData):
+            return matrices.labelled(design, self._context(data).sample.columns)
+        frame = as_frame(data)
+        columns = {
+            name: read_values(variable, column_of(frame, name, "The design"), "The data")
+            for name, variable in design.variables.items()
+        }
+        return matrices.labelled(design, columns)
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        visits: Any,
+        covariates: Any = None,
+        initial: Any = None,
+        exact_times: bool = False,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Simulate panel data from the fitted rates, with the fit's exact deaths and errors.
+
+        Parameters
+        ----------
+        n, visits, initial, exact_times, rng
+            As in `pymsmgam.simulate`.
+        covariates : dict or DataFrame, optional
+            One profile for everyone, or a row for each subject. Values may follow paths.
+
+        Returns
+        -------
+        DataFrame
+            Under the column names of the fitted data. With misclassification, it also has the
+            true state, in a column whose name starts with ``true_``.
+        """
+        return simulating.simulate(self._record, n, visits, covariates, initial, exact_times, rng)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        data: PanelData | None = None,
+    ) -> "Fit":
+        """Refit to subjects drawn with replacement, as another source of every interval.
+
+        The bases stay fixed, and smoothing parameters that were chosen are chosen again. A fit
+        with ``cluster=`` draws whole clusters. One seed gives one result, whatever the workers.
+
+        Parameters
+        ----------
+        replicates : int, default 200
+        rng : int or numpy Generator, optional
+        n_jobs : int, optional
+            Workers for joblib. By default, what ``joblib.parallel_config`` says, or else one.
+        progress : bool, default True
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        Fit
+            With the same estimates, whose intervals are percentiles over the refits.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If refits fail. They are counted in the summary and in `failed_replicates`.
+        """
+        panel, context = self._panel(data), self._context(data)
+        units = cluster_codes(panel, context.sample.rows, self._record.settings.cluster or panel._subject)
+        return Fit(bootstrap(context, units, replicates, rng, n_jobs, progress), panel)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to one file of plain data, without any row or subject identifier.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced only once the new one is complete.
+        """
+        storage.save(self._record, path)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Fit
+        It holds no data, so the methods that need data take it as ``data=``.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, truncated, too large, not a saved fit, or from a newer format.
+    ModelError
+        If one of its formulas is not allowed.
+    """
+    return Fit(storage.load(path), None)

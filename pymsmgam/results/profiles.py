@@ -1,0 +1,188 @@
+"""Covariate profiles to predict for: constant, following a path, or a whole population."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.data.columns import Variable, as_frame, column_of, distinct_rows, numbers, suggestion
+from pymsmgam.design.design import Design
+from pymsmgam.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Rising:
+    """A covariate that rises with time, one for one, as age does.
+
+    Parameters
+    ----------
+    value : float
+        Its value at time ``since``.
+    since : float, default 0
+    """
+
+    value: float
+    since: float = 0.0
+
+    def __call__(self, time: Any) -> Any:
+        return self.value + (time - self.since)
+
+
+class Steps:
+    """A covariate that changes at given times, such as a treatment that starts.
+
+    Parameters
+    ----------
+    values : dict
+        The value from each time onwards, as in ``{0: "none", 2: "statin"}``. The first also
+        holds before its time.
+    """
+
+    def __init__(self, values: Mapping[float, Any]) -> None:
+        if not isinstance(values, Mapping) or not values:
+            raise DataError("pm.Steps needs a dict from times to values, such as {0: 0, 2: 1}.")
+        self._changes = dict(sorted(values.items()))
+        self._times = np.array(list(self._changes), dtype=float)
+
+    def __call__(self, time: Any) -> Any:
+        place = np.maximum(np.searchsorted(self._times, time, side="right") - 1, 0)
+        return np.array(list(self._changes.values()), dtype=object)[place]
+
+    def __repr__(self) -> str:
+        return f"Steps({self._changes})"
+
+
+class Population:
+    """Subjects to average a prediction over. Pass it as ``at`` or ``versus`` to standardise.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        One row for each subject. Columns that the model does not use are ignored.
+    weights : str, optional
+        A column of non-negative weights for the average.
+    """
+
+    def __init__(self, frame: Any, weights: str | None = None) -> None:
+        self._frame = as_frame(frame, "A population").copy()
+        self._weights = np.ones(len(self._frame))
+        if weights is not None:
+            self._weights = numbers(column_of(self._frame, weights, "weights="))
+        if not ((self._weights >= 0).all() and 0 < self._weights.sum() < np.inf):
+            raise DataError("A population needs rows, with finite weights that are not negative.")
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Covariate values for ``count`` profiles. ``path[name]`` indexes ``functions``, or is -1."""
+
+    design: Design
+    count: int
+    values: dict[str, Floats]
+    path: dict[str, Ints]
+    functions: tuple[Callable[[Floats], Any], ...]
+    shown: pd.DataFrame  # what identifies each profile in a result
+    shares: Floats | None = None  # of a population
+
+    @classmethod
+    def of(cls, design: Design, at: Any, needed: list[str], role: str = "at") -> "Profiles":
+        frame = at._frame if isinstance(at, Population) else _frame(design, at, role)
+        if missing := [name for name in needed if name not in frame.columns]:
+            raise DataError(
+                f"{role} lacks {listing(missing)}. The model needs {listing(needed)}."
+                + suggestion(missing[0], frame.columns).replace("mean", "misspell it as")
+            )
+        values, path, functions = {}, {}, {}
+        for name in needed:
+            column = column_of(frame, name, role)
+            cells = column.tolist() if column.dtype == object else [None] * len(column)
+            own = [functions.setdefault(c, len(functions)) if callable(c) else -1 for c in cells]
+            path[name], values[name] = np.array(own, dtype=np.intp), np.zeros(len(column))
+            fixed = path[name] < 0
+            values[name][fixed] = read_values(design.variables[name], column[fixed], role)
+        shown = frame.reset_index(drop=True)
+        for name in [name for name in needed if (path[name] >= 0).any()]:
+            shown[name] = shown[name].map(_describe)
+        profiles = cls(design, len(frame), values, path, tuple(functions), shown)
+        return profiles._pooled(at._weights) if isinstance(at, Population) else profiles
+
+    @property
+    def breaks(self) -> Floats:
+        """Times at which a covariate is known to jump."""
+        steps = [f._times[1:] for f in self.functions if isinstance(f, Steps)]
+        return np.concatenate([np.empty(0), *steps])
+
+    @property
+    def moving(self) -> bool:
+        return any((own >= 0).any() for own in self.path.values())
+
+    def take(self, rows: Any) -> "Profiles":
+        return replace(
+            self,
+            count=len(np.arange(self.count)[rows]),
+            values={name: own[rows] for name, own in self.values.items()},
+            path={name: own[rows] for name, own in self.path.items()},
+        )
+
+    def columns(self, time: Floats, who: Ints) -> dict[str, Floats]:
+        """The covariates of some profiles at matching times."""
+        columns = {name: own[who] for name, own in self.values.items()}
+        for name, own in self.path.items():
+            for place in np.unique(own[own >= 0]):
+                rows = own[who] == place
+                given = np.broadcast_to(self.functions[place](time[rows]), time[rows].shape)
+                series = pd.Series(given, name=name)
+                columns[name][rows] = read_values(self.design.variables[name], series, "A path")
+        return columns | {self.design.time: time}
+
+    def _pooled(self, weights: Floats) -> "Profiles":
+        """Equal subjects need only one prediction."""
+        used = self.take(weights > 0)
+        chosen, index = distinct_rows([*used.values.values(), *used.path.values()], used.count)
+        shares = np.bincount(index, weights[weights > 0]) / weights.sum()
+        return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
+
+
+def _frame(design: Design, at: Any, role: str) -> pd.DataFrame:
+    valid = [name for name in design.variables if name != design.time]
+    by_name = at is None or isinstance(at, Mapping | pd.Series)
+    frame = _broadcast({} if at is None else dict(at), role) if by_name else as_frame(at, role)
+    if design.time in frame.columns:
+        raise DataError(
+            f"{role} must not hold the time column {design.time!r}: times are separate "
+            f"arguments. The covariates are {listing(valid)}."
+        )
+    if by_name and (unknown := [name for name in frame.columns if name not in valid]):
+        raise DataError(
+            f"{role} has {listing(unknown)}, which the model does not use."
+            f"{suggestion(unknown[0], valid)} The covariates are {listing(valid)}."
+        )
+    if not len(frame):
+        raise DataError(f"{role} has no rows. Give one row for each profile.")
+    return frame
+
+
+def _broadcast(at: dict[Any, Any], role: str) -> pd.DataFrame:
+    lists = {name: list(value) for name, value in at.items() if np.ndim(value) > 0}
+    lengths = {len(value) for value in lists.values()} or {1}
+    if len(lengths) > 1:
+        raise DataError(f"The lists in {role} differ in length. Give one value for each profile.")
+    (count,) = lengths
+    columns = {name: lists.get(name, [value] * count) for name, value in at.items()}
+    return pd.DataFrame(columns, index=range(count))
+
+
+def read_values(variable: Variable, column: pd.Series, role: str) -> Floats:
+    values = variable.read(column)
+    if not np.isfinite(values).all():
+        raise DataError(f"{role} has a missing or infinite {variable.name!r}. Give it a value.")
+    return values
+
+
+def _describe(cell: Any) -> Any:
+    if not callable(cell):
+        return cell
+    return repr(cell) if isinstance(cell, Rising | Steps) else "path"

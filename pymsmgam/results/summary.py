@@ -1,0 +1,141 @@
+"""A fit's summary, as text and as HTML."""
+
+import html
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam.assembly.diagnosis import DRIFT_THAT_MATTERS
+from pymsmgam.assembly.problem import name_terms
+from pymsmgam.errors import counted, listing
+from pymsmgam.estimation.smoothing import CYCLE, FIXED_POINT, GIVEN
+from pymsmgam.results import tables
+from pymsmgam.results.record import Record
+
+_WIDTH = 96
+_HEADINGS = {"hazard_ratio": "HR", "hazard_ratio_lower": "HR lower", "hazard_ratio_upper": "HR upper"}
+
+
+class Summary(str):
+    """A fit's summary: a string that a notebook shows as tables."""
+
+    _html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(record: Record) -> Summary:
+    facts, notes = _facts(record), _notes(record)
+    coefficients = tables.coefficients(record, 0.95).drop(columns=["lower", "upper"])
+    sections = {
+        "Parametric terms (log scale; hazard ratios with 95% limits)": coefficients.rename(columns=_HEADINGS),
+        "Smooth terms (approximate p-values)": tables.smooths(record),
+    }
+    shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
+
+    lines = ["Multistate Markov model", ""]
+    for name, fact in facts:
+        lines += textwrap.wrap(fact, _WIDTH, initial_indent=f"{name:<14}", subsequent_indent=" " * 14)
+    for title, table in shown.items():
+        lines += ["", title, *(line.rstrip() for line in table.to_string(index=False).splitlines())]
+    for note in notes:
+        lines += ["", *textwrap.wrap(f"Note: {note}", _WIDTH, break_on_hyphens=False)]
+    summary = Summary("\n".join(lines))
+
+    left = ' style="text-align:left"'
+    rows = "".join(f"<tr><th{left}>{n}</th><td{left}>{html.escape(f)}</td></tr>" for n, f in facts)
+    summary._html = "".join(
+        [
+            # The class keeps notebooks from typesetting text between dollar signs.
+            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{lines[0]}</h4><table>{rows}</table>',
+            *(f"<h5>{title}</h5>{table.to_html(index=False, border=0)}" for title, table in shown.items()),
+            *(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in notes),
+            "</div>",
+        ]
+    )
+    return summary
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.copy()
+    for name in table.select_dtypes("number"):
+        digits = 2 if name == "p_value" else 5 if name in ("sp", "lambda") else 4
+        table[name] = ["" if np.isnan(value) else f"{value:.{digits}g}" for value in table[name]]
+    return table
+
+
+def information_criteria(record: Record) -> tuple[float, float]:
+    edf, deviance = float(record.edf.sum()), -2 * record.loglik
+    return deviance + 2 * edf, deviance + float(np.log(record.account.weighted_intervals)) * edf
+
+
+def _facts(record: Record) -> list[tuple[str, str]]:
+    account, settings, specification = record.account, record.settings, record.design.specification
+    data = f"{counted(account.subjects, 'subject')}, {counted(account.intervals, 'interval')}"
+    data += ", weighted" * account.weighted
+    data += f"; {account.exact_rows:,} exactly timed" * bool(account.exact_rows)
+    dropped = "; ".join(f"{counted(count, 'row')} {reason}" for reason, count in account.dropped)
+    facts = [("Data", data), ("Dropped", dropped or "nothing")]
+    for state in specification.absorbing:
+        if state in account.exact_death and account.exact_rows < account.intervals:
+            how = "exact death: time of entry known, the state just before unknown"
+        elif account.exact_rows == account.intervals:
+            how = "exact time of entry, from the state last seen"
+        else:
+            how = "interval-censored: entered at some time between two rows (see exact_death=)"
+        facts.append(("Absorbing", f"state {state}, {how}"))
+    facts += [("Censored", f"{code} means one of {listing(own)}") for code, own in account.censored]
+    if specification.errors:
+        errors = [
+            f"{true} read as {seen}" + ("" if isinstance(value, str) else f" (fixed at {value:g})")
+            for (true, seen), value in specification.errors
+        ]
+        facts.append(("Misread", ", ".join(errors)))
+    if settings.edges is not None:
+        facts.append(("Rates", f"at the midpoints of a grid of {counted(len(settings.edges) - 1, 'cell')}"))
+    elif record.design.varies_with_time:
+        facts.append(("Rates", "frozen at the start of each interval"))
+    aic, bic = information_criteria(record)
+    fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
+    return [*facts, ("Fit", fit), ("Convergence", _convergence(record)), ("Covariance", _covariance(record))]
+
+
+def _convergence(record: Record) -> str:
+    search, criterion = record.search, record.settings.criterion.upper()
+    text = f"{'converged' if search.converged else 'NOT CONVERGED'} after {counted(search.steps, 'step')}"
+    rounds = counted(len(search.rounds), "round")
+    smoothing = {
+        GIVEN: "; sp as given" * bool(len(record.sp)),
+        FIXED_POINT: f"; sp by {criterion}, a fixed point after {rounds}",
+        CYCLE: f"; sp by {criterion} cycled, so the best fit of {rounds} was kept",
+    }
+    return text + smoothing.get(search.smoothing, f"; sp by {criterion} did not settle in {rounds}")
+
+
+def _covariance(record: Record) -> str:
+    settings, resampling = record.settings, record.resampling
+    if resampling is not None:
+        return (
+            f"bootstrap, from {counted(resampling.theta.shape[1], 'refit')}; "
+            f"{len(resampling.failures)} more failed; {resampling.unidentified} left an effect unidentified"
+        )
+    if settings.cluster is not None:
+        return f"sandwich, clustered by {settings.cluster}"
+    return "observed information" if settings.information == "observed" else "outer product of scores"
+
+
+def _notes(record: Record) -> list[str]:
+    notes = []
+    if len(record.unidentified):
+        notes.append(f"The data do not determine {name_terms(record.design, record.unidentified)}.")
+    if record.drift > DRIFT_THAT_MATTERS:
+        notes.append(
+            "The intervals are long enough for frozen rates to matter: by mid-interval some rates "
+            f"have moved by {record.drift:.0%} on average. Refit with grid= to remove this bias."
+        )
+    return notes

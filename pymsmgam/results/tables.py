@@ -1,0 +1,96 @@
+"""The tables that describe a fit itself."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymsmgam._types import Floats
+from pymsmgam.design.design import Design, Slot
+from pymsmgam.design.parts import Part
+from pymsmgam.errors import ModelError, listing
+from pymsmgam.results.record import Record
+
+
+def coefficients(record: Record, level: float) -> pd.DataFrame:
+    slots = [slot for slot in record.design.slots if not slot.part.is_smooth]
+    index = np.concatenate([np.empty(0, dtype=np.intp), *(slot.indices for slot in slots)])
+    is_rate = np.array([s.block.predictors[0] in record.design.rates for s in slots for _ in s.indices], bool)
+    table = pd.DataFrame(
+        {
+            "transition": [slot.block.label for slot in slots for _ in slot.part.names],
+            "term": [name for slot in slots for name in slot.part.names],
+        }
+        | record.linear(np.eye(len(index)), index, level)
+    )
+    table["p_value"] = 2 * special.ndtr(-np.abs(table["estimate"] / table["se"]))
+    is_ratio = is_rate & (table["term"] != "(Intercept)")
+    ratios = {"hazard_ratio": "estimate", "hazard_ratio_lower": "lower", "hazard_ratio_upper": "upper"}
+    with np.errstate(over="ignore"):
+        for name, source in ratios.items():
+            table[name] = np.where(is_ratio, np.exp(table[source].to_numpy()), np.nan)
+    return table
+
+
+def penalty_names(design: Design) -> list[str]:
+    """One for each penalty; a smooth's several are numbered, as mgcv does."""
+    return [
+        f"{slot.block.label}:{slot.part.terms[0]}{i + 1 if len(slot.part.penalties) > 1 else ''}"
+        for slot in design.smooths
+        for i in range(len(slot.part.penalties))
+    ]
+
+
+def smooths(record: Record) -> pd.DataFrame:
+    rows, sp = [], iter(record.sp)
+    for slot, p_value in zip(record.design.smooths, record.smooth_p, strict=True):
+        part, edf = slot.part, record.edf[slot.span].sum()
+        values = [(own := next(sp), own / scale) for scale in part.scales] or [(np.nan, np.nan)]
+        rows += [(slot.block.label, part.terms[0], edf, *pair, p_value) for pair in values]
+    return pd.DataFrame(rows, columns=["transition", "term", "edf", "sp", "lambda", "p_value"])
+
+
+def history(record: Record) -> pd.DataFrame:
+    names = [f"sp {name}" for name in penalty_names(record.design)]
+    columns = ["loglik", "edf", "score", "movement", "steps", *names]
+    table = pd.DataFrame(record.search.rounds, columns=columns, copy=True).astype({"steps": int})
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="round"))
+
+
+def state_table(record: Record) -> pd.DataFrame:
+    counts: dict[Any, dict[Any, int]] = {}
+    for start, end, count in record.account.moves:
+        counts.setdefault(start, {})[end] = count
+    return pd.DataFrame.from_dict(counts, orient="index").rename_axis(index="from", columns="to")
+
+
+def smooth_curve(record: Record, transition: str, term: str, points: int, level: float) -> pd.DataFrame:
+    design, slot = record.design, _find_smooth(record.design, transition, term)
+    part = slot.part.without_by()
+    axes = [_axis(design, part, name, points) for name in part.variables]
+    grids = np.meshgrid(*axes, indexing="ij")
+    columns = {name: grid.ravel() for name, grid in zip(part.variables, grids, strict=True)}
+    x, _ = part.matrix(columns, design.variables, grids[0].size)
+    shown = pd.DataFrame({name: design.variables[name].labels(v) for name, v in columns.items()})
+    values = record.linear(x.T, slot.span, level)
+    return shown.rename(columns={name: f"at_{name}" for name in values}).assign(**values)
+
+
+def _find_smooth(design: Design, transition: str, term: str) -> Slot:
+    found = {(slot.block.label, slot.part.terms[0]): slot for slot in design.smooths}
+    if (transition, term) not in found:
+        raise ModelError(f"There is no smooth {term!r} on {transition!r}. There are: {listing(found)}.")
+    return found[transition, term]
+
+
+def _axis(design: Design, part: Part, name: str, points: int) -> Floats:
+    variable = design.variables[name]
+    if variable.kind != "number":
+        return np.arange(len(variable.levels) or 2, dtype=float)
+    for expression in part.expressions:
+        if expression["levels"] and expression["variables"] == (name,):  # as in s(factor(x), bs="re")
+            levels = pd.to_numeric(pd.Series(expression["levels"]), errors="coerce")
+            if levels.notna().all():
+                return levels.to_numpy(dtype=float)
+    return np.linspace(*design.ranges[name], points)
