@@ -51,14 +51,20 @@ def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
     chosen = moving[np.linspace(0, len(moving) - 1, min(len(moving), _DRIFT_SAMPLE)).astype(int)]
     opening = timeline.opening_row[chosen]
     length = rows.time[timeline.closing_row[chosen]] - rows.time[opening]
-    columns = {name: np.tile(values[opening], 2) for name, values in timeline.sample.columns.items()}
+    columns = {
+        name: np.tile(values[opening], 2) for name, values in timeline.sample.columns.items()
+    }
     columns[design.time][len(chosen) :] += length / 2
     matrices = design.matrices(design.rates, columns, 2 * len(chosen))
     log_rates = design.predict(design.rates, matrices, theta[:, None], 2 * len(chosen))[:, :, 0]
     at_risk = seen.sets[:, seen.start[chosen]][seen.graph.source] * length
-    frozen, middle = (np.exp(np.clip(half, -300, 300)) * at_risk for half in np.hsplit(log_rates, 2))
+    frozen, middle = (
+        np.exp(np.clip(half, -300, 300)) * at_risk for half in np.hsplit(log_rates, 2)
+    )
     # The added event keeps a transition that hardly ever happens from dominating.
-    return float(np.nanmax(np.abs(middle - frozen).sum(axis=1) / (frozen.sum(axis=1) + 1), initial=0))
+    return float(
+        np.nanmax(np.abs(middle - frozen).sum(axis=1) / (frozen.sum(axis=1) + 1), initial=0)
+    )
 
 
 def mixes_density_and_probability(timeline: Timeline) -> Ints:
@@ -66,7 +72,11 @@ def mixes_density_and_probability(timeline: Timeline) -> Ints:
     seen = timeline.seen
     readable = seen.sets if seen.reading is None else seen.reading.possible @ seen.sets
     exact = np.flatnonzero(seen.kind == Kind.EXACT)
-    ends = np.where(seen.misread[exact], readable[:, seen.end[exact]], seen.sets[:, seen.end[exact]])
-    starts = np.where(seen.opens[exact], seen.sets[:, seen.start[exact]], readable[:, seen.start[exact]])
+    ends = np.where(
+        seen.misread[exact], readable[:, seen.end[exact]], seen.sets[:, seen.end[exact]]
+    )
+    starts = np.where(
+        seen.opens[exact], seen.sets[:, seen.start[exact]], readable[:, seen.start[exact]]
+    )
     both = (starts * ends).any(axis=0) & (starts * (seen.graph.adjacent @ ends)).any(axis=0)
     return timeline.closing_row[exact[both]]

@@ -43,7 +43,8 @@ class Timeline:
     seen: Observations
     opening_row: Ints  # of each interval
     closing_row: Ints
-    piece_time: Floats
+    piece_time: Floats  # at which each piece's rates are taken
+    piece_end: Floats
 
     @classmethod
     def of(cls, specification: Specification, sample: Sample, edges: Floats | None) -> "Timeline":
@@ -70,7 +71,7 @@ class Timeline:
             pieces=pieces.counts,
             length=pieces.end - pieces.start,
         )
-        timeline = cls(sample, seen, opening, closing, pieces.time)
+        timeline = cls(sample, seen, opening, closing, pieces.time, pieces.end)
         timeline._refuse_impossible(specification)
         return timeline
 

@@ -161,6 +161,10 @@ class Variable:
             )
         return np.array([*found, np.nan], dtype=float)[codes]
 
+    @property
+    def r_levels(self) -> tuple[str, ...]:
+        return tuple(str(x).upper() if isinstance(x, bool) else str(x) for x in self.levels)
+
     def for_r(self, values: Floats) -> Any:
         if self.kind == "number":
             return values
@@ -168,7 +172,7 @@ class Variable:
             return values.astype(bool)
         return {
             "codes": values.astype(np.int32) + 1,
-            "levels": tuple(str(x).upper() if isinstance(x, bool) else str(x) for x in self.levels),
+            "levels": self.r_levels,
             "ordered": self.kind == "ordered",
         }
 

@@ -1,0 +1,168 @@
+"""Checking an unpenalised fit against msm."""
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam import rbridge
+from pymsmgam._types import Floats, Plain
+from pymsmgam.data.panel import PanelData
+from pymsmgam.errors import listing
+from pymsmgam.r._msm_rows import MsmRows, cannot_express
+from pymsmgam.r._msm_terms import ZERO, Terms, ties
+from pymsmgam.results.checks.context import Context
+from pymsmgam.results.fit import Fit
+from pymsmgam.results.quantities import initial_chances
+from pymsmgam.results.tables import penalty_names
+
+_START_ERROR_ODDS = 0.1
+
+
+def compare_with_msm(
+    fit: Fit, data: PanelData | None = None, *, refit: bool = True
+) -> pd.DataFrame:
+    """Translate an unpenalised model for msm, and set the two fits side by side.
+
+    msm starts from its own crude values. Its likelihood is also evaluated at our estimates: if
+    that row agrees while the first does not, the likelihoods are the same and an optimiser
+    stopped early. msm's standard errors match those of ``information="observed"``.
+
+    Parameters
+    ----------
+    fit : Fit
+    data : PanelData, optional
+        The data that were fitted; needed only for a loaded fit.
+    refit : bool, default True
+        False skips msm's own fit, which can take minutes, and compares only the likelihoods.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``quantity``, ``pymsmgam``, ``msm`` and ``difference``. The rows are
+        ``-2 log L``, ``-2 log L at our estimates``, then ``estimate <name>`` and ``se <name>``
+        for each coefficient.
+
+    Raises
+    ------
+    ModelError
+        If msm cannot express the model, as with a penalised smooth.
+    """
+    if fit._record.sp.any():
+        names = listing(penalty_names(fit._record.design), 3)
+        raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")
+    context = fit._context(data)
+    context.at_optimum()
+    translation, ours = _Translation(context), -2 * fit.loglik
+    (at_ours,) = rbridge.call(
+        "msm_deviance", model=translation.model, values=translation.values(fit._record.theta)
+    )
+    rows = [("-2 log L at our estimates", ours, at_ours)]
+    if refit:
+        found = rbridge.call("msm_fit", model=translation.model, start=translation.start())
+        theta, cov = translation.from_msm(found["estimates"], found["cov"])
+        rows.insert(0, ("-2 log L", ours, found["deviance"][0]))
+        for kind, own, theirs in (
+            ("estimate", fit._record.theta, theta),
+            ("se", np.sqrt(np.diag(fit._record.cov)), np.sqrt(np.diag(cov))),
+        ):
+            rows += zip((f"{kind} {name}" for name in fit.params.index), own, theirs, strict=True)
+    table = pd.DataFrame(rows, columns=["quantity", "pymsmgam", "msm"])
+    return table.assign(difference=table["pymsmgam"] - table["msm"])
+
+
+class _Translation:
+    """msm lists transitions and errors row by row of their matrices, and so do we here."""
+
+    def __init__(self, context: Context) -> None:
+        self._design = design = context.record.design
+        timeline, seen = context.timeline, context.timeline.seen
+        graph, self._reading, rows = seen.graph, seen.reading, MsmRows.of(timeline)
+        order = sorted(design.rates, key=graph.edges.__getitem__)
+        matrices = design.matrices(order, timeline.piece_columns(), len(seen.length))
+        self._rates = Terms.of(design, order, matrices, len(seen.length))
+        self._pace = float(1 / seen.length.mean() / 10)
+        covariates = {f"x{i}": own[rows.piece] for i, own in enumerate(self._rates.columns)}
+        self.model: dict[str, Plain] = {
+            "states": graph.n_states,
+            "transitions": np.array([graph.edges[k] for k in order]) + 1,
+            "ties": ties(self._rates.baselines),
+            "covariates": tuple(covariates),
+            "effect_ties": np.array([ties(own) for own in self._rates.effects.T]).T,
+            "censor": np.array(list(rows.sets), dtype=int),
+            "sets": list(rows.sets.values()),
+        }
+        # The coefficient behind each of msm's distinct parameters; negative where it is fixed.
+        self._parameters = [
+            own
+            for column in (self._rates.baselines, *self._rates.effects.T)
+            for own in dict.fromkeys(column)
+        ]
+        self._errors: Terms | None = None
+        if self._reading is not None:
+            covariates |= self._add_readings(context, rows)
+        self.model["fixed"] = np.flatnonzero(np.array(self._parameters) < 0) + 1
+        self.model["data"] = rows.table(covariates)
+
+    def _add_readings(self, context: Context, rows: MsmRows) -> dict[str, Floats]:
+        design, reading, n = self._design, context.timeline.seen.reading, len(context.timeline.seen)
+        assert reading is not None
+        if any(reading.fixed[true].any() for true, _ in reading.errors):
+            raise cannot_express(
+                "fixed and estimated errors for one true state", "Fix both, or neither."
+            )
+        if reading.start_states and reading.start_states[0] != 0:
+            raise cannot_express(
+                "an estimated initial distribution without the first state", "Include it."
+            )
+        self._pairs = sorted({*reading.errors, *map(tuple, np.argwhere(reading.fixed).tolist())})
+        self._estimated = np.array([pair in reading.errors for pair in self._pairs])
+        order = [design.readings[reading.errors.index(pair)] for pair in sorted(reading.errors)]
+        matrices = design.matrices(order, context.timeline.closing_columns(), n)
+        self._errors = errors = Terms.of(design, order, matrices, n)
+        table = np.full((len(self._pairs), 1 + len(errors.columns)), ZERO)
+        table[self._estimated] = np.column_stack([errors.baselines, errors.effects])
+        self._parameters += [*table[:, 0], *table[:, 1:].ravel()]
+        self._parameters += range(design.size - len(reading.start_states[1:]), design.size)
+        covariates = {f"e{i}": own[rows.interval] for i, own in enumerate(errors.columns)}
+        self.model["errors"] = np.array(self._pairs) + 1
+        self.model["error_covariates"] = tuple(covariates)
+        self.model["estimate_initial"] = bool(reading.start_states[1:])
+        return covariates
+
+    def values(self, theta: Floats) -> dict[str, Floats]:
+        """msm's parameters at some coefficients."""
+        baselines, effects = self._rates.values(theta)
+        values = {"rates": np.exp(baselines), "effects": effects}
+        if self._errors is None:
+            return values
+        initial = initial_chances(self._design, theta[:, None])[:, 0]
+        return values | self._error_values(*self._errors.values(theta)) | {"initial": initial}
+
+    def start(self) -> dict[str, Floats]:
+        """No effects, one reading in ten wrong, and rates for where msm has no crude ones."""
+        values = self.values(np.zeros(self._design.size))
+        values["rates"] = np.full_like(values["rates"], self._pace)
+        if self._errors is not None:
+            logits, effects = self._errors.values(np.zeros(self._design.size))
+            values |= self._error_values(np.full_like(logits, np.log(_START_ERROR_ODDS)), effects)
+        return values
+
+    def _error_values(self, logits: Floats, effects: Floats) -> dict[str, Floats]:
+        assert self._reading is not None
+        ours = logits[[sorted(self._reading.errors).index(pair) for pair in self._reading.errors]]
+        matrix = self._reading.matrices(ours[:, None])[:, :, 0]
+        every = np.zeros((len(self._pairs), effects.shape[1]))
+        every[self._estimated] = effects
+        return {"errors": np.array([matrix[pair] for pair in self._pairs]), "error_effects": every}
+
+    def from_msm(self, estimates: Floats, cov: Floats) -> tuple[Floats, Floats]:
+        """msm's free parameters and their covariance, as our coefficients."""
+        free = [own for own in self._parameters if own >= 0]
+
+        def convert(values: Floats) -> Floats:
+            theta = np.empty(self._design.size)
+            theta[free] = values
+            theta = self._rates.to_theta(theta)
+            return theta if self._errors is None else self._errors.to_theta(theta)
+
+        slopes = np.array([convert(unit) - convert(0 * unit) for unit in np.eye(len(free))])
+        return convert(estimates), slopes.T @ cov @ slopes

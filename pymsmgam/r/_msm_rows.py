@@ -1,0 +1,102 @@
+"""A fit's observations as the rows that msm wants."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints, Plain
+from pymsmgam.assembly.intervals import Timeline
+from pymsmgam.errors import ModelError
+from pymsmgam.estimation.observations import Kind
+
+_FIRST_CODE = 100  # for censored rows; above any state's number
+_OBSERVATION_TYPE = {Kind.VISIT: 1, Kind.EXACT: 2, Kind.DEATH: 3}
+
+
+@dataclass(frozen=True)
+class MsmRows:
+    """A row for each observation, and a censored one wherever a grid cuts an interval."""
+
+    columns: dict[str, Floats | Ints]  # id, time, state, kind, known
+    piece: Ints  # whose rate covariates each row carries
+    interval: Ints  # whose reading covariates it carries
+    weight: Floats
+    sets: dict[int, Ints]  # the states, from 1, of each censoring code
+
+    @classmethod
+    def of(cls, timeline: Timeline) -> "MsmRows":
+        seen, rows = timeline.seen, timeline.sample.rows
+        sets = np.column_stack([seen.sets, ~seen.graph.absorbing, np.ones(seen.graph.n_states)])
+        alive, anywhere = sets.shape[1] - 2, sets.shape[1] - 1
+        single = sets.sum(axis=0) == 1
+        codes = np.where(single, sets.argmax(axis=0) + 1, _FIRST_CODE + np.arange(len(single)))
+        _refuse_inexpressible(timeline, single)
+
+        # One row at the end of each piece. Only an interval's last piece ends in an observation.
+        interval = np.repeat(np.arange(len(seen)), seen.pieces)
+        closes, kind = np.diff(interval, append=-1) != 0, seen.kind[interval]
+        between = np.select(
+            [kind == Kind.EXACT, kind == Kind.DEATH], [seen.start[interval], alive], anywhere
+        )
+        label = np.where(closes, seen.end[interval], between)
+        types = np.select(
+            [kind == k for k in _OBSERVATION_TYPE], list(_OBSERVATION_TYPE.values()), 1
+        )
+        types = np.where(closes | (kind == Kind.EXACT), types, 1)
+        known = np.where(closes, rows.known[timeline.closing_row[interval]], kind == Kind.EXACT)
+        piece, time = np.arange(len(interval)), timeline.piece_end
+        columns: dict[str, Floats | Ints] = {
+            "id": seen.subject[interval],
+            "time": time,
+            "state": codes[label],
+        }
+        columns |= {"kind": types, "known": known.astype(np.intp)}
+        following = np.minimum(piece + 1, piece[-1])
+        if seen.reading is None:  # a hidden model's first rows have a piece of their own already
+            heads, firsts = seen.first_piece[seen.first], np.flatnonzero(rows.first)
+            opening = {"id": seen.subject[seen.first], "time": rows.time[firsts]}
+            opening |= {"state": codes[rows.state[firsts]], "kind": 1, "known": 0}  # type: ignore[dict-item]
+            columns = {name: np.insert(own, heads, opening[name]) for name, own in columns.items()}
+            following, interval = (
+                np.insert(following, heads, heads),
+                np.insert(interval, heads, interval[heads]),
+            )
+        used = {
+            int(code): np.flatnonzero(sets[:, code - _FIRST_CODE]) + 1
+            for code in np.unique(columns["state"]).astype(int)
+            if code >= _FIRST_CODE
+        }
+        return cls(columns, following, interval, seen.weight[interval], used)
+
+    def table(self, covariates: dict[str, Floats]) -> dict[str, Plain]:
+        """With covariates added. Whole-number weights become repeated subjects."""
+        columns = self.columns | covariates
+        if (self.weight % 1).any():
+            return columns | {"weight": self.weight}
+        copies = self.weight.astype(np.intp)
+        row = np.repeat(np.arange(len(copies)), copies)
+        copy = np.arange(len(row)) - (np.cumsum(copies) - copies)[row]
+        subject = columns["id"][row] * copies.max() + copy
+        order = np.argsort(subject, kind="stable")
+        return {name: own[row[order]] for name, own in columns.items()} | {"id": subject[order]}
+
+
+def cannot_express(what: str, remedy: str) -> ModelError:
+    return ModelError(f"msm cannot express {what}. {remedy}")
+
+
+def _refuse_inexpressible(timeline: Timeline, single: Bools) -> None:
+    seen, rows = timeline.seen, timeline.sample.rows
+    cases = {
+        "an exact death of unknown cause": (seen.kind == Kind.DEATH) & ~single[seen.end],
+        "a grid within an exactly timed interval whose starting state is uncertain": (
+            (seen.kind == Kind.EXACT) & (seen.pieces > 1) & ~(seen.opens & single[seen.start])
+        ),
+        "a row that is both censored and known_state": (
+            (rows.known[timeline.closing_row] & ~single[seen.end]) & (seen.reading is not None)
+        ),
+    }
+    for what, found in cases.items():
+        if found.any():
+            subjects = rows.named(timeline.closing_row[found])
+            raise cannot_express(what, f"Compare a fit without those rows ({subjects}).")
