@@ -223,7 +223,9 @@ def _censoring(censored: Any) -> dict[Label, tuple[Label, ...]]:
     if censored is None:
         return {}
     if isinstance(censored, Mapping):
-        sets = {plain_label(code): state_labels(states, "censored") for code, states in censored.items()}
+        sets = {
+            plain_label(code): state_labels(states, "censored") for code, states in censored.items()
+        }
         if all(sets.values()):
             return sets
     raise DataError("censored must map each code to its states, as in censored={99: [1, 2]}.")

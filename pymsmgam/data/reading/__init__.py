@@ -1,0 +1,1 @@
+"""Reading users' files. Text and spreadsheets become a grid of cells, then typed columns."""
