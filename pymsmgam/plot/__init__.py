@@ -1,0 +1,20 @@
+"""Plots of a fit. Each takes matplotlib axes to draw on, or makes them, and returns them.
+
+matplotlib is imported at the first plot, and its settings are left alone.
+"""
+
+from pymsmgam.plot._checks import prevalence, survival
+from pymsmgam.plot._curves import intensities, occupancy, transition_probabilities
+from pymsmgam.plot._diagram import state_diagram
+from pymsmgam.plot._terms import forest, smooths
+
+__all__ = [
+    "forest",
+    "intensities",
+    "occupancy",
+    "prevalence",
+    "smooths",
+    "state_diagram",
+    "survival",
+    "transition_probabilities",
+]

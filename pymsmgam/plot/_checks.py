@@ -1,0 +1,116 @@
+"""The fit beside the data."""
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+from pymsmgam.data.panel import PanelData
+from pymsmgam.plot import _style
+from pymsmgam.plot._curves import by_profile, time_grid
+from pymsmgam.results.fit import Fit
+from pymsmgam.results.intervals import Options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def prevalence(
+    fit: Fit,
+    times: Any = None,
+    *,
+    follow_up: float | str | None = None,
+    data: PanelData | None = None,
+    axes: Any = None,
+) -> Any:
+    """Plot observed against expected prevalence, with a panel for each state.
+
+    Parameters
+    ----------
+    fit : Fit
+    times, follow_up, data
+        As in `Fit.prevalence`.
+    axes : array of Axes, optional
+
+    Returns
+    -------
+    array of Axes
+    """
+    table = fit.prevalence(times, follow_up=follow_up, data=data)
+    axes = _style.panels(len(fit.states), axes)
+    for ax, state in zip(axes, fit.states, strict=False):
+        own = table[table["state"] == state]
+        ax.plot(own["time"], own["expected_share"], color=_style.colour(0), label="expected")
+        ax.plot(
+            own["time"],
+            own["observed_share"],
+            "o",
+            color="black",
+            ms=3.5,
+            label="observed",
+            clip_on=False,
+        )
+        ax.set_ylim(0, 1)
+        _style.label(ax, fit._record.design.time, "prevalence", _style.literal(f"State {state}"))
+    axes[0].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def survival(
+    fit: Fit,
+    start: float | None = None,
+    end: float | None = None,
+    at: Any = None,
+    *,
+    from_state: Any = None,
+    data: PanelData | None = None,
+    ax: "Axes | None" = None,
+    **options: Unpack[Options],
+) -> "Axes":
+    """Plot fitted survival against Kaplan-Meier or, given ``at`` or ``start``, as predicted.
+
+    Parameters
+    ----------
+    fit : Fit
+    start, end : float, optional
+        By default, the range of the data.
+    at : dict, DataFrame or Population, optional
+        Several profiles are overlaid.
+    from_state : label, optional
+        The state at ``start``; by default the first living one.
+    data : PanelData, optional
+        For Kaplan-Meier, as in `Fit.kaplan_meier`.
+    ax : Axes, optional
+    **options
+        As in `Fit.survival`.
+
+    Returns
+    -------
+    Axes
+    """
+    times, specification = time_grid(fit, start, end), fit._record.design.specification
+    if at is None and start is None and from_state is None:
+        table = fit.kaplan_meier(level=options.get("level", 0.95), data=data)
+        ax = _style.panel(ax)
+        time, limits = table["time"], (table["lower"], table["upper"])
+        ax.fill_between(time, *limits, step="post", color="0.5", alpha=0.2, linewidth=0)
+        ax.step(
+            time, table["kaplan_meier"], where="post", color="black", lw=1, label="Kaplan-Meier"
+        )
+        ax.plot(time, table["fitted"], color=_style.colour(1), linestyle="--", label="fitted")
+    else:
+        table = fit.survival(times[0], times, at, **options)
+        state = table["from_state"].iloc[0] if from_state is None else from_state
+        table = table[table["from_state"] == fit.states[specification.place(state, "from_state")]]
+        ax = _style.panel(ax)
+        for place, (name, own) in enumerate(by_profile(table, len(times))):
+            _style.band(ax, times, own, place, _style.literal(name) or None)
+    ax.set_xlim(times[0], times[-1])
+    compared = options.get("versus") is not None
+    if not compared:
+        ax.set_ylim(0, 1.02)
+    _style.label(
+        ax,
+        fit._record.design.time,
+        f"{options.get('contrast', 'difference')} in survival" if compared else "survival",
+    )
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,262 @@
+"""Predicted curves over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Floats
+from pymsmgam.data.panel import PanelData
+from pymsmgam.errors import DataError, ModelError
+from pymsmgam.plot import _style
+from pymsmgam.results.fit import Fit
+from pymsmgam.results.intervals import Options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 121
+_OWN_COLUMNS = {"from_state", "to_state", "time", "estimate", "lower", "upper"}
+
+
+def time_grid(fit: Fit, start: float | None, end: float | None, points: int = 61) -> Floats:
+    low, high = fit._record.design.ranges[fit._record.design.time]
+    return np.linspace(low if start is None else start, high if end is None else end, points)
+
+
+def by_profile(table: pd.DataFrame, rows_each: int) -> list[tuple[str, pd.DataFrame]]:
+    """Split a prediction into its profiles, each named by the covariates that tell them apart."""
+    covariates = table.drop(columns=list(_OWN_COLUMNS), errors="ignore").iloc[::rows_each]
+    varying = covariates.loc[:, covariates.astype(str).nunique() > 1]
+    parts = []
+    for first in range(0, len(table), rows_each):
+        values = {name: column.iloc[first // rows_each] for name, column in varying.items()}
+        name = ", ".join(
+            f"{n} = {v:g}" if isinstance(v, float) else f"{n} = {v}" for n, v in values.items()
+        )
+        parts.append((name, table.iloc[first : first + rows_each]))
+    return parts
+
+
+def _axis_name(name: str, options: Options) -> str:
+    return (
+        name
+        if options.get("versus") is None
+        else f"{options.get('contrast', 'difference')} in {name}"
+    )
+
+
+def intensities(
+    fit: Fit | Sequence[Fit] | Mapping[str, Fit],
+    at: Any = None,
+    *,
+    times: Any = None,
+    log: bool = False,
+    rug: bool = True,
+    data: PanelData | None = None,
+    axes: Any = None,
+    **options: Unpack[Options],
+) -> Any:
+    """Plot each transition's intensity, with bands and a rug.
+
+    A band that is very wide where data are sparse runs off the top, rather than flattening the
+    curve.
+
+    Parameters
+    ----------
+    fit : Fit, or a list or dict of them
+        Several are overlaid, and named by the dict's keys.
+    at : dict, DataFrame or Population, optional
+        Several profiles are overlaid.
+    times : array, optional
+        By default, the range of the data.
+    log : bool, default False
+        Use a logarithmic scale.
+    rug : bool, default True
+        Mark the times at which subjects were seen in each transition's starting state.
+    data : PanelData, optional
+        For the rug of a loaded fit.
+    axes : array of Axes, optional
+        One for each transition.
+    **options
+        As in `Fit.intensities`; ``versus`` with ``contrast="ratio"`` plots hazard ratios.
+
+    Returns
+    -------
+    array of Axes
+    """
+    fits = _named(fit)
+    first = next(iter(fits.values()))
+    times = _times_within(first) if times is None else np.sort(np.atleast_1d(times))
+    curves = []
+    for name, own in fits.items():
+        table = own.intensities(times, _known_part(at, own, fits), **options)
+        profiles = by_profile(table, len(times) * len(own.transitions))
+        curves += [(", ".join(filter(None, (name, profile))), part) for profile, part in profiles]
+    pairs = list(dict.fromkeys(pair for own in fits.values() for pair in own.transitions))
+    axes = _style.panels(len(pairs), axes)
+    rows = first._context(data).sample.rows if rug and (data or first._data) else None
+    for ax, (start, end) in zip(axes, pairs, strict=False):
+        shown = [t[(t["from_state"] == start) & (t["to_state"] == end)] for _, t in curves]
+        for place, ((name, _), table) in enumerate(zip(curves, shown, strict=True)):
+            if len(table):
+                _style.band(ax, times, table, place, _style.literal(name))
+        _scale(ax, shown, log, options)
+        if rows is not None:
+            seen = rows.time[rows.has_state({start}) & ~rows.last]
+            _style.rug(ax, seen[(seen >= times[0]) & (seen <= times[-1])])
+        _style.label(
+            ax,
+            first._record.design.time,
+            _axis_name("intensity", options),
+            _style.arrow(start, end),
+        )
+    if len(curves) > 1:
+        axes[0].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def _times_within(fit: Fit) -> Floats:
+    times = time_grid(fit, None, None, _POINTS)
+    if fit._record.settings.edges is not None:  # such a fit may have a term like log(time)
+        times[0] += (times[1] - times[0]) / 10
+    return times
+
+
+def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) -> None:
+    curves = pd.concat(tables)[["estimate", "lower", "upper"]].to_numpy().T
+    compared, ratio = options.get("versus") is not None, options.get("contrast") == "ratio"
+    if compared:
+        ax.axhline(float(ratio), color="0.5", linewidth=0.8)
+    if compared and not ratio:
+        low, high = _style.limits(*curves)
+        ax.set_ylim(min(low, 0) - 0.05 * (high - low), max(high, 0) + 0.05 * (high - low))
+    elif log:
+        low, high = _style.limits(*np.log(curves))
+        ax.set(yscale="log", ylim=(np.exp(low - 0.1), np.exp(high + 0.1)))
+    else:
+        ax.set_ylim(0, max(_style.positive_limit(tables), 1.1 * ratio))
+
+
+def _named(fit: Any) -> dict[str, Fit]:
+    if isinstance(fit, Fit):
+        return {"": fit}
+    if isinstance(fit, list | tuple):
+        fit = {f"fit {place}": own for place, own in enumerate(fit, 1)}
+    if not isinstance(fit, Mapping) or not fit or not all(isinstance(f, Fit) for f in fit.values()):
+        raise ModelError("Give a fit, a list of fits, or a dict of them by name.")
+    return {str(name): own for name, own in fit.items()}
+
+
+def _known_part(at: Any, fit: Fit, fits: dict[str, Fit]) -> Any:
+    """Leave out of a profile the covariates that only the other fits use."""
+    if not isinstance(at, Mapping):
+        return at
+    others = {name for other in fits.values() for name in other._record.design.variables}
+    return {n: v for n, v in at.items() if n in fit._record.design.variables or n not in others}
+
+
+def transition_probabilities(
+    fit: Fit,
+    start: float | None = None,
+    end: float | None = None,
+    at: Any = None,
+    *,
+    axes: Any = None,
+    **options: Unpack[Options],
+) -> Any:
+    """Plot the probability of each state over time, with a panel for each living starting state.
+
+    Parameters
+    ----------
+    fit : Fit
+    start, end : float, optional
+        By default, the range of the data.
+    at : dict or Population, optional
+        One profile.
+    axes : array of Axes, optional
+    **options
+        As in `Fit.transition_probabilities`.
+
+    Returns
+    -------
+    array of Axes
+    """
+    times, states, graph = (
+        time_grid(fit, start, end),
+        fit.states,
+        fit._record.design.specification.graph,
+    )
+    table = fit.transition_probabilities(times[0], times, at, **options)
+    _require_one(table, len(times) * len(states) ** 2)
+    living = np.flatnonzero(~graph.absorbing)
+    axes = _style.panels(len(living), axes, (3.8, 3.2))
+    for ax, i in zip(axes, living, strict=False):
+        for j in np.flatnonzero(graph.reach[i]):
+            own = table[(table["from_state"] == states[i]) & (table["to_state"] == states[j])]
+            _style.band(ax, times, own, int(j), _style.literal(states[j]))
+        title = _style.literal(f"From {states[i]} at {times[0]:g}")
+        _style.label(ax, fit._record.design.time, _axis_name("probability", options), title)
+        if options.get("versus") is None:
+            ax.set_ylim(0, 1)
+        ax.legend(
+            title="state",
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+        )
+    return axes
+
+
+def occupancy(
+    fit: Fit,
+    start: float | None = None,
+    end: float | None = None,
+    at: Any = None,
+    *,
+    initial: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the share of a cohort in each state over time, stacked.
+
+    Parameters
+    ----------
+    fit : Fit
+    start, end : float, optional
+        By default, the range of the data.
+    at : dict or Population, optional
+        One profile.
+    initial : label or dict, optional
+        As in `Fit.occupancy`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    times, states = time_grid(fit, start, end), fit.states
+    table = fit.occupancy(times[0], times, at, initial=initial, draws=0)
+    _require_one(table, len(times) * len(states))
+    ax = _style.panel(ax)
+    ax.stackplot(
+        times,
+        table["estimate"].to_numpy().reshape(len(times), -1).T,
+        labels=[_style.literal(state) for state in states],
+        colors=[_style.colour(place) for place in range(len(states))],
+        edgecolor="white",
+        linewidth=0.6,
+    )
+    ax.set(xlim=(times[0], times[-1]), ylim=(0, 1))
+    _style.label(ax, fit._record.design.time, "share of cohort")
+    ax.legend(
+        title="state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True
+    )
+    return ax
+
+
+def _require_one(table: pd.DataFrame, rows: int) -> None:
+    if len(table) != rows:
+        raise DataError("This plot takes one profile, or a pm.Population to average over.")

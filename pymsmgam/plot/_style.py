@@ -1,0 +1,101 @@
+"""Colours, panels, labels and bands."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Floats
+from pymsmgam.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+_DASHES = ("-", "--", "-.", ":")
+_HEADROOM = 2.0  # how far above the curves a band may push the axis
+_MOST_TICKS = 3000
+
+
+def colour(place: int) -> str:
+    return PALETTE[place % len(PALETTE)]
+
+
+def literal(text: object) -> str:
+    """Users' text, safe from being read as mathematics or hidden from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def arrow(start: object, end: object) -> str:
+    return literal(f"{start} → {end}")
+
+
+def panels(count: int, axes: Any, size: tuple[float, float] = (3.3, 2.9)) -> Any:
+    """A flat array of axes: the caller's, or a new figure's."""
+    if axes is not None:
+        given = np.asarray(axes, dtype=object).ravel()
+        if len(given) < count:
+            raise ModelError(f"This plot has {count} panels, but {len(given)} axes were given.")
+        return given
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+    rows = -(-count // columns)
+    inches = (size[0] * columns + 0.8 * (count == 1), size[1] * rows)
+    made = plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)[
+        1
+    ].ravel()
+    for ax in made:
+        ax.spines[["top", "right"]].set_visible(False)
+    for ax in made[count:]:
+        ax.remove()
+    return made[:count]
+
+
+def panel(ax: "Axes | None", size: tuple[float, float] = (4.8, 3.6)) -> "Axes":
+    return panels(1, ax, size)[0]
+
+
+def label(ax: "Axes", x: object, y: object, title: str | None = None) -> None:
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if title is not None:
+        ax.set_title(title, fontsize="medium")
+
+
+def band(ax: "Axes", x: Any, table: pd.DataFrame, place: int, name: str | None = None) -> None:
+    """A curve with its interval. Colour and dashes both vary, so it survives grey print."""
+    if table["lower"].notna().any():
+        limits = (table[side].clip(-1e30, 1e30) for side in ("lower", "upper"))
+        ax.fill_between(x, *limits, color=colour(place), alpha=0.18, linewidth=0)
+    dashes = _DASHES[(place + place // len(PALETTE)) % len(_DASHES)]
+    ax.plot(x, table["estimate"], color=colour(place), linestyle=dashes, label=name)
+    ax.set_xmargin(0)
+
+
+def limits(estimate: Any, lower: Any, upper: Any) -> tuple[float, float]:
+    """A range that shows the curves and the typical band, and cuts off its wide tails."""
+    low, high = float(np.min(estimate)), float(np.max(estimate))
+    if np.isnan(lower).all():
+        return low, high
+    typical = float(np.nanmedian(np.minimum(upper - lower, 1e30)))
+    room = min(max((high - low) * (_HEADROOM - 1) / 2, typical), 10 * max(abs(low), abs(high), 0.5))
+    return max(float(np.nanmin(lower)), low - room), min(float(np.nanmax(upper)), high + room)
+
+
+def positive_limit(tables: Sequence[pd.DataFrame]) -> float:
+    """The top of an axis that starts at zero."""
+    curves = pd.concat(tables)
+    highest = float(curves["estimate"].max())
+    wanted = max(_HEADROOM * highest, min(1.2 * curves["upper"].median(), 4 * highest))
+    return 1.05 * float(np.fmin(np.fmax(curves["upper"].max(), highest), wanted)) or 1.0
+
+
+def rug(ax: "Axes", values: Floats) -> None:
+    if len(values) > _MOST_TICKS:
+        values = np.quantile(values, np.linspace(0, 1, _MOST_TICKS), method="nearest")
+    ax.vlines(
+        values, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.2", linewidth=0.4, alpha=0.35
+    )

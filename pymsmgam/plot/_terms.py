@@ -1,0 +1,201 @@
+"""Plots of a fit's terms."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam.data.panel import PanelData
+from pymsmgam.errors import ModelError
+from pymsmgam.plot import _style
+from pymsmgam.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = {1: 100, 2: 40}  # along each variable
+_MOST_NAMED_LEVELS = 20
+_WIDEST_RATIO = 1000.0
+
+
+def _titles(fit: Fit) -> dict[str, str]:
+    return {label: f"{start} → {end}" for (start, end), label in fit.transitions.items()}
+
+
+def smooths(
+    fit: Fit,
+    *,
+    level: float = 0.95,
+    rug: bool = True,
+    data: PanelData | None = None,
+    axes: Any = None,
+) -> Any:
+    """Plot each smooth term's contribution to the log intensity.
+
+    A smooth of one variable is a curve, one of two a contour map, and a random effect a point
+    for each level. A smooth of more variables is cut through the middle of the others.
+
+    Parameters
+    ----------
+    fit : Fit
+    level : float, default 0.95
+    rug : bool, default True
+        Mark where the data are.
+    data : PanelData, optional
+        For the rug of a loaded fit.
+    axes : array of Axes, optional
+        One for each smooth.
+
+    Returns
+    -------
+    array of Axes
+    """
+    slots = fit._record.design.smooths
+    if not slots:
+        raise ModelError("This fit has no smooth terms. pm.plot.forest shows parametric ones.")
+    columns = fit._context(data).sample.columns if rug and (data or fit._data) else {}
+    axes = _style.panels(len(slots), axes, (3.6, 3.0))
+    for ax, slot in zip(axes, slots, strict=False):
+        block, term, part = slot.block.label, slot.part.terms[0], slot.part.without_by()
+        table = fit.smooth_curve(
+            block, term, points=_POINTS.get(len(part.variables), 13), level=level
+        )
+        names = list(table.columns[: len(part.variables)])
+        seen = [columns[name] for name in part.variables if columns]
+        if any(expression["levels"] for expression in part.expressions):
+            _levels(ax, table, names)
+        elif len(names) == 1:
+            _curve(ax, table, names[0], seen)
+        else:
+            _surface(ax, table, names, seen)
+        title = (
+            f"{_titles(fit).get(block, block)}: {term}, edf {fit._record.edf[slot.span].sum():.1f}"
+        )
+        ax.set_title(_style.literal(title), fontsize="medium")
+    return axes
+
+
+def _curve(ax: "Axes", table: pd.DataFrame, name: str, seen: list[Any]) -> None:
+    ax.axhline(0, color="0.7", linewidth=0.6)
+    _style.band(ax, table[name], table, 0)
+    low, high = _style.limits(table["estimate"], table["lower"], table["upper"])
+    margin = max(0.08 * (high - low), 0.01)
+    ax.set_ylim(low - margin, high + margin)
+    if seen:
+        _style.rug(ax, seen[0])
+    _style.label(ax, name, "effect on log intensity")
+
+
+def _levels(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
+    slopes = [
+        n
+        for n in names
+        if len(names) > 1 and table[n].nunique() in _POINTS.values() and table[n].dtype == float
+    ]
+    for name in slopes:  # a random slope is shown per unit
+        table = table[table[name] == table[name].iloc[int(table[name].abs().argmax())]]
+        table = table.assign(
+            **{side: table[side] / table[name] for side in ("estimate", "lower", "upper")}
+        )
+    factors, place = [name for name in names if name not in slopes], np.arange(len(table))
+    ax.axhline(0, color="0.7", linewidth=0.6)
+    ax.vlines(place, table["lower"], table["upper"], color=_style.colour(0), linewidth=1)
+    ax.plot(place, table["estimate"], "o", color=_style.colour(0), markersize=4)
+    if len(table) <= _MOST_NAMED_LEVELS:
+        texts = [
+            ":".join(f"{x:g}" if isinstance(x, float) else str(x) for x in row)
+            for row in table[factors].itertuples(index=False)
+        ]
+        ax.set_xticks(place, list(map(_style.literal, texts)), rotation=45, ha="right")
+    _style.label(
+        ax, ":".join(factors), "effect on log intensity" + "".join(f" per {n}" for n in slopes)
+    )
+
+
+def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], seen: list[Any]) -> None:
+    for name in names[2:]:
+        table = table[table[name] == table[name].quantile(0.5, interpolation="nearest")]
+    grid = table.pivot(index=names[1], columns=names[0], values="estimate")
+    # The colours span the surface where it is known best, so wild corners do not wash it out.
+    known = table["estimate"][table["se"] <= table["se"].quantile(0.9)]
+    reach = max(float(known.abs().max()), 1e-3)
+    from matplotlib.ticker import MaxNLocator
+
+    levels = MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
+    filled = ax.contourf(
+        grid.columns, grid.index, grid, levels=levels, cmap="RdBu_r", extend="both"
+    )
+    if seen:
+        every = len(seen[0]) // 3000 + 1
+        ax.plot(
+            seen[0][::every],
+            seen[1][::every],
+            ".",
+            color="0.15",
+            markersize=1,
+            alpha=0.35,
+            scalex=False,
+            scaley=False,
+        )
+    ax.figure.colorbar(filled, ax=ax, label="effect on log intensity")
+    _style.label(ax, *names[:2])
+
+
+def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """Plot the hazard ratio of each parametric effect, per unit, with its interval.
+
+    Parameters
+    ----------
+    fit : Fit
+    level : float, default 0.95
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+
+    table = fit.coefficients(level).dropna(subset="hazard_ratio")
+    if table.empty:
+        raise ModelError("This fit has no parametric effects. pm.plot.smooths shows smooth ones.")
+    table = table.sort_values("term", key=lambda terms: terms.factorize()[0], kind="stable")
+    ratio, low, high = (
+        table[f"hazard_ratio{side}"].to_numpy() for side in ("", "_lower", "_upper")
+    )
+    names = np.array(fit._record.design.names)[fit._record.unidentified]
+    known = ~(table["transition"] + ":" + table["term"]).isin(names).to_numpy()
+    ax, place = _style.panel(ax, (5.8, 1.1 + 0.3 * len(table))), np.arange(len(table))
+    ax.axvline(1, color="0.5", linewidth=0.8)
+    shown = np.clip([ratio, low, high], 1 / _WIDEST_RATIO, _WIDEST_RATIO)[:, known]
+    ax.hlines(place[known], shown[1], shown[2], color=_style.colour(0))
+    ax.plot(shown[0], place[known], "s", color=_style.colour(0), markersize=4.5)
+    ax.set(
+        xscale="log",
+        ylim=(len(table) - 0.4, -0.6),
+        xlabel=f"hazard ratio ({100 * level:g}% interval)",
+    )
+    span = np.divide(*ax.get_xlim()[::-1])
+    ax.xaxis.set_major_locator(
+        MaxNLocator(5) if span < 6 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    )
+    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(NullLocator())
+    blocks = table["transition"].replace(_titles(fit))
+    ax.set_yticks(
+        place,
+        [
+            _style.literal(f"{term}, {block}")
+            for term, block in zip(table["term"], blocks, strict=True)
+        ],
+    )
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    for row in place:
+        text = (
+            f"{ratio[row]:#.3g} ({low[row]:#.3g} to {high[row]:#.3g})"
+            if known[row]
+            else "not identified"
+        )
+        ax.text(1.03, row, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+    return ax
