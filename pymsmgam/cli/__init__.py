@@ -1,0 +1,5 @@
+"""The ``pymsmgam`` command."""
+
+from pymsmgam.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,141 @@
+"""``pymsmgam fit``: from a data file and a model file to a folder of results."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam import plot
+from pymsmgam.cli.model_file import ModelFile
+from pymsmgam.cli.outputs import save_figure, save_table
+from pymsmgam.errors import DataError
+from pymsmgam.results.fit import Fit
+from pymsmgam.results.profiles import Population, Profiles
+from pymsmgam.results.quantities import horizon
+
+NOT_CONVERGED = 3
+_TABLES = (
+    "state_table", "coefficients", "smooths", "intensities", "transition_probabilities",
+    "time_in_states", "prevalence", "misclassification",
+)  # fmt: skip
+_PLOTS = ("states", "intensities", "occupancy", "prevalence", "smooths", "forest", "survival")
+_FILES = (
+    "model.json",
+    "summary.txt",
+    "summary.html",
+    *(f"{n}.csv" for n in _TABLES),
+    *(f"{n}.png" for n in _PLOTS),
+)
+_MOST_AVERAGED = 1000
+
+
+def run(data_path: Path, model_path: Path, out: Path, overwrite: bool) -> int:
+    if out.exists() and not out.is_dir():
+        raise DataError(f"--out must be a folder, and {out} is a file.")
+    earlier = [out / name for name in _FILES if (out / name).exists()]
+    if clash := [
+        path for path in earlier if path.resolve() in (data_path.resolve(), model_path.resolve())
+    ]:
+        raise DataError(f"A result would replace the input {clash[0]}. Choose another --out.")
+    if earlier and not overwrite:
+        raise DataError(
+            f"{out} already holds results ({earlier[0].name}). Choose another --out, or pass --overwrite."
+        )
+    file = ModelFile.read(model_path)
+    data, model = file.build(data_path)
+    fit = model.fit(data, **file.sections["fit"])
+    print(fit.summary())
+
+    # Earlier results are touched only once all the new ones exist.
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=out, prefix=".") as name:
+        _write(fit, file.sections["predict"], Path(name))
+        for path in earlier:
+            path.unlink()
+        for path in Path(name).iterdir():
+            path.replace(out / path.name)
+    print(f"\nResults are in {out}")
+    return 0 if fit.converged else NOT_CONVERGED
+
+
+def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
+    fit.save(folder / "model.json")
+    summary, design = fit.summary(), fit._record.design
+    (folder / "summary.txt").write_text(f"{summary}\n", "utf-8")
+    page = f'<!doctype html><meta charset="utf-8"><title>pymsmgam</title>{summary._repr_html_()}\n'
+    (folder / "summary.html").write_text(page, "utf-8")
+
+    at = _profiles(fit, predict.get("at"))
+    span = horizon(design, predict.get("start"), predict.get("end", design.ranges[design.time][1]))
+    start, end = span.start, float(span.ends.max())
+    if np.isinf(end):
+        raise DataError(
+            "end in [predict] must be finite. For life expectancy, use fit.life_expectancy."
+        )
+    times = span.ends if len(span.ends) > 1 else np.linspace(start, end, 11)[1:]
+    options = {key: predict[key] for key in ("level", "draws") if key in predict} | {
+        "rng": predict.get("seed", 0)
+    }
+    level = options.get("level", 0.95)
+    tables = {
+        "state_table": fit.state_table().reset_index(),
+        "coefficients": fit.coefficients(level),
+        "smooths": fit.smooths(),
+        "intensities": fit.intensities(times, at, **options),
+        "transition_probabilities": fit.transition_probabilities(start, times, at, **options),
+        "time_in_states": fit.time_in_states(start, times, at, **options),
+        "prevalence": fit.prevalence(),
+    }
+    if design.specification.reading is not None:
+        moving = design.time in design.used_by(design.readings)
+        tables["misclassification"] = fit.misclassification(
+            at, times=times if moving else None, **options
+        )
+    for name, table in tables.items():
+        save_table(table, folder / f"{name}.csv")
+
+    one = at.iloc[:1] if isinstance(at, pd.DataFrame) else at
+    plots = {
+        "states": lambda: plot.state_diagram(fit),
+        "intensities": lambda: plot.intensities(fit, at, **options),
+        "occupancy": lambda: plot.occupancy(fit, start, end, one),
+        "prevalence": lambda: plot.prevalence(fit),
+    }
+    if design.smooths:
+        plots["smooths"] = lambda: plot.smooths(fit, level=level)
+    if tables["coefficients"]["hazard_ratio"].notna().any():
+        plots["forest"] = lambda: plot.forest(fit, level=level)
+    if design.specification.absorbing:
+        plots["survival"] = lambda: plot.survival(fit, level=level)
+    for name, draw in plots.items():
+        save_figure(draw(), folder / f"{name}.png")
+
+
+def _profiles(fit: Fit, at: Any) -> Any:
+    design = fit._record.design
+    if at is not None:
+        return Profiles.of(design, at if isinstance(at, dict) else _table(at), []).shown
+    names = [name for name in design.variables if name != design.time]
+    if not names:
+        return None
+    sample = fit._context(None).sample
+    rows = np.flatnonzero(sample.rows.first)
+    if len(rows) > _MOST_AVERAGED:
+        rows = np.random.default_rng(0).choice(rows, _MOST_AVERAGED, replace=False)
+    whom = "all" if len(rows) == sample.rows.first.sum() else "a random sample of"
+    print(
+        f"\n[predict] has no 'at', so predictions average over {whom} {len(rows)} subjects at entry."
+    )
+    frame = pd.DataFrame(
+        {name: design.variables[name].labels(sample.columns[name][rows]) for name in names}
+    )
+    # The time column's name is the one that no covariate can have.
+    return Population(frame.assign(**{design.time: sample.rows.weight[rows]}), weights=design.time)
+
+
+def _table(at: Any) -> dict[str, list[Any]]:
+    if not isinstance(at, list) or not all(isinstance(item, dict) for item in at):
+        raise DataError("at in [predict] must be a table such as { age = 50 }, or a list of them.")
+    return {str(name): column.tolist() for name, column in pd.DataFrame(at).items()}

@@ -1,0 +1,77 @@
+"""Arguments, and turning every failure into one message."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from pymsmgam._version import __version__
+from pymsmgam.cli import check, demo, fit, model_file
+from pymsmgam.errors import PymsmgamError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pymsmgam", description="Multistate Markov models with penalised-spline hazards."
+    )
+    parser.add_argument("--version", action="version", version=f"pymsmgam {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    command = commands.add_parser("demo", help="reproduce the paper's heart transplant analysis")
+    command.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("cav_hazards.png"),
+        help="where to save the plot (default: %(default)s)",
+    )
+    command.set_defaults(run=lambda given: demo.run(given.plot))
+
+    command = commands.add_parser("fit", help="fit a model file to a data file")
+    command.add_argument(
+        "data", type=Path, metavar="DATA", help="CSV, Excel, Parquet, Stata, SPSS, SAS or R data"
+    )
+    command.add_argument("model", type=Path, metavar="MODEL.toml", help="see 'pymsmgam example'")
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="folder for the results"
+    )
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    command.set_defaults(
+        run=lambda given: fit.run(given.data, given.model, given.out, given.overwrite)
+    )
+
+    command = commands.add_parser("example", help="print an example model file")
+    command.set_defaults(run=lambda _: print(model_file.EXAMPLE.read_text("utf-8"), end=""))
+
+    command = commands.add_parser("check", help="check R, mgcv, msm and rpy2")
+    command.set_defaults(run=lambda _: check.run())
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    given = _parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        try:
+            return given.run(given) or 0
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return 130
+        except (PymsmgamError, OSError) as error:
+            message = str(error)
+        except Exception as error:
+            if os.environ.get("PYMSMGAM_TRACEBACK"):
+                raise
+            message = (
+                f"unexpected {type(error).__name__}: {error}. Set PYMSMGAM_TRACEBACK=1 for details."
+            )
+    print(f"error: {message}", file=sys.stderr)
+    return 1

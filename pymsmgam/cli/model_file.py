@@ -1,0 +1,134 @@
+"""Reading MODEL.toml. Its keys are the arguments of the Python interface."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pymsmgam._types import Label
+from pymsmgam.data.columns import coded, column_of, suggestion
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.reading.table import read_table
+from pymsmgam.data.reading.text import decode
+from pymsmgam.design.specification import Shared
+from pymsmgam.errors import DataError, ModelError, listing
+from pymsmgam.model import Model
+
+EXAMPLE = Path(__file__).with_name("example.toml")
+
+
+def _options(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
+
+
+_SECTIONS = {
+    "read": _options(read_table),
+    "data": _options(PanelData),
+    "transitions": None,
+    "model": _options(Model),
+    "fit": _options(Model.fit),
+    "predict": ["at", "start", "end", "level", "draws", "seed"],
+}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    sections: dict[str, dict[str, Any]]
+
+    @classmethod
+    def read(cls, path: Path) -> "ModelFile":
+        try:
+            content = tomllib.loads(decode(path.read_bytes(), None))
+        except (tomllib.TOMLDecodeError, DataError) as error:
+            raise ModelError(
+                f"{path} is not valid TOML: {error}. See 'pymsmgam example'."
+            ) from None
+        except OSError as error:
+            raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
+        _check_keys(content, list(_SECTIONS), str(path))
+        for name, keys in _SECTIONS.items():
+            _check_keys(content.setdefault(name, {}), keys, f"[{name}] in {path}")
+        if missing := [key for key in ("subject", "time", "state") if key not in content["data"]]:
+            raise ModelError(f"[data] in {path} needs {listing(missing)}. See 'pymsmgam example'.")
+        if not content["transitions"]:
+            raise ModelError(
+                f'{path} needs [transitions], with lines such as "1 -> 2" = "s(time)".'
+            )
+        return cls(content)
+
+    def build(self, data_path: Path) -> tuple[PanelData, Model]:
+        frame = read_table(data_path, **self.sections["read"])
+        data, model = dict(self.sections["data"]), dict(self.sections["model"])
+        states = _States(coded(column_of(frame, data["state"], "state"))[1])
+        if "exact_death" in data:
+            data["exact_death"] = states.each(data["exact_death"])
+        if isinstance(data.get("censored"), dict):
+            data["censored"] = {
+                states.one(c): states.each(own) for c, own in data["censored"].items()
+            }
+        if "shared" in model:
+            several = model["shared"] if isinstance(model["shared"], list) else [model["shared"]]
+            model["shared"] = [_shared(item, states) for item in several]
+        if "misclassification" in model:
+            model["misclassification"] = _keyed(model["misclassification"], states.pair)
+        if model.get("initial", "estimate") != "estimate":
+            model["initial"] = _keyed(model["initial"], states.one)
+        return PanelData(frame, **data), Model(
+            _keyed(self.sections["transitions"], states.pair), **model
+        )
+
+
+class _States:
+    """TOML's keys are always text. This reads them as the data's own kind of label."""
+
+    def __init__(self, labels: tuple[Label, ...]) -> None:
+        self._known = {str(label): label for label in labels}
+        self._numeric = not any(isinstance(label, str) for label in labels)
+
+    def one(self, written: Any) -> Any:
+        text = str(written).strip()
+        is_number = self._numeric and text.removeprefix("-").isdecimal()
+        return self._known.get(text, int(text) if is_number else text)
+
+    def each(self, written: Any) -> list[Any]:
+        return [self.one(item) for item in (written if isinstance(written, list) else [written])]
+
+    def pair(self, written: Any) -> tuple[Any, ...]:
+        ends = (
+            written
+            if isinstance(written, list)
+            else str(written).split("->" if "->" in str(written) else "-")
+        )
+        if len(ends) != 2:
+            raise ModelError(f'Write a pair of states as "1 -> 2", not {written!r}.')
+        return tuple(self.each(ends))
+
+
+def _keyed(written: Any, read: Callable[[Any], Any]) -> Any:
+    """A table with its keys read, or a list with its items read."""
+    if not isinstance(written, dict):
+        return [read(item) for item in (written if isinstance(written, list) else [written])]
+    result = {read(key): value for key, value in written.items()}
+    if len(result) < len(written):
+        raise ModelError(f"Two of {listing(written)} mean the same. Keep one.")
+    return result
+
+
+def _shared(item: Any, states: _States) -> Any:
+    if not isinstance(item, dict):
+        return item
+    _check_keys(item, ["formula", "on"], "shared")
+    return Shared(item.get("formula"), _keyed(item["on"], states.pair) if "on" in item else None)  # type: ignore[arg-type]
+
+
+def _check_keys(section: Any, valid: list[str] | None, where: str) -> None:
+    if not isinstance(section, dict):
+        raise ModelError(f"{where} must be a table. See 'pymsmgam example'.")
+    if valid is not None and (unknown := [key for key in section if key not in valid]):
+        raise ModelError(
+            f"{where} has the unknown key {unknown[0]!r}.{suggestion(unknown[0], valid)} "
+            f"It takes {listing(valid)}."
+        )

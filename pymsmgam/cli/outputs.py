@@ -1,0 +1,34 @@
+"""Writing tables and figures."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def save_table(table: pd.DataFrame, path: Path) -> None:
+    """A CSV file in which no text can be taken for a spreadsheet formula."""
+    safe = table.rename(columns=_as_text)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].astype(object).map(_as_text)
+    safe.to_csv(path, index=False, encoding="utf-8")
+
+
+def _as_text(cell: Any) -> Any:
+    risky = isinstance(cell, str) and (
+        cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS)
+    )
+    return f"'{cell}" if risky else cell
+
+
+def save_figure(axes: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure = np.ravel(axes)[0].figure
+    try:
+        figure.savefig(path, dpi=150)
+    finally:
+        plt.close(figure)
