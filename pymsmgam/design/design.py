@@ -134,12 +134,16 @@ class Design:
         numbers = [e["numbers"] for e in expressions if self.time in e["variables"]]
         return np.unique(np.concatenate([np.empty(0), *numbers]))
 
-    def matrices(self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int) -> Matrices:
+    def matrices(
+        self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int
+    ) -> Matrices:
         """Each part that these predictors use, evaluated once."""
         parts = dict.fromkeys(slot.part for slot in self.slots_of(predictors))
         return {part: part.matrix(columns, self.variables, n) for part in parts}
 
-    def predict(self, predictors: range, matrices: Matrices, coefficients: Floats, n: int) -> Floats:
+    def predict(
+        self, predictors: range, matrices: Matrices, coefficients: Floats, n: int
+    ) -> Floats:
         """Linear predictors ``(predictors, n, draws)`` for coefficients ``(size, draws)``."""
         values = np.zeros((len(predictors), n, coefficients.shape[1]))
         for slot in self.slots_of(predictors):

@@ -146,9 +146,7 @@ class Triangular(_Spectral):
         live = [(k, m) for k, m in paths if not graph.absorbing[k]]
         mixed = {(k, m): self._differences[k, m] * tail[m] for k, m in live}
         onward = {(k, j): _dot((right[j, m], mixed[k, m]) for m in below[j]) for k, j in live}
-        arrived = {
-            (k, i): _dot([(head[k], left[k, i])]) for k, i in live if not graph.absorbing[i]
-        }
+        arrived = {(k, i): _dot([(head[k], left[k, i])]) for k, i in live if not graph.absorbing[i]}
         staying = {
             i: _dot((arrived[k, i], onward[k, i]) for k in above[i]) for i in set(graph.source)
         }

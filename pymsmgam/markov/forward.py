@@ -66,7 +66,9 @@ class Equations:
             own = slice(first, first + size)
             at_nodes = rates(mesh.nodes[own].ravel()).reshape(-1, *mesh.nodes[own].shape, batch)
             length = np.repeat((mesh.right - mesh.left)[own] / len(mesh.mix), batch)
-            mixed = np.einsum("hm,ksmb->hksb", mesh.mix, at_nodes).reshape(len(mesh.mix), -1, len(length))
+            mixed = np.einsum("hm,ksmb->hksb", mesh.mix, at_nodes).reshape(
+                len(mesh.mix), -1, len(length)
+            )
             first_slab, *others = (
                 self._slab(np.clip(slab * length, 0, _MOST_EXPOSURE), length) for slab in mixed
             )
@@ -75,7 +77,9 @@ class Equations:
             p, gained = (m.reshape(*m.shape[:2], -1, batch) for m in first_slab)
             yield p, gained
 
-    def join(self, first: tuple[Floats, Floats], then: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def join(
+        self, first: tuple[Floats, Floats], then: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
         p = multiply(first[0], then[0])
         return p, p if self.output == "probability" else first[1] + multiply(first[0], then[1])
 
@@ -116,7 +120,10 @@ class Equations:
             trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
             blocks = zip(*self.steps(trial, rates, batch), strict=True)
             whole, first, second = zip(
-                *(np.split(np.concatenate(m, axis=2).reshape(*m[0].shape[:2], -1), 3, axis=2) for m in blocks),
+                *(
+                    np.split(np.concatenate(m, axis=2).reshape(*m[0].shape[:2], -1), 3, axis=2)
+                    for m in blocks
+                ),
                 strict=True,
             )
             halved = self.join(first, second)

@@ -55,7 +55,9 @@ def advance(
             return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))
         h = np.minimum(step[who], end[who] - time[who])
         times = (time[who] + _NODES[:, None] * h).ravel()
-        own = rates(times, np.tile(segment[who], 7), np.tile(state[who], 7)).reshape(-1, 7, len(who))
+        own = rates(times, np.tile(segment[who], 7), np.tile(state[who], 7)).reshape(
+            -1, 7, len(who)
+        )
         own = own * graph.leaving[state[who]].T[:, None]
         exits = own.sum(axis=0)
         gained = h * (_FINE @ exits)

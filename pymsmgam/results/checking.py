@@ -45,7 +45,11 @@ class Checking:
         return subjects.decoded(self._context(data))
 
     def prevalence(
-        self, times: Any = None, *, follow_up: float | str | None = None, data: PanelData | None = None
+        self,
+        times: Any = None,
+        *,
+        follow_up: float | str | None = None,
+        data: PanelData | None = None,
     ) -> pd.DataFrame:
         """Observed against expected numbers in each state over time.
 

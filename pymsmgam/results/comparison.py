@@ -47,7 +47,10 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
             "Use one PanelData, and first drop rows that lack a covariate of any of the models."
         )
     if any(fit._record.settings.cluster is not None for fit in named.values()):
-        warn("The likelihood-ratio test ignores clustering; its p-values may be too small.", PymsmgamWarning)
+        warn(
+            "The likelihood-ratio test ignores clustering; its p-values may be too small.",
+            PymsmgamWarning,
+        )
     columns = ("loglik", "edf", "aic", "bic")
     table = pd.DataFrame(
         [[getattr(fit, name) for name in columns] for fit in named.values()],

@@ -281,7 +281,9 @@ class Fit(Predicting, Checking):
             If refits fail. They are counted in the summary and in `failed_replicates`.
         """
         panel, context = self._panel(data), self._context(data)
-        units = cluster_codes(panel, context.sample.rows, self._record.settings.cluster or panel._subject)
+        units = cluster_codes(
+            panel, context.sample.rows, self._record.settings.cluster or panel._subject
+        )
         return Fit(bootstrap(context, units, replicates, rng, n_jobs, progress), panel)
 
     def save(self, path: str | PathLike[str]) -> None:

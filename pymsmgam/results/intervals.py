@@ -64,7 +64,9 @@ def predict(
         sides.append(Profiles.of(record.design, versus, quantity.needs, "versus"))
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
-        raise DataError(f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many.")
+        raise DataError(
+            f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many."
+        )
 
     summaries = []
     with serial_blas():
@@ -119,7 +121,9 @@ def _summarise(values: Floats, level: float, simultaneous: bool) -> Floats:
     if simultaneous:
         # The narrowest pair of order statistics that holds enough of the curves whole.
         # Rounding first keeps a cell that is constant but for noise from taking part.
-        ranks = stats.rankdata(np.nan_to_num(np.clip(draws, -1e38, 1e38)).astype(np.float32), axis=-1)
+        ranks = stats.rankdata(
+            np.nan_to_num(np.clip(draws, -1e38, 1e38)).astype(np.float32), axis=-1
+        )
         depth = np.minimum(ranks, count + 1 - ranks).min(axis=0)
         place = np.quantile(depth, 1 - level, axis=-1, method="lower").astype(int) - 1
         ordered, place = np.sort(draws, axis=-1), place[None, :, :, None]

@@ -69,7 +69,9 @@ class Predicting:
         DataFrame
             A row for each profile, ``time``, and transition (``from_state``, ``to_state``).
         """
-        return predict(self._record, quantities.intensities(self._record.design, times), at, **options)
+        return predict(
+            self._record, quantities.intensities(self._record.design, times), at, **options
+        )
 
     @_documented
     def hazard_ratios(self, times: Any, at: Any, **options: Unpack[Options]) -> pd.DataFrame:
@@ -119,7 +121,9 @@ class Predicting:
         """
         design = self._record.design
         span = quantities.horizon(design, start, end, step, hold_from)
-        return predict(self._record, quantities.between_states(design, span, "probability"), at, **options)
+        return predict(
+            self._record, quantities.between_states(design, span, "probability"), at, **options
+        )
 
     def transition_matrix(
         self, start: float, end: float, at: Any = None, step: float | None = None
@@ -175,7 +179,9 @@ class Predicting:
         """
         design = self._record.design
         span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.between_states(design, span, "time", discount), at, **options)
+        return predict(
+            self._record, quantities.between_states(design, span, "time", discount), at, **options
+        )
 
     @_documented
     def life_expectancy(
@@ -205,7 +211,9 @@ class Predicting:
         """
         design = self._record.design
         span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.alive(design, span, "time", discount), at, **options)
+        return predict(
+            self._record, quantities.alive(design, span, "time", discount), at, **options
+        )
 
     @_documented
     def survival(
@@ -327,7 +335,9 @@ class Predicting:
         """
         design = self._record.design
         span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.between_states(design, span, "visits", discount), at, **options)
+        return predict(
+            self._record, quantities.between_states(design, span, "visits", discount), at, **options
+        )
 
     @_documented
     def sojourn_times(
@@ -407,7 +417,9 @@ class Predicting:
         DataFrame
             A row for each profile, ``true_state`` and possible ``observed_state``.
         """
-        return predict(self._record, quantities.misclassification(self._record.design, times), at, **options)
+        return predict(
+            self._record, quantities.misclassification(self._record.design, times), at, **options
+        )
 
     def initial_distribution(self, **options: Unpack[Options]) -> pd.DataFrame:
         """A misclassification model's distribution of the true state on a first row.
@@ -422,4 +434,6 @@ class Predicting:
         DataFrame
             A row for each ``state``.
         """
-        return predict(self._record, quantities.initial_distribution(self._record.design), None, **options)
+        return predict(
+            self._record, quantities.initial_distribution(self._record.design), None, **options
+        )

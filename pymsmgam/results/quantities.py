@@ -36,20 +36,28 @@ def checked_times(values: Any, role: str, endless: bool = False) -> Floats:
         times = np.array([np.nan])
     if not (np.isfinite(times) | (endless & (times == np.inf))).all():
         kind = "a number or np.inf" if endless else "a finite number"
-        raise DataError(f"{role} must be {kind}, or a flat list of them, on the model's time scale.")
+        raise DataError(
+            f"{role} must be {kind}, or a flat list of them, on the model's time scale."
+        )
     return times
 
 
-def horizon(design: Design, start: Any, end: Any, step: Any = None, hold_from: Any = None) -> Horizon:
+def horizon(
+    design: Design, start: Any, end: Any, step: Any = None, hold_from: Any = None
+) -> Horizon:
     start = design.ranges[design.time][0] if start is None else start
     for role, value in (("start", start), ("hold_from", 0 if hold_from is None else hold_from)):
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise DataError(f"{role} must be one finite number, not {value!r}.")
     ends = checked_times(end, "end", endless=True)
     if (ends < start).any():
-        raise DataError(f"end ({ends.min():g}) is before start ({start:g}); it must be {start:g} or later.")
+        raise DataError(
+            f"end ({ends.min():g}) is before start ({start:g}); it must be {start:g} or later."
+        )
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
-        raise DataError(f"step must be a positive number, or None for an accurate answer: {step!r}.")
+        raise DataError(
+            f"step must be a positive number, or None for an accurate answer: {step!r}."
+        )
     return Horizon(float(start), ends, step, hold_from)
 
 
@@ -67,7 +75,9 @@ def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, A
     return {name: _labels(design, own) for name, own in zip(names, np.nonzero(chosen), strict=True)}
 
 
-def _over(design: Design, span: Horizon, cells: dict[str, Any], compute: Callable[[Batch], Floats]) -> Quantity:
+def _over(
+    design: Design, span: Horizon, cells: dict[str, Any], compute: Callable[[Batch], Floats]
+) -> Quantity:
     return Quantity(cells, span.ends, compute, design.covariates(design.rates))
 
 
@@ -99,7 +109,9 @@ def passage(design: Design, span: Horizon) -> Quantity:
     def compute(batch: Batch) -> Floats:
         reached = batch.solve(span, "probability")
         for state in np.flatnonzero(~graph.absorbing):
-            reached[:, :, state] = _solve(batch, span, "probability", graph.source != state)[:, :, state]
+            reached[:, :, state] = _solve(batch, span, "probability", graph.source != state)[
+                :, :, state
+            ]
         return reached
 
     return _square(design, span, compute)
@@ -110,7 +122,9 @@ def _solve(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
     if kept.any():
         return batch.solve(span, output, kept=kept)
     size = batch.design.specification.graph.n_states
-    return np.broadcast_to(np.eye(size)[:, :, None, None], (len(span.ends), size, size, *batch.shape))
+    return np.broadcast_to(
+        np.eye(size)[:, :, None, None], (len(span.ends), size, size, *batch.shape)
+    )
 
 
 def alive(design: Design, span: Horizon, output: Output, discount: Any = 0.0) -> Quantity:

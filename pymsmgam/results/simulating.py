@@ -19,7 +19,9 @@ def at_estimate(record: Record, which: range, columns: dict[str, Floats], notes:
     """Some linear predictors at the estimate, of shape (predictors, rows)."""
     design = record.design
     matrices = checked_matrices(design, which, columns, notes)
-    return design.predict(which, matrices, record.theta[:, None], len(columns[design.time]))[:, :, 0]
+    return design.predict(which, matrices, record.theta[:, None], len(columns[design.time]))[
+        :, :, 0
+    ]
 
 
 def misread(
@@ -34,7 +36,13 @@ def misread(
 
 
 def simulate(
-    record: Record, n: int | None, visits: Any, covariates: Any, initial: Any, exact_times: bool, rng: Seed
+    record: Record,
+    n: int | None,
+    visits: Any,
+    covariates: Any,
+    initial: Any,
+    exact_times: bool,
+    rng: Seed,
 ) -> pd.DataFrame:
     design, account, notes = record.design, record.account, Notes()
     specification, generator = design.specification, np.random.default_rng(rng)
@@ -42,7 +50,9 @@ def simulate(
         raise DataError("Give covariates as a DataFrame with a row for each subject.")
     needed = design.covariates(range(len(specification.predictors)))
     profiles = Profiles.of(design, covariates, needed, "covariates")
-    schedule = Schedule.of(visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times)
+    schedule = Schedule.of(
+        visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times
+    )
     count = int(schedule.subject[-1]) + 1
     profiles = profiles.take(np.arange(count) % profiles.count)
 
@@ -64,4 +74,11 @@ def simulate(
     if specification.reading is not None:
         result[f"true_{account.state}"] = labels[seen.state]
     notes.give()
-    return pd.DataFrame(result | {name: design.variables[name].labels(columns[name]) for name in needed if name not in result})
+    return pd.DataFrame(
+        result
+        | {
+            name: design.variables[name].labels(columns[name])
+            for name in needed
+            if name not in result
+        }
+    )

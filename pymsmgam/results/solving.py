@@ -107,7 +107,9 @@ class Batch:
         endless, hold = np.isinf(horizon.ends), self._hold(horizon)
         mesh = self._mesh(equations, horizon, hold if endless.any() else None, kept)
         rates = self._rates(np.append(mesh.nodes.ravel(), [hold][: int(endless.any())]), kept)
-        before_hold = Mesh(*(m[mesh.right <= hold] for m in (mesh.left, mesh.right, mesh.nodes)), mesh.mix)
+        before_hold = Mesh(
+            *(m[mesh.right <= hold] for m in (mesh.left, mesh.right, mesh.nodes)), mesh.mix
+        )
         results = np.empty((len(endless), graph.n_states, graph.n_states, size))
         if not endless.all():
             results[~endless] = equations.solve(mesh, rates, size, horizon.ends[~endless])[0]
@@ -144,7 +146,9 @@ class Batch:
                 )
         return total
 
-    def _mesh(self, equations: Equations, horizon: Horizon, hold: float | None, kept: Bools) -> Mesh:
+    def _mesh(
+        self, equations: Equations, horizon: Horizon, hold: float | None, kept: Bools
+    ) -> Mesh:
         start, stops = horizon.start, horizon.ends[np.isfinite(horizon.ends)]
         edges = np.unique(np.r_[start, stops, [] if hold is None else hold])
         if len(edges) == 1 or not self._varying:
@@ -158,7 +162,9 @@ class Batch:
             return Mesh.frozen(edges, grid[np.searchsorted(grid, edges[:-1], side="right") - 1])
         if self.window is None:
             across = np.linspace(*self.design.ranges[self.design.time], _STEPS_ACROSS_DATA + 1)
-            seeds = np.r_[across, np.linspace(start, edges[-1], 3), self.design.breaks, self.profiles.breaks]
+            seeds = np.r_[
+                across, np.linspace(start, edges[-1], 3), self.design.breaks, self.profiles.breaks
+            ]
             edges = np.unique(np.r_[edges, seeds[(seeds > start) & (seeds < edges[-1])]])
         estimate = Batch(self.profiles, self.coefficients[:, :1], self.notes, self.window)
         mesh, accurate = equations.adapt(
@@ -189,7 +195,9 @@ class Batch:
                 part: (x.take(rows, axis=1), None if offset is None else offset[rows])
                 for part, (x, offset) in matrices.items()
             }
-            values = exp_rates(design.predict(design.rates, own, self.coefficients, len(rows))[kept])
+            values = exp_rates(
+                design.predict(design.rates, own, self.coefficients, len(rows))[kept]
+            )
             values = values.reshape(-1, len(wanted), count, draws)
             if self.window is not None:
                 values *= self.window[1][:, None]

@@ -58,13 +58,24 @@ def load(path: str | PathLike[str]) -> Record:
     document = _read(Path(path))
     try:
         content = _decode(document["fit"])
-        sections = {name: content[name] and kind(**content[name]) for name, kind in _SECTIONS.items()}
+        sections = {
+            name: content[name] and kind(**content[name]) for name, kind in _SECTIONS.items()
+        }
         design = _design(**content["design"])
-        record = Record(**(content | sections | {"design": design, "versions": document["versions"]}))
+        record = Record(
+            **(content | sections | {"design": design, "versions": document["versions"]})
+        )
         _check(record)
     except PymsmgamError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise DataError(
             f"{path} is damaged ({type(error).__name__}: {error}). Save the fit again."
         ) from None
@@ -76,7 +87,9 @@ def _read(path: Path) -> dict[str, Any]:
         if not path.is_file():
             raise DataError(f"There is no file {path}.")
         if path.stat().st_size > MAX_BYTES:
-            raise DataError(f"{path} is too large for a saved fit: the limit is {MAX_BYTES >> 20} MB.")
+            raise DataError(
+                f"{path} is too large for a saved fit: the limit is {MAX_BYTES >> 20} MB."
+            )
         raw = path.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
@@ -130,7 +143,9 @@ def _decode(value: Any) -> Any:
     return {key.removeprefix("$"): _decode(item) for key, item in value.items()}
 
 
-def _design(specification: Any, parts: Any, blocks: Any, time: str, variables: Any, ranges: Any) -> Design:
+def _design(
+    specification: Any, parts: Any, blocks: Any, time: str, variables: Any, ranges: Any
+) -> Design:
     initial = specification["initial"]
     if isinstance(initial, tuple):
         initial = dict(initial) if initial[0][1] is not None else [state for state, _ in initial]

@@ -14,7 +14,11 @@ from pymsmgam.results import tables
 from pymsmgam.results.record import Record
 
 _WIDTH = 96
-_HEADINGS = {"hazard_ratio": "HR", "hazard_ratio_lower": "HR lower", "hazard_ratio_upper": "HR upper"}
+_HEADINGS = {
+    "hazard_ratio": "HR",
+    "hazard_ratio_lower": "HR lower",
+    "hazard_ratio_upper": "HR upper",
+}
 
 
 class Summary(str):
@@ -33,14 +37,18 @@ def summarise(record: Record) -> Summary:
     facts, notes = _facts(record), _notes(record)
     coefficients = tables.coefficients(record, 0.95).drop(columns=["lower", "upper"])
     sections = {
-        "Parametric terms (log scale; hazard ratios with 95% limits)": coefficients.rename(columns=_HEADINGS),
+        "Parametric terms (log scale; hazard ratios with 95% limits)": coefficients.rename(
+            columns=_HEADINGS
+        ),
         "Smooth terms (approximate p-values)": tables.smooths(record),
     }
     shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
 
     lines = ["Multistate Markov model", ""]
     for name, fact in facts:
-        lines += textwrap.wrap(fact, _WIDTH, initial_indent=f"{name:<14}", subsequent_indent=" " * 14)
+        lines += textwrap.wrap(
+            fact, _WIDTH, initial_indent=f"{name:<14}", subsequent_indent=" " * 14
+        )
     for title, table in shown.items():
         lines += ["", title, *(line.rstrip() for line in table.to_string(index=False).splitlines())]
     for note in notes:
@@ -53,7 +61,10 @@ def summarise(record: Record) -> Summary:
         [
             # The class keeps notebooks from typesetting text between dollar signs.
             f'<div class="tex2jax_ignore mathjax_ignore"><h4>{lines[0]}</h4><table>{rows}</table>',
-            *(f"<h5>{title}</h5>{table.to_html(index=False, border=0)}" for title, table in shown.items()),
+            *(
+                f"<h5>{title}</h5>{table.to_html(index=False, border=0)}"
+                for title, table in shown.items()
+            ),
             *(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in notes),
             "</div>",
         ]
@@ -97,12 +108,19 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ]
         facts.append(("Misread", ", ".join(errors)))
     if settings.edges is not None:
-        facts.append(("Rates", f"at the midpoints of a grid of {counted(len(settings.edges) - 1, 'cell')}"))
+        facts.append(
+            ("Rates", f"at the midpoints of a grid of {counted(len(settings.edges) - 1, 'cell')}")
+        )
     elif record.design.varies_with_time:
         facts.append(("Rates", "frozen at the start of each interval"))
     aic, bic = information_criteria(record)
     fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
-    return [*facts, ("Fit", fit), ("Convergence", _convergence(record)), ("Covariance", _covariance(record))]
+    return [
+        *facts,
+        ("Fit", fit),
+        ("Convergence", _convergence(record)),
+        ("Covariance", _covariance(record)),
+    ]
 
 
 def _convergence(record: Record) -> str:
@@ -126,7 +144,9 @@ def _covariance(record: Record) -> str:
         )
     if settings.cluster is not None:
         return f"sandwich, clustered by {settings.cluster}"
-    return "observed information" if settings.information == "observed" else "outer product of scores"
+    return (
+        "observed information" if settings.information == "observed" else "outer product of scores"
+    )
 
 
 def _notes(record: Record) -> list[str]:

@@ -16,7 +16,9 @@ from pymsmgam.results.record import Record
 def coefficients(record: Record, level: float) -> pd.DataFrame:
     slots = [slot for slot in record.design.slots if not slot.part.is_smooth]
     index = np.concatenate([np.empty(0, dtype=np.intp), *(slot.indices for slot in slots)])
-    is_rate = np.array([s.block.predictors[0] in record.design.rates for s in slots for _ in s.indices], bool)
+    is_rate = np.array(
+        [s.block.predictors[0] in record.design.rates for s in slots for _ in s.indices], bool
+    )
     table = pd.DataFrame(
         {
             "transition": [slot.block.label for slot in slots for _ in slot.part.names],
@@ -26,7 +28,11 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     )
     table["p_value"] = 2 * special.ndtr(-np.abs(table["estimate"] / table["se"]))
     is_ratio = is_rate & (table["term"] != "(Intercept)")
-    ratios = {"hazard_ratio": "estimate", "hazard_ratio_lower": "lower", "hazard_ratio_upper": "upper"}
+    ratios = {
+        "hazard_ratio": "estimate",
+        "hazard_ratio_lower": "lower",
+        "hazard_ratio_upper": "upper",
+    }
     with np.errstate(over="ignore"):
         for name, source in ratios.items():
             table[name] = np.where(is_ratio, np.exp(table[source].to_numpy()), np.nan)
@@ -65,7 +71,9 @@ def state_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame.from_dict(counts, orient="index").rename_axis(index="from", columns="to")
 
 
-def smooth_curve(record: Record, transition: str, term: str, points: int, level: float) -> pd.DataFrame:
+def smooth_curve(
+    record: Record, transition: str, term: str, points: int, level: float
+) -> pd.DataFrame:
     design, slot = record.design, _find_smooth(record.design, transition, term)
     part = slot.part.without_by()
     axes = [_axis(design, part, name, points) for name in part.variables]
@@ -80,7 +88,9 @@ def smooth_curve(record: Record, transition: str, term: str, points: int, level:
 def _find_smooth(design: Design, transition: str, term: str) -> Slot:
     found = {(slot.block.label, slot.part.terms[0]): slot for slot in design.smooths}
     if (transition, term) not in found:
-        raise ModelError(f"There is no smooth {term!r} on {transition!r}. There are: {listing(found)}.")
+        raise ModelError(
+            f"There is no smooth {term!r} on {transition!r}. There are: {listing(found)}."
+        )
     return found[transition, term]
 
 
@@ -89,7 +99,9 @@ def _axis(design: Design, part: Part, name: str, points: int) -> Floats:
     if variable.kind != "number":
         return np.arange(len(variable.levels) or 2, dtype=float)
     for expression in part.expressions:
-        if expression["levels"] and expression["variables"] == (name,):  # as in s(factor(x), bs="re")
+        if expression["levels"] and expression["variables"] == (
+            name,
+        ):  # as in s(factor(x), bs="re")
             levels = pd.to_numeric(pd.Series(expression["levels"]), errors="coerce")
             if levels.notna().all():
                 return levels.to_numpy(dtype=float)

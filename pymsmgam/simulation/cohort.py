@@ -70,7 +70,9 @@ def simulate(
     frame = pd.DataFrame() if covariates is None else as_frame(covariates, "covariates")
     if clash := {"subject", "time", "state"} & set(frame.columns):
         raise DataError(f"Rename the covariate {listing(clash)}: the result uses that name.")
-    schedule = Schedule.of(visits, cohort_size(n, None if covariates is None else len(frame)), exact_times)
+    schedule = Schedule.of(
+        visits, cohort_size(n, None if covariates is None else len(frame)), exact_times
+    )
     columns = {name: frame[name].to_numpy() for name in frame.columns}
     functions = [_function(pair, rate, columns) for pair, rate in intensities.items()]
 

@@ -14,7 +14,16 @@ from pymsmgam.results.summary import information_criteria
 
 _CROWDED = 0.9  # share of the present basis that the larger fit may use
 _AIC_GAIN = 2.0
-_COLUMNS = ["transition", "term", "size", "edf", "doubled_size", "doubled_edf", "aic_change", "enough"]
+_COLUMNS = [
+    "transition",
+    "term",
+    "size",
+    "edf",
+    "doubled_size",
+    "doubled_edf",
+    "aic_change",
+    "enough",
+]
 
 
 def check_k(context: Context) -> pd.DataFrame:
@@ -27,7 +36,10 @@ def check_k(context: Context) -> pd.DataFrame:
     free = np.full(len(likelihood.problem.penalties), np.nan)
     found = estimate(likelihood, free, settings.criterion, settings.max_iter)
     if not found.converged:
-        warn("The refit with doubled k did not converge, so this check is unreliable.", ConvergenceWarning)
+        warn(
+            "The refit with doubled k did not converge, so this check is unreliable.",
+            ConvergenceWarning,
+        )
     edf = uncertainty(likelihood, found, settings.information, None).edf
     change = 2 * (edf.sum() - found.point.loglik) - information_criteria(record)[0]
     rows = []

@@ -31,7 +31,9 @@ class _Job:
     def refit(self, seed: int) -> tuple[Floats, bool] | str:
         """The estimate and whether it left more unidentified, or the reason for failure."""
         units = int(self.clusters.max()) + 1
-        drawn = np.bincount(np.random.default_rng(seed).integers(units, size=units), minlength=units)
+        drawn = np.bincount(
+            np.random.default_rng(seed).integers(units, size=units), minlength=units
+        )
         problem, settings = self.problem.resampled(drawn[self.clusters]), self.settings
         likelihood, start = Likelihood(problem), problem.phi_of(self.theta)
         try:
@@ -79,7 +81,9 @@ def bootstrap(
     if len(kept) < 2:
         raise ModelError(f"{report} Try a larger max_iter or a simpler model.")
     if failures:
-        warn(f"{report} The intervals rest on the others, and may be too narrow.", ConvergenceWarning)
+        warn(
+            f"{report} The intervals rest on the others, and may be too narrow.", ConvergenceWarning
+        )
     theta, unidentified = np.column_stack([own for own, _ in kept]), sum(o for _, o in kept)
     if unidentified:
         warn(

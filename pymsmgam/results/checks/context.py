@@ -26,12 +26,16 @@ class Context:
     def of(cls, record: Record, data: PanelData) -> "Context":
         design = record.design
         if isinstance(data, PanelData) and data._time != design.time:
-            raise DataError(f"The fit's time column is {design.time!r}. Rename {data._time!r} to it.")
+            raise DataError(
+                f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
+            )
         return cls(record, sample_for(design.specification, data, design.variables))
 
     @cached_property
     def timeline(self) -> Timeline:
-        return Timeline.of(self.record.design.specification, self.sample, self.record.settings.edges)
+        return Timeline.of(
+            self.record.design.specification, self.sample, self.record.settings.edges
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -54,7 +58,10 @@ class Context:
         """For each row, the chance of each true state (states, rows), and the likeliest path."""
         found, timeline = decode(self.problem, self.gamma), self.timeline
         rows = len(self.sample.rows)
-        chances, path = np.empty((found.probabilities.shape[1], rows)), np.empty(rows, dtype=np.intp)
+        chances, path = (
+            np.empty((found.probabilities.shape[1], rows)),
+            np.empty(rows, dtype=np.intp),
+        )
         for side, own in enumerate((timeline.opening_row, timeline.closing_row)):
             chances[:, own], path[own] = found.probabilities[side], found.path[side]
         return chances, path

@@ -55,7 +55,9 @@ class CountCheck:
         )
 
 
-def check_counts(context: Context, periods: Any, replicates: int, rng: Seed, progress: bool) -> CountCheck:
+def check_counts(
+    context: Context, periods: Any, replicates: int, rng: Seed, progress: bool
+) -> CountCheck:
     context.at_optimum()
     generator, rows = np.random.default_rng(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)
@@ -66,11 +68,16 @@ def check_counts(context: Context, periods: Any, replicates: int, rng: Seed, pro
     with progress_bar(progress, "Simulating", "replicates", replicates) as bar:
         for _ in range(replicates):
             schedule, source = _visits(context, cuts).completed(generator)
-            if refitted := _refit(Context(context.record, replica(context, schedule, source, labels, generator))):
+            if refitted := _refit(
+                Context(context.record, replica(context, schedule, source, labels, generator))
+            ):
                 simulated.append(_statistic(*_counts(refitted, cuts, labels, generator)))
             bar.update()
     if failures := replicates - len(simulated):
-        warn(f"{failures} of {replicates} refits failed; the p-value rests on the rest.", ConvergenceWarning)
+        warn(
+            f"{failures} of {replicates} refits failed; the p-value rests on the rest.",
+            ConvergenceWarning,
+        )
     p_value = (1 + sum(s >= statistic for s in simulated)) / (1 + len(simulated))
 
     period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
@@ -113,7 +120,9 @@ def _refit(context: Context) -> Context | None:
     try:
         problem, settings = context.problem, record.settings
         start = problem.phi_of(record.theta)
-        found = estimate(Likelihood(problem), record.sp, settings.criterion, settings.max_iter, start)
+        found = estimate(
+            Likelihood(problem), record.sp, settings.criterion, settings.max_iter, start
+        )
     except (PymsmgamError, CollinearError, np.linalg.LinAlgError):
         return None
     refitted = replace(record, theta=problem.to_theta @ found.point.phi)
@@ -161,11 +170,19 @@ def _predicted(context: Context) -> Floats:
     for chains in whole_subjects(context.problem):
         intervals, logits = chains.intervals, chains.logits(gamma)
         passage = intervals.passage(intervals.predictors.values(gamma))
-        before = chains.filter(chains.initial(logits), passage.matrices() * chains.emission(logits)[0])[0]
+        before = chains.filter(
+            chains.initial(logits), passage.matrices() * chains.emission(logits)[0]
+        )[0]
         before /= before.sum(axis=0)
         jumps = np.zeros_like(before)
-        np.add.at(jumps, graph.target, before[graph.source] * intervals.sum_pieces(passage.rates * intervals.length))
-        own = np.where(seen.kind[chains.index] == Kind.EXACT, jumps, push(before, passage.probabilities()))
+        np.add.at(
+            jumps,
+            graph.target,
+            before[graph.source] * intervals.sum_pieces(passage.rates * intervals.length),
+        )
+        own = np.where(
+            seen.kind[chains.index] == Kind.EXACT, jumps, push(before, passage.probabilities())
+        )
         if seen.reading is not None:
             own = np.where(known[chains.index], own, push(own, seen.reading.matrices(logits)))
         predicted[:, chains.index] = own

@@ -28,7 +28,9 @@ def starting_chances(context: Context) -> Floats:
     record, seen = context.record, context.timeline.seen
     chances = seen.sets[:, seen.start[seen.first]]
     if seen.reading is not None:
-        chances = np.broadcast_to(initial_chances(record.design, record.theta[:, None]), chances.shape)
+        chances = np.broadcast_to(
+            initial_chances(record.design, record.theta[:, None]), chances.shape
+        )
     return chances / chances.sum(axis=0)
 
 
@@ -58,8 +60,12 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     profiles = Profiles(design, len(time), columns, {}, (), pd.DataFrame())
     matrices = np.concatenate(
         [
-            Batch(profiles.take(own), context.record.theta[:, None], notes, (begin[own], (time - begin)[own]))
-            .solve(Horizon(0.0, np.ones(1)), "probability")[0, :, :, :, 0]
+            Batch(
+                profiles.take(own),
+                context.record.theta[:, None],
+                notes,
+                (begin[own], (time - begin)[own]),
+            ).solve(Horizon(0.0, np.ones(1)), "probability")[0, :, :, :, 0]
             for own in np.array_split(chosen, -(-len(chosen) // _SEGMENTS_AT_ONCE))
         ],
         axis=2,

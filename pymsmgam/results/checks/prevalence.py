@@ -24,13 +24,19 @@ def prevalence(context: Context, data: PanelData, times: Any, follow_up: Any) ->
     times = np.unique(checked_times(times, "times"))
     state, latest = _observed_states(context), latest_rows(rows, times)
     dead = specification.graph.absorbing[state[rows.last]]
-    until = np.where(dead, np.maximum(_follow_up(context, data, follow_up), rows.time[rows.last]), rows.time[rows.last])
+    until = np.where(
+        dead,
+        np.maximum(_follow_up(context, data, follow_up), rows.time[rows.last]),
+        rows.time[rows.last],
+    )
     weight = ((latest >= 0) & (times[:, None] <= until)) * rows.weight[rows.first]
 
     chances = occupancy(context, times, until, notes)
     if specification.reading is not None:
         columns = {name: own[latest.ravel()] for name, own in context.sample.columns.items()}
-        errors = specification.reading.matrices(at_estimate(record, record.design.readings, columns, notes))
+        errors = specification.reading.matrices(
+            at_estimate(record, record.design.readings, columns, notes)
+        )
         errors = errors.reshape(*errors.shape[:2], *latest.shape)
         chances = np.where(rows.known[latest], chances, np.einsum("itn,ijtn->jtn", chances, errors))
     notes.give()
@@ -58,7 +64,9 @@ def _observed_states(context: Context) -> Ints:
 def _follow_up(context: Context, data: PanelData, follow_up: Any) -> Floats:
     rows = context.sample.rows
     if not isinstance(follow_up, str):
-        return checked_times(np.inf if follow_up is None else [follow_up], "follow_up", endless=True)
+        return checked_times(
+            np.inf if follow_up is None else [follow_up], "follow_up", endless=True
+        )
     ends = numbers(column_of(data._frame, follow_up, "follow_up="))[rows.source]
     ends = np.fmax.reduceat(ends, np.flatnonzero(rows.first))
     if np.isnan(ends).any():

@@ -19,7 +19,11 @@ from pymsmgam.simulation.schedule import Schedule, draw, record
 
 
 def replica(
-    context: Context, schedule: Schedule, source: Ints, labels: tuple[Label, ...], rng: np.random.Generator
+    context: Context,
+    schedule: Schedule,
+    source: Ints,
+    labels: tuple[Label, ...],
+    rng: np.random.Generator,
 ) -> Sample:
     """``source`` gives the row that each visit copies; ``labels`` starts with the states."""
     sample, rows = context.sample, context.sample.rows
@@ -42,7 +46,9 @@ def replica(
         rows.weight[row], rows.subjects, labels,
     )  # fmt: skip
     kept = ~(copy.first & copy.last)
-    return replace(sample, rows=copy.take(kept), columns={n: own[kept] for n, own in columns.items()})
+    return replace(
+        sample, rows=copy.take(kept), columns={n: own[kept] for n, own in columns.items()}
+    )
 
 
 def _jumps(

@@ -63,7 +63,11 @@ class Visits:
         follow_up = _Waits(self._sample.rows.time[last] - entry, ~dead)
         row, time = last[dead], rows.time[last[dead]]
         end = entry[dead] + follow_up.draw(time - entry[dead], rng)
-        end = np.minimum(end, rows.time.max()) if (~dead).any() else np.full(len(row), rows.time.max())
+        end = (
+            np.minimum(end, rows.time.max())
+            if (~dead).any()
+            else np.full(len(row), rows.time.max())
+        )
         sources, times = [np.arange(len(rows))], [rows.time]
         for _ in range(_MOST_ADDED_VISITS):
             following = np.where(rows.exact[row], end, self._next(time, np.zeros(len(time)), rng))
