@@ -1,0 +1,82 @@
+"""The models and data of the benchmarks. Run as a script, it measures one workload's memory."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pymsmgam as pm
+
+SPLINE = "s(years, bs='cr', k=10)"
+ILLNESS_DEATH = [(1, 2), (1, 3), (2, 3)]
+FOUR_STATES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+PROGRESSIVE = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
+MISREAD = [(1, 2), (2, 1), (2, 3), (3, 2)]
+PAPER = {"transitions": dict.fromkeys(ILLNESS_DEATH, SPLINE), "shared": "dage + ihd"}
+CAV_PROFILE = {"dage": 26, "ihd": 1}
+
+
+def panel(frame, death):
+    return pm.PanelData(frame, subject="PTNUM", time="years", state="state", exact_death=death)
+
+
+def _cohort(rates, subjects, visits, death, rng, **options):
+    """Visits are irregular, so that nearly every interval starts at a time of its own."""
+    gaps = rng.uniform(0.5, 1.5, (subjects, visits))
+    times = np.column_stack([np.zeros(subjects), gaps.cumsum(axis=1)])
+    frame = pm.simulate(rates, visits=times, exact_death=death, rng=rng, **options)
+    return frame.rename(columns={"subject": "PTNUM", "time": "years"})
+
+
+def cav_like(intervals):
+    rng, subjects = np.random.default_rng(intervals), intervals // 7
+    people = pd.DataFrame(
+        {"dage": rng.integers(10, 60, subjects), "ihd": rng.integers(2, size=subjects)}
+    )
+
+    def risk(x):
+        return np.exp(0.018 * (x["dage"] - 30) + 0.27 * x["ihd"])
+
+    rates = {
+        (1, 2): lambda t, x: 0.1 * np.exp(0.6 * np.sin(t / 2.5 - 1)) * risk(x),
+        (1, 3): lambda t, x: 0.03 * np.exp(0.02 * (t - 4) ** 2) * risk(x),
+        (2, 3): lambda t, x: 0.08 * np.exp(0.1 * t) * risk(x),
+    }
+    frame = _cohort(rates, subjects, 14, 3, rng, covariates=people)
+    return frame[frame["PTNUM"].duplicated().cumsum() <= intervals]
+
+
+def nine_states(subjects):
+    """A chain of eight living states with some recovery, and death from each."""
+    graph = (
+        [(i, i + 1) for i in range(1, 8)]
+        + [(i + 1, i) for i in range(1, 6)]
+        + [(i, 9) for i in range(1, 9)]
+    )
+    rng = np.random.default_rng(9)
+    rates = {
+        pair: lambda t, level=0.04 if pair[1] == 9 else 0.25, phase=phase: (
+            level * np.exp(0.4 * np.sin(t / 2 + phase))
+        )
+        for pair, phase in zip(graph, rng.uniform(0, 6, len(graph)), strict=True)
+    }
+    return graph, _cohort(rates, subjects, 10, 9, rng, initial=dict.fromkeys(range(1, 9), 1))
+
+
+def peak_memory(work, frame):
+    """In GB, of a new process that holds the data and R. Needs Linux."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_pickle(path := Path(folder) / "frame.pickle")
+        return float(subprocess.check_output([sys.executable, __file__, work, path], text=True))
+
+
+if __name__ == "__main__":
+    frame = pd.read_pickle(sys.argv[2])
+    fit = pm.Model(**PAPER).fit(panel(frame, 3), progress=False)
+    if sys.argv[1] == "standardise":
+        fit.occupancy(0, np.linspace(0, 5, 51), pm.Population(frame.groupby("PTNUM").first()))
+    status = Path("/proc/self/status").read_text()
+    print(int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
