@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -32,6 +33,9 @@ def progress_bar(wanted: bool, label: str, unit: str, total: int | None = None) 
 
 @cache
 def _controller() -> Any:
+    # Freeing one large block makes glibc keep smaller ones for reuse from then on. Otherwise
+    # every temporary array is returned to the system, and page faults cost more than arithmetic.
+    np.empty(30 << 20, dtype=np.uint8)
     return ThreadpoolController()
 
 

@@ -41,7 +41,8 @@ def run(data_path: Path, model_path: Path, out: Path, overwrite: bool) -> int:
         raise DataError(f"A result would replace the input {clash[0]}. Choose another --out.")
     if earlier and not overwrite:
         raise DataError(
-            f"{out} already holds results ({earlier[0].name}). Choose another --out, or pass --overwrite."
+            f"{out} already holds results ({earlier[0].name}). "
+            "Choose another --out, or pass --overwrite."
         )
     file = ModelFile.read(model_path)
     data, model = file.build(data_path)
@@ -126,7 +127,8 @@ def _profiles(fit: Fit, at: Any) -> Any:
         rows = np.random.default_rng(0).choice(rows, _MOST_AVERAGED, replace=False)
     whom = "all" if len(rows) == sample.rows.first.sum() else "a random sample of"
     print(
-        f"\n[predict] has no 'at', so predictions average over {whom} {len(rows)} subjects at entry."
+        f"\n[predict] has no 'at', so predictions average over {whom} "
+        f"{len(rows)} subjects at entry."
     )
     frame = pd.DataFrame(
         {name: design.variables[name].labels(sample.columns[name][rows]) for name in names}

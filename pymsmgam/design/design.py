@@ -134,12 +134,17 @@ class Design:
         numbers = [e["numbers"] for e in expressions if self.time in e["variables"]]
         return np.unique(np.concatenate([np.empty(0), *numbers]))
 
+    def parts_of(self, predictors: Iterable[int]) -> list[Part]:
+        """Each part that some predictors use, once."""
+        return list(dict.fromkeys(slot.part for slot in self.slots_of(predictors)))
+
+    def evaluate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
+        return {part: part.matrix(columns, self.variables, n) for part in parts}
+
     def matrices(
         self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int
     ) -> Matrices:
-        """Each part that these predictors use, evaluated once."""
-        parts = dict.fromkeys(slot.part for slot in self.slots_of(predictors))
-        return {part: part.matrix(columns, self.variables, n) for part in parts}
+        return self.evaluate(self.parts_of(predictors), columns, n)
 
     def predict(
         self, predictors: range, matrices: Matrices, coefficients: Floats, n: int
@@ -172,7 +177,8 @@ class Design:
         smoothed = {e["name"][0].strip("`") for s in self.smooths for e in s.part.expressions}
         if unused := [name for name, _ in self.specification.knots if name not in smoothed]:
             raise ModelError(
-                f"knots names {listing(unused)}, but the smooths are of {listing(sorted(smoothed))}."
+                f"knots names {listing(unused)}, but the smooths are of "
+                f"{listing(sorted(smoothed))}."
             )
 
 

@@ -39,3 +39,7 @@ def inverse(factor: Floats) -> Floats:
 
 def log_determinant(factor: Floats) -> float:
     return 2 * float(np.log(factor.diagonal()).sum())
+
+
+def qr_triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, "r"))

@@ -65,7 +65,7 @@ class Reml(Criterion):
         weights = np.outer(fitted, fitted) + inverse
         weights[own, own] -= algebra.inverse(prior)
         volume = algebra.log_determinant(factor) - algebra.log_determinant(prior)
-        return fitted @ penalty @ fitted + volume, weights
+        return float(fitted @ penalty @ fitted) + volume, weights
 
 
 CRITERIA: dict[str, type[Ubre] | type[Reml]] = {"ubre": Ubre, "reml": Reml}

@@ -17,9 +17,7 @@ def impossible(seen: Observations) -> Bools:
     """The first interval of each factor whose closing row has probability zero at any rates."""
     graph = seen.graph
     same, sets = np.eye(graph.n_states), seen.sets
-    closing = {
-        Kind.VISIT: same, Kind.DEATH: graph.adjacent, Kind.EXACT: same + graph.adjacent,
-    }  # fmt: skip
+    closing = {Kind.DEATH: 1.0 * graph.adjacent, Kind.EXACT: same + graph.adjacent}
     free = (seen.kind < Kind.EXACT) & (np.add.reduceat(seen.length, seen.first_piece) > 0)
     runs = Runs.starting_at(seen.opens)
     heads = runs.members[runs.steps[0]]
@@ -33,9 +31,9 @@ def impossible(seen: Observations) -> Bools:
     for step in runs.steps:
         index, before = runs.members[step], current[:, width(step)]
         current = np.where(free[index], graph.reach.T @ before, before)
-        for kind in (Kind.DEATH, Kind.EXACT):
+        for kind, jump in closing.items():
             own = seen.kind[index] == kind
-            current[:, own] = closing[kind].T @ current[:, own]
+            current[:, own] = jump.T @ current[:, own]
         allowed = ends[:, seen.end[index] + sets.shape[1] * seen.misread[index]]
         current = ((current > 0) & allowed).astype(float)
         found[index] = before.any(axis=0) & ~current.any(axis=0)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.estimation.algebra import qr_triangle
 
 _ROWS_PER_QR = 4096
 
@@ -88,7 +89,7 @@ def orthonormalise(blocks: Sequence[Floats]) -> tuple[Floats, Floats]:
     triangle = np.empty((0, size))
     for slab in slabs:
         columns = np.concatenate([block[:, slab] for block in blocks])
-        triangle = np.linalg.qr(np.vstack([triangle, np.linalg.qr(columns.T, "r")]), "r")
+        triangle = qr_triangle(np.vstack([triangle, qr_triangle(columns.T)]))
     triangle /= np.sqrt(rows)
     scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1

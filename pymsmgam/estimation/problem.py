@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.estimation.algebra import qr_triangle
 from pymsmgam.estimation.observations import Observations
 from pymsmgam.estimation.predictors import Predictors
 
@@ -172,5 +173,5 @@ def _whitened(to_gamma: Floats, directions: Floats) -> Floats:
     if singular[-1] < _COLLINEAR:
         used = np.abs(rotation[singular < _COLLINEAR]).max(axis=0) > 1e-6
         raise CollinearError(np.flatnonzero(np.abs(directions[:, used]).max(axis=1) > 1e-8))
-    triangle = np.linalg.qr(columns / scale, "r")
+    triangle = qr_triangle(columns / scale)
     return (directions / scale) @ np.linalg.inv(triangle) * np.sign(np.diag(triangle))

@@ -56,7 +56,7 @@ class Climber:
             trial = self._likelihood.at(self.point.phi + step)
             self.steps += 1
             self._tick()
-            expected = step @ (gradient - matrix @ step / 2)
+            expected = float(step @ (gradient - matrix @ step / 2))
             success = self._gain(trial, step, penalty) / expected if trial.finite else -1.0
             if success < 0.25:
                 radius = length / 4
@@ -91,13 +91,14 @@ class Climber:
             length = float(np.sqrt(step @ pulled))
             if length <= 1.1 * radius:
                 break
-            damping += (length / radius - 1) * length**2 / (pulled @ algebra.solve(factor, pulled))
+            slope = float(pulled @ algebra.solve(factor, pulled))
+            damping += (length / radius - 1) * length**2 / slope
             factor = algebra.firm_cholesky(matrix + damping * self._metric)
         return step, length
 
     def _gain(self, trial: Point, step: Floats, penalty: Floats) -> float:
         change = trial.loglik - self.point.loglik
-        by_scores = step @ (trial.score + self.point.score) / 2
+        by_scores = float(step @ (trial.score + self.point.score)) / 2
         if abs(change - by_scores) < 1e-12 * abs(trial.loglik):
             change = by_scores  # still accurate where a difference of log-likelihoods is not
         return float(change - step @ penalty @ (self.point.phi + step / 2))

@@ -29,7 +29,7 @@ def starting_values(problem: Problem, slowed: float = 0.0) -> Floats:
     phi[:free] = gamma @ problem.to_gamma[:, :free]
     left = gamma - problem.to_gamma @ phi
     if left @ left > 1:  # no intercept: the level has to come from penalised columns
-        phi = np.linalg.solve(problem.metric + 1e-3 * np.eye(len(phi)), gamma @ problem.to_gamma)
+        phi[:] = np.linalg.solve(problem.metric + 1e-3 * np.eye(len(phi)), gamma @ problem.to_gamma)
     return phi
 
 

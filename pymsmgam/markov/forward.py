@@ -23,6 +23,7 @@ Rates: TypeAlias = Callable[[Floats], Floats]
 
 MOST_STEPS = 50_000
 _TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
+_MOST_ROUNDS = 200
 _MOST_EXPOSURE = 1e12
 _BLOCK = 16384
 _MAGNUS = np.array([[3.0, 4.0, -1.0], [-1.0, 4.0, 3.0]]) / 6
@@ -49,6 +50,10 @@ class Mesh:
         inset = np.minimum(inset, (right - left) / 2)
         nodes = np.stack([left + inset, (left + right) / 2, right - inset], axis=1)
         return cls(left, right, nodes, _MAGNUS)
+
+    def until(self, end: float) -> "Mesh":
+        kept = self.right <= end
+        return Mesh(self.left[kept], self.right[kept], self.nodes[kept], self.mix)
 
 
 @dataclass(frozen=True)
@@ -111,32 +116,43 @@ class Equations:
         return total
 
     def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Mesh, bool]:
-        """Halve steps until halving changes nothing; also say whether that was achieved."""
+        """Divide steps until halving them changes nothing; also say whether that was achieved."""
         left, right, span = edges[:-1], edges[1:], edges[-1] - edges[0]
         kept: list[Floats] = [edges]
-        for _ in range(400):
+        for _ in range(_MOST_ROUNDS):
             middle = (left + right) / 2
-            kept.append(middle)
-            trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
-            blocks = zip(*self.steps(trial, rates, batch), strict=True)
-            whole, first, second = zip(
-                *(
-                    np.split(np.concatenate(m, axis=2).reshape(*m[0].shape[:2], -1), 3, axis=2)
-                    for m in blocks
-                ),
-                strict=True,
-            )
-            halved = self.join(first, second)
-            scale = 10 / span if self.output == "time" else 1
-            error = np.maximum(np.abs(halved[0] - whole[0]), scale * np.abs(halved[1] - whole[1]))
-            error = error.reshape(-1, len(left), batch).max(axis=(0, 2))
-            rough = error > _TOLERANCE * np.maximum((right - left) / span, 2e-3)
-            rough &= right - left > 64 * np.spacing(np.abs(middle))
+            allowed = _TOLERANCE * np.maximum((right - left) / span, 2e-3)
+            excess = self._halving_error(left, right, span, rates, batch) / allowed
+            rough = (excess > 1) & (right - left > 64 * np.spacing(np.abs(middle)))
+            kept += [left, middle[~rough]]
             if not rough.any() or sum(map(len, kept)) > MOST_STEPS:
                 break
-            left, right = np.r_[left[rough], middle[rough]], np.r_[middle[rough], right[rough]]
+            # The error falls with the fourth power of the step.
+            parts = np.minimum(np.ceil(1.15 * excess[rough] ** 0.25), 8).astype(int)
+            cuts = list(map(np.linspace, left[rough], right[rough], parts + 1))
+            left, right = (
+                np.concatenate([c[:-1] for c in cuts]),
+                np.concatenate([c[1:] for c in cuts]),
+            )
         edges = np.unique(np.concatenate(kept))
         return Mesh.magnus(edges[:-1], edges[1:]), not rough.any()
+
+    def _halving_error(
+        self, left: Floats, right: Floats, span: float, rates: Rates, batch: int
+    ) -> Floats:
+        middle = (left + right) / 2
+        trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
+        known = np.unique(trial.nodes)
+        values = rates(known)  # in one go, as each call of `rates` is costly
+        blocks = self.steps(trial, lambda times: values[:, np.searchsorted(known, times)], batch)
+        p, gained = (
+            np.concatenate(own, axis=2).reshape(*own[0].shape[:2], 3, -1).transpose(2, 0, 1, 3)
+            for own in zip(*blocks, strict=True)
+        )
+        halved = self.join((p[1], gained[1]), (p[2], gained[2]))
+        scale = 10 / span if self.output == "time" else 1
+        error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
+        return error.reshape(-1, len(left), batch).max(axis=(0, 2))
 
     def _slab(self, exposure: Floats, length: Floats) -> tuple[Floats, Floats]:
         if self.output == "probability":

@@ -7,7 +7,7 @@ from pymsmgam.markov.graph import Graph
 
 
 def _solve_negated(q: Floats, discount: float) -> Floats:
-    """(discount I - Q)^-1 for matrices (n, s, s); the margin guards against exits lost to rounding."""
+    """(discount I - Q)^-1 for matrices (n, s, s). The margin covers exits lost to rounding."""
     identity = np.eye(q.shape[1])
     return np.maximum(np.linalg.inv(discount * identity - q * (1 + 4e-16 * identity)), 0)
 

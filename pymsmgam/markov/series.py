@@ -12,20 +12,22 @@ from pymsmgam.markov.propagator import Propagator, Split
 
 _LONG = 6.0  # above this exit exposure, squaring matrices costs less than more terms
 _TRUNCATION = 1e-15
+_CACHED_ENTRIES = 100_000
 
 
 def series(graph: Graph, exposure: Floats) -> Propagator:
     """The series propagator for any non-negative exposures."""
-    long = (graph.leaving @ exposure).max(axis=0) > _LONG
-    if not long.any():
-        return _Uniformised(graph, exposure)
-    if long.all():
+    exits = (graph.leaving @ exposure).max(axis=0)
+    larger = exits > _LONG
+    if not larger.any():
+        if len(exits) <= max(_CACHED_ENTRIES // graph.n_states**2, 256):
+            return _Uniformised(graph, exposure)
+        # Halves that fit the cache; the half with smaller exposures needs fewer terms, too.
+        larger[np.argpartition(exits, len(exits) // 2)[len(exits) // 2 :]] = True
+    elif larger.all():
         return _Squared(graph, exposure)
-    return Split(
-        long,
-        _Squared(graph, exposure.compress(long, axis=1)),
-        _Uniformised(graph, exposure.compress(~long, axis=1)),
-    )
+    parts = (series(graph, exposure.compress(own, axis=1)) for own in (larger, ~larger))
+    return Split(larger, *parts)
 
 
 def _terms_needed(size: float) -> int:

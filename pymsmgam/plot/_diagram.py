@@ -50,7 +50,8 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         look |= {"edgecolor": _style.colour(place)}
         boxes.append(
             ax.text(
-                *where[place],
+                where[place, 0],
+                where[place, 1],
                 _style.literal(text),
                 ha="center",
                 va="center",
@@ -80,7 +81,16 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         )
         patch = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
         count = f"{counts.get((states[i], states[j]), 0):,}"
-        ax.text(*spot, count, ha="center", va="center", fontsize="small", bbox=patch, zorder=4)
+        ax.text(
+            spot[0],
+            spot[1],
+            count,
+            ha="center",
+            va="center",
+            fontsize="small",
+            bbox=patch,
+            zorder=4,
+        )
         ax.update_datalim([spot])
     ax.update_datalim(np.vstack([where - 0.35, where + 0.35]))
     ax.autoscale_view()

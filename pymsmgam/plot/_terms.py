@@ -191,7 +191,7 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
     )
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    for row in place:
+    for row in range(len(table)):
         text = (
             f"{ratio[row]:#.3g} ({low[row]:#.3g} to {high[row]:#.3g})"
             if known[row]

@@ -45,7 +45,7 @@ class MsmRows:
         types = np.where(closes | (kind == Kind.EXACT), types, 1)
         known = np.where(closes, rows.known[timeline.closing_row[interval]], kind == Kind.EXACT)
         piece, time = np.arange(len(interval)), timeline.piece_end
-        columns: dict[str, Floats | Ints] = {
+        columns: dict[str, Plain] = {
             "id": seen.subject[interval],
             "time": time,
             "state": codes[label],
@@ -54,8 +54,8 @@ class MsmRows:
         following = np.minimum(piece + 1, piece[-1])
         if seen.reading is None:  # a hidden model's first rows have a piece of their own already
             heads, firsts = seen.first_piece[seen.first], np.flatnonzero(rows.first)
-            opening = {"id": seen.subject[seen.first], "time": rows.time[firsts]}
-            opening |= {"state": codes[rows.state[firsts]], "kind": 1, "known": 0}  # type: ignore[dict-item]
+            opening: dict[str, Plain] = {"id": seen.subject[seen.first], "time": rows.time[firsts]}
+            opening |= {"state": codes[rows.state[firsts]], "kind": 1, "known": 0}
             columns = {name: np.insert(own, heads, opening[name]) for name, own in columns.items()}
             following, interval = (
                 np.insert(following, heads, heads),

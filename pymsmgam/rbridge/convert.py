@@ -43,7 +43,7 @@ def to_r(r: Any, value: Plain) -> Any:
     else:
         kind = r.BoolSexpVector if array.dtype.kind == "b" else r.IntSexpVector
         flat = np.ascontiguousarray(flat, dtype=np.int32)
-    result = kind.from_memoryview(memoryview(flat)) if flat.size else kind([])
+    result = kind.from_memoryview(flat.data) if flat.size else kind([])
     if array.ndim > 1:
         result.do_slot_assign("dim", r.IntSexpVector(array.shape))
     return result

@@ -38,7 +38,7 @@ class DesignMatrices:
 
 def labelled(design: Design, columns: dict[str, Floats]) -> DesignMatrices:
     labels, notes, n = design.specification.predictors, Notes(), len(columns[design.time])
-    matrices = checked_matrices(design, range(len(labels)), columns, notes)
+    matrices = checked_matrices(design, design.parts_of(range(len(labels))), columns, notes)
     notes.give()
     x, offset = {}, {}
     for k, label in enumerate(labels):

@@ -95,7 +95,8 @@ class Profiles:
                 f"{role} lacks {listing(missing)}. The model needs {listing(needed)}."
                 + suggestion(missing[0], frame.columns).replace("mean", "misspell it as")
             )
-        values, path, functions = {}, {}, {}
+        values, path = {}, {}
+        functions: dict[Any, int] = {}
         for name in needed:
             column = column_of(frame, name, role)
             cells = column.tolist() if column.dtype == object else [None] * len(column)
@@ -116,8 +117,9 @@ class Profiles:
         return np.concatenate([np.empty(0), *steps])
 
     @property
-    def moving(self) -> bool:
-        return any((own >= 0).any() for own in self.path.values())
+    def moving(self) -> list[str]:
+        """The covariates that follow a path."""
+        return [name for name, own in self.path.items() if (own >= 0).any()]
 
     def take(self, rows: Any) -> "Profiles":
         return replace(

@@ -58,7 +58,7 @@ def horizon(
         raise DataError(
             f"step must be a positive number, or None for an accurate answer: {step!r}."
         )
-    return Horizon(float(start), ends, step, hold_from)
+    return Horizon(float(start), ends, None if step is None else float(step), hold_from)
 
 
 def checked_discount(discount: Any) -> float:

@@ -13,6 +13,7 @@ from pymsmgam.data.panel import PanelData, count_pairs
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ConvergenceWarning, DataWarning, IdentifiabilityWarning, warn
+from pymsmgam.estimation.algebra import qr_triangle
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.problem import Problem
 from pymsmgam.estimation.uncertainty import Uncertainty
@@ -59,7 +60,7 @@ def make_record(
 
 def _test(span: slice, problem: Problem, theta: Floats, spread: Uncertainty) -> float:
     """A Wald test of a smooth's values, over as many leading directions as it has freedom."""
-    values = np.linalg.qr(problem.theta_to_gamma[:, span], "r")
+    values = qr_triangle(problem.theta_to_gamma[:, span])
     variances, directions = np.linalg.eigh(values @ spread.cov[span, span] @ values.T)
     rank = int(np.clip(np.ceil(spread.test_df[span].sum() - 0.05), 1, len(variances)))
     leading = directions[:, -rank:].T @ values @ theta[span]

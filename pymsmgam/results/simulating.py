@@ -18,7 +18,7 @@ from pymsmgam.simulation.schedule import Schedule, draw
 def at_estimate(record: Record, which: range, columns: dict[str, Floats], notes: Notes) -> Floats:
     """Some linear predictors at the estimate, of shape (predictors, rows)."""
     design = record.design
-    matrices = checked_matrices(design, which, columns, notes)
+    matrices = checked_matrices(design, design.parts_of(which), columns, notes)
     return design.predict(which, matrices, record.theta[:, None], len(columns[design.time]))[
         :, :, 0
     ]

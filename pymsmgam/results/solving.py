@@ -1,11 +1,12 @@
 """Feeding a fit's rates, for some profiles and coefficient draws, to the forward solver."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.design import Design, Matrices
+from pymsmgam.design.parts import Part
 from pymsmgam.errors import (
     ConvergenceWarning,
     DataError,
@@ -36,10 +37,10 @@ class Notes:
 
 
 def checked_matrices(
-    design: Design, predictors: range, columns: dict[str, Floats], notes: Notes
+    design: Design, parts: list[Part], columns: dict[str, Floats], notes: Notes
 ) -> Matrices:
     """Design columns for new rows, noting extrapolation and refusing what is not finite."""
-    matrices = design.matrices(predictors, columns, len(columns[design.time]))
+    matrices = design.evaluate(parts, columns, len(columns[design.time]))
     for part, (x, offset) in matrices.items():
         if found := part.not_finite(x, offset):
             where = ", ".join(f"{name} = {columns[name][found[1]][0]:g}" for name in part.variables)
@@ -55,6 +56,13 @@ def checked_matrices(
                     ExtrapolationWarning,
                 )
     return matrices
+
+
+def _take(matrices: Matrices, rows: Ints) -> Matrices:
+    return {
+        part: (x.take(rows, axis=1), None if offset is None else offset[rows])
+        for part, (x, offset) in matrices.items()
+    }
 
 
 def exp_rates(log_rates: Floats) -> Floats:
@@ -82,6 +90,7 @@ class Batch:
     coefficients: Floats
     notes: Notes
     window: tuple[Floats, Floats] | None = None
+    _timeless: Matrices = field(default_factory=dict)  # parts with one value for each profile
 
     @property
     def design(self) -> Design:
@@ -107,20 +116,18 @@ class Batch:
         endless, hold = np.isinf(horizon.ends), self._hold(horizon)
         mesh = self._mesh(equations, horizon, hold if endless.any() else None, kept)
         rates = self._rates(np.append(mesh.nodes.ravel(), [hold][: int(endless.any())]), kept)
-        before_hold = Mesh(
-            *(m[mesh.right <= hold] for m in (mesh.left, mesh.right, mesh.nodes)), mesh.mix
-        )
+
         results = np.empty((len(endless), graph.n_states, graph.n_states, size))
         if not endless.all():
             results[~endless] = equations.solve(mesh, rates, size, horizon.ends[~endless])[0]
         if endless.any():
-            (so_far,), p = equations.solve(before_hold, rates, size, np.array([hold]))
+            (so_far,), p = equations.solve(mesh.until(hold), rates, size, np.array([hold]))
             results[endless] = self._tail(equations, p, so_far, rates(np.array([hold]))[:, 0], hold)
         return results.reshape(*results.shape[:3], *self.shape)
 
     @property
     def _varying(self) -> bool:
-        return self.design.varies_with_time or self.profiles.moving
+        return self.design.varies_with_time or bool(self.profiles.moving)
 
     def _hold(self, horizon: Horizon) -> float:
         if not self._varying:
@@ -166,7 +173,7 @@ class Batch:
                 across, np.linspace(start, edges[-1], 3), self.design.breaks, self.profiles.breaks
             ]
             edges = np.unique(np.r_[edges, seeds[(seeds > start) & (seeds < edges[-1])]])
-        estimate = Batch(self.profiles, self.coefficients[:, :1], self.notes, self.window)
+        estimate = replace(self, coefficients=self.coefficients[:, :1])
         mesh, accurate = equations.adapt(
             edges, lambda times: estimate._rates(times, kept)(times), self.profiles.count
         )
@@ -182,7 +189,15 @@ class Batch:
         who, time = np.tile(np.arange(self.shape[0]), len(times)), np.repeat(times, self.shape[0])
         if self.window is not None:
             time = self.window[0][who] + self.window[1][who] * time
-        return checked_matrices(self.design, which, self.profiles.columns(time, who), self.notes)
+        parts, known = self.design.parts_of(which), self._timeless
+        fresh = [part for part in parts if part not in known]
+        matrices = checked_matrices(
+            self.design, fresh, self.profiles.columns(time, who), self.notes
+        )
+        moving = {self.design.time, *self.profiles.moving}
+        timeless = {part: matrices[part] for part in fresh if not moving & set(part.variables)}
+        known |= _take(timeless, np.arange(self.shape[0]))
+        return _take({part: known[part] for part in parts if part not in fresh}, who) | matrices
 
     def _rates(self, times: Floats, kept: Bools) -> Rates:
         """Rates at any of these times. R evaluates the bases for all of them in one go."""
@@ -191,10 +206,7 @@ class Batch:
 
         def rates(wanted: Floats) -> Floats:
             rows = (np.searchsorted(times, wanted)[:, None] * count + np.arange(count)).ravel()
-            own = {
-                part: (x.take(rows, axis=1), None if offset is None else offset[rows])
-                for part, (x, offset) in matrices.items()
-            }
+            own = _take(matrices, rows)
             values = exp_rates(
                 design.predict(design.rates, own, self.coefficients, len(rows))[kept]
             )

@@ -114,7 +114,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     elif record.design.varies_with_time:
         facts.append(("Rates", "frozen at the start of each interval"))
     aic, bic = information_criteria(record)
-    fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
+    fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, "
+    fit += f"AIC {aic:.2f}, BIC {bic:.2f}"
     return [
         *facts,
         ("Fit", fit),
@@ -125,7 +126,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 def _convergence(record: Record) -> str:
     search, criterion = record.search, record.settings.criterion.upper()
-    text = f"{'converged' if search.converged else 'NOT CONVERGED'} after {counted(search.steps, 'step')}"
+    text = f"{'converged' if search.converged else 'NOT CONVERGED'} after "
+    text += f"{counted(search.steps, 'step')}"
     rounds = counted(len(search.rounds), "round")
     smoothing = {
         GIVEN: "; sp as given" * bool(len(record.sp)),
@@ -140,7 +142,8 @@ def _covariance(record: Record) -> str:
     if resampling is not None:
         return (
             f"bootstrap, from {counted(resampling.theta.shape[1], 'refit')}; "
-            f"{len(resampling.failures)} more failed; {resampling.unidentified} left an effect unidentified"
+            f"{len(resampling.failures)} more failed; "
+            f"{resampling.unidentified} left an effect unidentified"
         )
     if settings.cluster is not None:
         return f"sandwich, clustered by {settings.cluster}"

@@ -98,7 +98,7 @@ def cohort_size(n: Any, rows: int | None) -> int | None:
         raise DataError(f"n must be a positive whole number, not {n!r}.")
     if rows == 0 or (rows is not None and n not in (None, rows)):
         raise DataError(f"covariates needs a row for each subject, but has {rows} for n={n}.")
-    return n or rows
+    return rows if n is None else int(n)
 
 
 def starting_states(

@@ -40,7 +40,7 @@ def excel(path: Path, table: str | None) -> Grid:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
         sheets = pd.read_excel(
             file, None, header=None, dtype=object, na_filter=False, engine=engine
-        )  # type: ignore[call-overload]
+        )
     sheet = _choose(
         {name: own for name, own in sheets.items() if own.size}, table, "sheets with data"
     )

@@ -8,9 +8,11 @@ import pandas as pd
 from pymsmgam.errors import DataError
 
 _MONTHS = (
-    "january february march april may june july august september october november december"
-).split()
-_CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?))?"
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_ZONE = r"(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
+_CLOCK = rf"(?:[ T,]+(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?{_ZONE}))?"
 _GAP, _NAME, _DAY = r"[-/., ]+", r"(?P<name>[a-z]{3,9})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
@@ -43,13 +45,11 @@ def fields(cell: str) -> Fields | None:
 
 def orders(cells: dict[str, Fields]) -> dict[bool, str]:
     """For day first (True) and month first (False), a cell that allows only that order."""
-    numeric = {cell: own for cell, own in cells.items() if "first" in own}
-    found = {
-        True: cell for cell, own in numeric.items() if int(own["first"]) > 12 >= int(own["second"])
+    large = {
+        cell: (int(own.get("first", 0)) > 12, int(own.get("second", 0)) > 12)
+        for cell, own in cells.items()
     }
-    return found | {
-        False: cell for cell, own in numeric.items() if int(own["second"]) > 12 >= int(own["first"])
-    }
+    return {first: cell for cell, (first, second) in large.items() if first != second}
 
 
 def values(
@@ -58,8 +58,8 @@ def values(
     found = orders(cells)
     if len(found) == 2:
         raise DataError(
-            f"The column {name!r} has dates with the day first ({found[True]!r}) and with the month "
-            f"first ({found[False]!r}). Make them alike."
+            f"The column {name!r} has dates with the day first ({found[True]!r}) and with "
+            f"the month first ({found[False]!r}). Make them alike."
         )
     dayfirst = next(iter(found), None) if dayfirst is None else dayfirst
     for cell, own in cells.items():

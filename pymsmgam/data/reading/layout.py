@@ -34,16 +34,16 @@ def table(grid: Grid, header: int | None) -> pd.DataFrame:
     ]
     if not body:
         raise DataError("It has a header but no data.")
-    if all(len(cells) == len(names) + 1 and cells[-1] for _, cells in body):
-        if len({cells[0] for _, cells in body}) == len(body):  # R writes row names with no heading
-            names = ["", *names]
+    one_more = all(len(cells) == len(names) + 1 and cells[-1] for _, cells in body)
+    if one_more and len({cells[0] for _, cells in body}) == len(body):
+        names = ["", *names]  # R writes row names with no heading
     width = _filled(names)
     for number, cells in body:
         if _filled(cells) > len(names) or len(cells) < width:
             raise DataError(
-                f"Line {number} has {len(cells)} cells, but the header on line {lines[place][0]} has "
-                f"{width}: {listing(cells, 8)}. Correct or remove it; text that contains the "
-                "delimiter needs quotes."
+                f"Line {number} has {len(cells)} cells, but the header on line "
+                f"{lines[place][0]} has {width}: {listing(cells, 8)}. Correct or remove it; text "
+                "that contains the delimiter needs quotes."
             )
     padded = [
         cells if len(cells) == len(names) else (cells + [""] * len(names))[: len(names)]

@@ -4,6 +4,7 @@ import gzip
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -109,10 +110,10 @@ def read_table(
         ) from error
 
 
-def _listed(values: object) -> list[str]:
+def _listed(values: Any) -> list[Any]:
     return (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )  # type: ignore[list-item]
+    )
 
 
 def _chosen(

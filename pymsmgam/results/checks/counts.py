@@ -51,7 +51,8 @@ class CountCheck:
     def __repr__(self) -> str:
         return (
             f"{self.table.round(2).to_string(index=False)}\n\nstatistic {self.statistic:.2f}, "
-            f"p = {self.p_value:.3g} from {self.replicates} replicates ({self.failures} more failed)"
+            f"p = {self.p_value:.3g} from {self.replicates} replicates "
+            f"({self.failures} more failed)"
         )
 
 

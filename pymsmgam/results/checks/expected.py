@@ -45,8 +45,8 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     number, entry = np.cumsum(rows.first) - 1, rows.time[rows.first]
     stops = np.union1d(times, design.breaks)
     stop, who = np.nonzero((stops[:, None] > entry) & (stops[:, None] <= until))
-    moved = changes(number, *(sample.columns[name] for name in names))
-    moved = np.flatnonzero(rows.first | (moved & ~rows.last & (rows.time < until[number])))
+    differs = changes(number, *(sample.columns[name] for name in names))
+    moved = np.flatnonzero(rows.first | (differs & ~rows.last & (rows.time < until[number])))
 
     # The points where a subject's segment ends, in order, each with the row that then holds.
     subject, time = np.r_[number[moved], who], np.r_[rows.time[moved], stops[stop]]

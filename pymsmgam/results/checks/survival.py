@@ -16,7 +16,7 @@ _STEPS = 100
 def product_limit(entry: Floats, end: Floats, event: Bools, weight: Floats) -> tuple[Floats, ...]:
     """Event times, and at each the number at risk, the survival and Greenwood's sum."""
     times, index = np.unique(end[event], return_inverse=True)
-    events = np.bincount(index, weight[event], len(times))
+    events = np.bincount(index, weight[event], len(times)).astype(float)
     at_risk = _weight_before(entry, weight, times) - _weight_before(end, weight, times)
     at_risk = np.maximum(at_risk, events)
     with np.errstate(divide="ignore"):
@@ -34,7 +34,7 @@ def kaplan_meier(context: Context, level: float) -> pd.DataFrame:
     if not seen.graph.absorbing.any():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
     entry, end, weight = rows.time[rows.first], rows.time[rows.last], rows.weight[rows.first]
-    died = ~seen.sets[~seen.graph.absorbing].any(axis=0)[rows.state[rows.last]]
+    died = (~seen.graph.absorbing @ seen.sets)[rows.state[rows.last]] == 0
     if (died & ~(rows.exact | rows.has_state(context.sample.exact_death))[rows.last]).any():
         warn(
             "Some deaths are known only to lie between two rows. Kaplan-Meier takes the later "
