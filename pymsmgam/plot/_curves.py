@@ -12,6 +12,7 @@ from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
 from pymsmgam.results.fit import Fit
 from pymsmgam.results.intervals import Options
+from pymsmgam.results.quantities import checked_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +89,13 @@ def intensities(
     """
     fits = _named(fit)
     first = next(iter(fits.values()))
-    times = _times_within(first) if times is None else np.sort(np.atleast_1d(times))
+    given = times is not None
+    times = (
+        np.sort(checked_times(times, "times")) if given else time_grid(first, None, None, _POINTS)
+    )
+    span = (times[0], times[-1])
+    if not given and any(own._record.settings.edges is not None for own in fits.values()):
+        times[0] += (times[1] - times[0]) / 10  # a fit on a grid may have a term like log(time)
     curves = []
     for name, own in fits.items():
         table = own.intensities(times, _known_part(at, own, fits), **options)
@@ -103,9 +110,10 @@ def intensities(
             if len(table):
                 _style.band(ax, times, table, place, _style.literal(name))
         _scale(ax, shown, log, options)
+        ax.set_xlim(span)
         if rows is not None:
             seen = rows.time[rows.has_state({start}) & ~rows.last]
-            _style.rug(ax, seen[(seen >= times[0]) & (seen <= times[-1])])
+            _style.rug(ax, seen[(seen >= span[0]) & (seen <= span[1])])
         _style.label(
             ax,
             first._record.design.time,
@@ -115,13 +123,6 @@ def intensities(
     if len(curves) > 1:
         axes[0].legend(frameon=False, fontsize="small")
     return axes
-
-
-def _times_within(fit: Fit) -> Floats:
-    times = time_grid(fit, None, None, _POINTS)
-    if fit._record.settings.edges is not None:  # such a fit may have a term like log(time)
-        times[0] += (times[1] - times[0]) / 10
-    return times
 
 
 def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) -> None:
@@ -136,7 +137,8 @@ def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) 
         low, high = _style.limits(*np.log(curves))
         ax.set(yscale="log", ylim=(np.exp(low - 0.1), np.exp(high + 0.1)))
     else:
-        ax.set_ylim(0, max(_style.positive_limit(tables), 1.1 * ratio))
+        top = max(_style.positive_limit(tables), 1.1 * ratio)
+        ax.set_ylim(-1.5 * _style.RUG_HEIGHT * top, top)  # the rug lies below zero
 
 
 def _named(fit: Any) -> dict[str, Fit]:

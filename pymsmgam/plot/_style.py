@@ -12,11 +12,23 @@ from pymsmgam.errors import ModelError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart, and grey.
+PALETTE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#F0E442",
+    "#999999",
+)
 _DASHES = ("-", "--", "-.", ":")
 _HEADROOM = 2.0  # how far above the curves a band may push the axis
+_WIDE_BAND = 4.0  # an upper limit this many times the estimate says little
 _MOST_TICKS = 3000
+RUG_HEIGHT = 0.03
 
 
 def colour(place: int) -> str:
@@ -86,16 +98,22 @@ def limits(estimate: Any, lower: Any, upper: Any) -> tuple[float, float]:
 
 
 def positive_limit(tables: Sequence[pd.DataFrame]) -> float:
-    """The top of an axis that starts at zero."""
+    """The top of an axis from zero: all of each curve, and the band where it is informative."""
     curves = pd.concat(tables)
-    highest = float(curves["estimate"].max())
-    wanted = max(_HEADROOM * highest, min(1.2 * curves["upper"].median(), 4 * highest))
-    return 1.05 * float(np.fmin(np.fmax(curves["upper"].max(), highest), wanted)) or 1.0
+    informative = curves["estimate"][curves["upper"] < _WIDE_BAND * curves["estimate"]]
+    band_top = np.minimum(curves["upper"].max(), _HEADROOM * informative.max())
+    return 1.08 * float(np.fmax(curves["estimate"].max(), band_top)) or 1.0
 
 
 def rug(ax: "Axes", values: Floats) -> None:
     if len(values) > _MOST_TICKS:
         values = np.quantile(values, np.linspace(0, 1, _MOST_TICKS), method="nearest")
     ax.vlines(
-        values, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.2", linewidth=0.4, alpha=0.35
+        values,
+        0,
+        RUG_HEIGHT,
+        transform=ax.get_xaxis_transform(),
+        color="0.2",
+        linewidth=0.4,
+        alpha=0.35,
     )

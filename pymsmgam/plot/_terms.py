@@ -177,7 +177,9 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
     )
     span = np.divide(*ax.get_xlim()[::-1])
     ax.xaxis.set_major_locator(
-        MaxNLocator(5) if span < 6 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+        MaxNLocator(5, steps=[1, 2, 5, 10])
+        if span < 6
+        else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
     )
     ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     ax.xaxis.set_minor_locator(NullLocator())
