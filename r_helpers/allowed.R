@@ -84,6 +84,8 @@ check_tree <- function(tree, text, smooth_allowed) {
 variables_in <- function(tree) as.character(check_tree(tree, "", TRUE))
 
 parse_checked <- function(text, is_formula = FALSE) {
+  # Given no text, parse() would wait for some from the console.
+  if (!is.character(text) || length(text) != 1) refuse("model", "A formula is missing.")
   parsed <- explaining(
     "model", paste0("The formula '", text, "' is not valid R"),
     parse(text = text, keep.source = FALSE, encoding = "UTF-8")

@@ -148,10 +148,22 @@ parametric_matrix <- function(recipe, data, n) {
   list(x = x[, kept, drop = FALSE], terms = labels[kept], offset = if (length(offset)) c(offset) + 0)
 }
 
+# R's term labels lose their brackets, so "(x > 3):z" would be read back as x > 3:z.
+term_texts <- function(terms) {
+  texts <- vapply(as.list(attr(terms, "variables"))[-1], function(variable) {
+    is_operation <- is.call(variable) && !grepl("^[[:alpha:]]", function_name(variable))
+    if (is_operation) paste0("(", as_text(variable), ")") else as_text(variable)
+  }, "")
+  members <- attr(terms, "factors") > 0
+  vapply(seq_along(attr(terms, "term.labels")), function(term) {
+    paste(texts[members[, term]], collapse = ":")
+  }, "")
+}
+
 # `intercept` keeps the intercept's column. `contrasts` codes factors as if it were there.
 learn_formula <- function(text, data, knots, intercept, contrasts, enlarge, built) {
   terms <- formula_terms(text)
-  labels <- attr(terms, "term.labels")
+  labels <- term_texts(terms)
   trees <- lapply(labels, str2lang)
   is_smooth <- vapply(trees, function_name, "") %in% SMOOTHS
   offsets <- vapply(as.list(attr(terms, "variables"))[-1][attr(terms, "offset")], as_text, "")

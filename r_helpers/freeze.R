@@ -119,17 +119,17 @@ learn_column <- function(tree, data) {
 
 # The values of a learnt column for any data. Its text is checked again at every use.
 column_values <- function(column, data, n) {
+  # With one row, poly(x, y) would take y for the degree.
+  if (n == 1) data <- lapply(data, rep, 2)
   value <- evaluate(parse_checked(column$call), data)
-  if (length(value) == 1 && n > 1) value <- rep(value, n)
+  if (length(value) == 1) value <- rep(value, n) else if (n == 1) value <- take_rows(value, 1)
   if (is.null(column$levels)) return(value)
   coded <- factor(as.character(value), column$levels, ordered = column$ordered)
   if (anyNA(coded)) {
-    shown <- utils::head(unique(as.character(value)[is.na(coded)]), 5)
-    cause <- if (anyNA(shown)) "a value that falls in none of its levels" else
-      paste0("the unseen level ", paste0("'", shown, "'", collapse = ", "))
+    row <- vapply(data[column$variables], function(x) as.character(x[which.max(is.na(coded))]), "")
     refuse(
-      "data", "The term ", column$name, " is given ", cause, ". Its levels are ",
-      paste0("'", column$levels, "'", collapse = ", "), "."
+      "data", "The term ", column$name, " has no level for ", toString(paste(names(row), "=", row)),
+      ". Its levels are ", paste0("'", column$levels, "'", collapse = ", "), "."
     )
   }
   coded

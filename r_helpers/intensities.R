@@ -15,6 +15,11 @@ pymsmgam_intensities <- function(fit, newdata) {
 # Each transition's design matrix, with its offset as an attribute. Columns are named as in
 # fit$coefficients and fit$covariance.
 pymsmgam_design <- function(fit, newdata) {
+  if (nrow(newdata) == 1) { # poly(x, y) would take a single y for the degree
+    return(lapply(pymsmgam_design(fit, newdata[c(1, 1), , drop = FALSE]), function(x) {
+      structure(x[1, , drop = FALSE], offset = attr(x, "offset")[1])
+    }))
+  }
   terms <- Filter(function(term) any(term$transitions %in% fit$transitions$label), fit$terms)
   blocks <- lapply(terms, pymsmgam_term, fit, newdata)
   sapply(fit$transitions$label, simplify = FALSE, function(label) {
