@@ -1,4 +1,4 @@
-"""Progress bars and control of BLAS threads."""
+"""Progress bars, random generators and control of BLAS threads."""
 
 import sys
 import threading
@@ -11,6 +11,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from pymsmgam.errors import ModelError, require_flag
+
 QUIET_SECONDS = 2.0
 
 _lock = threading.Lock()
@@ -20,6 +22,7 @@ _limit: Any = None
 
 def progress_bar(wanted: bool, label: str, unit: str, total: int | None = None) -> Any:
     """A bar that appears after a short wait, and only in a terminal or notebook."""
+    require_flag("progress", wanted)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         desc=label,
@@ -29,6 +32,15 @@ def progress_bar(wanted: bool, label: str, unit: str, total: int | None = None) 
         leave=False,
         disable=not (wanted and watched),
     )
+
+
+def random_generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The seed (rng) must be a whole number, zero or more, or a Generator, not {rng!r}."
+        ) from None
 
 
 @cache

@@ -66,6 +66,12 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def require_flag(name: str, value: object) -> None:
+    """Refuse anything but True or False, as the text "no" would count as true."""
+    if value not in (True, False):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+
+
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse an option that is not one of its few allowed words."""
     if not isinstance(value, str) or value not in choices:

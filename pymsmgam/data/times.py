@@ -42,7 +42,8 @@ def numeric_times(
         if origin is not None or unit is not None:
             raise DataError(
                 f"origin and unit are for dates, but the time column {column.name!r} holds "
-                "numbers. Leave them out."
+                "numbers. Leave them out. If the numbers are a spreadsheet's dates, first convert "
+                "them with pd.to_datetime(column, unit='D', origin='1899-12-30')."
             )
         return numbers(column)
     if unit not in DAYS_IN or (origin is None) == is_date:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymsmgam._runtime import serial_blas
+from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Seed
-from pymsmgam.errors import DataError, ModelError, require_choice
+from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.results.profiles import Profiles
 from pymsmgam.results.quantities import Quantity
 from pymsmgam.results.record import Record
@@ -52,13 +52,14 @@ def predict(
 ) -> pd.DataFrame:
     """A long table, by profile, then time, then cell."""
     level = checked_level(level)
+    require_flag("simultaneous", simultaneous)
     if not isinstance(draws, Integral) or draws < 0:
         raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
     if contrast is not None:
         require_choice("contrast", contrast, ("difference", "ratio"))
         if versus is None:
             raise ModelError("contrast needs versus=, the profile to compare with.")
-    sampler = _Sampler(quantity, record.draws(int(draws), np.random.default_rng(rng)))
+    sampler = _Sampler(quantity, record.draws(int(draws), random_generator(rng)))
     sides = [Profiles.of(record.design, at, quantity.needs)]
     if versus is not None:
         sides.append(Profiles.of(record.design, versus, quantity.needs, "versus"))

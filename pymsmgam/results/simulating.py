@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam._runtime import random_generator
 from pymsmgam._types import Floats, Ints, Seed
 from pymsmgam.errors import DataError
 from pymsmgam.results.profiles import Population, Profiles
@@ -45,7 +46,7 @@ def simulate(
     rng: Seed,
 ) -> pd.DataFrame:
     design, account, notes = record.design, record.account, Notes()
-    specification, generator = design.specification, np.random.default_rng(rng)
+    specification, generator = design.specification, random_generator(rng)
     if isinstance(covariates, Population):
         raise DataError("Give covariates as a DataFrame with a row for each subject.")
     needed = design.covariates(range(len(specification.predictors)))

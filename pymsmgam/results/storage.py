@@ -18,7 +18,7 @@ from pymsmgam.data.columns import Variable
 from pymsmgam.design.design import Design
 from pymsmgam.design.parts import Part
 from pymsmgam.design.specification import Shared, Specification
-from pymsmgam.errors import DataError, ModelError, PymsmgamError
+from pymsmgam.errors import DataError, DataWarning, ModelError, PymsmgamError, warn
 from pymsmgam.results.record import Account, Record, Resampling, Search, Settings
 
 FORMAT, VERSION = "pymsmgam-fit", 1
@@ -34,6 +34,13 @@ def save(record: Record, path: str | PathLike[str]) -> None:
             f"A formula uses the subject column {subject!r}, so the file would hold the subjects' "
             "identifiers. Fit with a recoded copy of that column under another name."
         )
+    for part in design.parts_of(range(len(design.specification.predictors))):
+        if _has_rows_as_knots(part):
+            warn(
+                f"{part.terms[0]} is a thin-plate spline, whose knots are the combinations of "
+                "those variables in the data, so the file holds them. Use te() to avoid that.",
+                DataWarning,
+            )
     content = _fields(record) | {name: _fields(getattr(record, name)) for name in _SECTIONS}
     parts = list(dict.fromkeys(slot.part for slot in design.slots))
     specification = _fields(design.specification)
@@ -52,6 +59,12 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         raise ModelError(f"The file would exceed the limit of {MAX_BYTES >> 20} MB. Lower k.")
     with replacing(path) as temporary:
         temporary.write_text(text + "\n", encoding="ascii")
+
+
+def _has_rows_as_knots(part: Part) -> bool:
+    smooth = part.recipe["smooth"][".value"] if part.is_smooth else {}
+    margins = [smooth, *(margin[".value"] for margin in smooth.get("margin") or ())]
+    return any("Xu" in own and len(own["term"]) > 1 for own in margins)
 
 
 def load(path: str | PathLike[str]) -> Record:

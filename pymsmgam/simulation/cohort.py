@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam._runtime import random_generator
 from pymsmgam._types import Bools, Floats, Ints, Label, Seed
 from pymsmgam.data.columns import as_frame, plain_label
 from pymsmgam.data.panel import state_labels
@@ -83,7 +84,7 @@ def simulate(
                 values[edge, at_risk] = functions[edge](time[at_risk], who[at_risk])
         return values
 
-    generator = np.random.default_rng(rng)
+    generator = random_generator(rng)
     start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
     seen = follow(specification, rates, schedule, start, exact_death, tolerance, generator)
     states = pd.Index(specification.states)[seen.state]

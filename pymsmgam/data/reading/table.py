@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Iterable
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from pymsmgam.data.columns import column_of, content
 from pymsmgam.data.reading import binary, layout
 from pymsmgam.data.reading import text as delimited
 from pymsmgam.data.reading.cells import Conventions, typed
-from pymsmgam.errors import DataError, listing, require_choice
+from pymsmgam.errors import DataError, listing, require_choice, require_flag
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", "")
 _SHEETS = (".xlsx", ".xlsm", ".xls")
@@ -78,6 +79,11 @@ def read_table(
     suffix, words = file.suffix.lower(), _listed(missing)
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
+    if dayfirst is not None:
+        require_flag("dayfirst", dayfirst)
+    for name, number in (("years_from", years_from), ("header", header)):
+        if number is not None and (not isinstance(number, Integral) or isinstance(number, bool)):
+            raise DataError(f"{name} must be a whole number, not {number!r}.")
     conventions = Conventions(decimal, dayfirst, years_from, {str(w) for w in words}, _listed(text))
     try:
         if not file.is_file():

@@ -48,6 +48,12 @@ def decode(raw: bytes, encoding: str | None) -> str:
 def _western(raw: bytes) -> str:
     """A file does not say which code page it is in. Numbers are the same in all of them."""
     remedy = "pass encoding=, such as 'cp1250', 'cp1251', 'mac_roman' or 'shift_jis'"
+    partly = raw.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", partly)) >= partly.count("\ufffd"):
+        line = partly.count("\n", 0, partly.find("\ufffd")) + 1
+        raise DataError(
+            f"It looks like UTF-8, but line {line} is not. Correct that line, or {remedy}."
+        )
     try:
         text = raw.decode("cp1252")
     except UnicodeError:

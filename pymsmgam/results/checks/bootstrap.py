@@ -7,7 +7,7 @@ from numbers import Integral
 import joblib
 import numpy as np
 
-from pymsmgam._runtime import progress_bar, serial_blas
+from pymsmgam._runtime import progress_bar, random_generator, serial_blas
 from pymsmgam._types import Floats, Ints, Seed
 from pymsmgam.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, counted, warn
 from pymsmgam.estimation.estimate import estimate
@@ -63,7 +63,7 @@ def bootstrap(
     record, replicates = context.record, checked_replicates(replicates)
     open_now = Inverses(*context.at_optimum(), record.sp).open.shape[1]
     job = _Job(context.problem, record.settings, record.theta, clusters, open_now)
-    seeds = np.random.default_rng(rng).integers(2**63, size=replicates).tolist()
+    seeds = random_generator(rng).integers(2**63, size=replicates).tolist()
     tasks = (
         joblib.delayed(_run)(job, seeds[first : first + _REFITS_PER_TASK])
         for first in range(0, replicates, _REFITS_PER_TASK)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymsmgam._runtime import progress_bar
+from pymsmgam._runtime import progress_bar, random_generator
 from pymsmgam._types import Floats, Label, Seed
 from pymsmgam.errors import ConvergenceWarning, ModelError, PymsmgamError, warn
 from pymsmgam.estimation.estimate import estimate
@@ -60,7 +60,7 @@ def check_counts(
     context: Context, periods: Any, replicates: int, rng: Seed, progress: bool
 ) -> CountCheck:
     context.at_optimum()
-    generator, rows = np.random.default_rng(rng), context.sample.rows
+    generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)
     cuts = _cuts(periods, rows.time[~rows.last])
     labels = (*context.record.design.specification.states, *context.sample.censored)
