@@ -1,0 +1,113 @@
+"""Models, data and references that several test modules use."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+
+import pymsmgam as pm
+from pymsmgam.rbridge import convert, startup
+
+ROOT = Path(__file__).parent.parent
+SPLINE = "s(years, bs='cr', k=10)"
+ILLNESS_DEATH = [(1, 2), (1, 3), (2, 3)]
+FOUR_STATES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+PROGRESSIVE = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
+MISREAD = [(1, 2), (2, 1), (2, 3), (3, 2)]
+AT = {"dage": 26, "ihd": 1}
+
+
+def model(graph, formula="1", **options):
+    return pm.Model(dict.fromkeys(graph, formula), **options)
+
+
+def panel(frame, **options):
+    """Panel data under the column names of cav, with the highest state an exact death."""
+    if "exact_death" not in options:
+        options["exact_death"] = 4 if (frame["state"] == 4).any() else 3
+    return pm.PanelData(frame, subject="PTNUM", time="years", state="state", **options)
+
+
+def simulated(rates, n, visits, rng, **options):
+    frame = pm.simulate(rates, n, visits=visits, rng=rng, **options)
+    return frame.rename(columns={"subject": "PTNUM", "time": "years"})
+
+
+@cache
+def paper_fit():
+    return model(ILLNESS_DEATH, SPLINE, shared="dage + ihd").fit(
+        panel(pm.datasets.cav_illness_death())
+    )
+
+
+def first_subjects(frame, count):
+    return frame[frame["PTNUM"].isin(frame["PTNUM"].unique()[:count])].copy()
+
+
+def square(table):
+    return table.pivot(index="from_state", columns="to_state", values="estimate").to_numpy()
+
+
+def in_r(code, **frames):
+    """Run R code of the test's own, apart from the package's helpers, on some data frames."""
+    r = startup.start()
+    home = r.baseenv["new.env"](parent=r.globalenv)
+    for name, frame in frames.items():
+        columns = {
+            label: own.to_numpy() if own.dtype.kind in "ifb" else tuple(own.astype(str))
+            for label, own in frame.items()
+        }
+        home[name] = r.baseenv["data.frame"](convert.to_r(r, columns), stringsAsFactors=True)
+    return convert.from_r(r, r.baseenv["eval"](r.parse(code), home))
+
+
+def in_new_python(code, cwd=None, **environment):
+    """The output of some code in a process of its own."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("R_")}
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        cwd=cwd, env=kept | environment, capture_output=True, text=True, timeout=200,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+def rate_function(fit, at, start, end):
+    """A fit's rates as a cheap function of time: a dense spline through their logarithms."""
+    from scipy.interpolate import CubicSpline
+
+    times = np.linspace(start, end, 3001)
+    rates = fit.intensities(times, at, draws=0)["estimate"].to_numpy().reshape(len(times), -1)
+    spline = CubicSpline(times, np.log(rates))
+    return lambda t: np.exp(spline(t))
+
+
+def generator(graph, rates, size):
+    q = np.zeros((size, size))
+    for (i, j), rate in zip(graph, rates, strict=True):
+        q[i - 1, j - 1] = rate
+    return q - np.diag(q.sum(axis=1))
+
+
+def kolmogorov(graph, rates, start, end, discount=0.0):
+    """P, time in states and entries to states, by a general ODE solver."""
+    size = max(map(max, graph))
+
+    def slopes(t, y):
+        p, q = y[: size * size].reshape(size, size), generator(graph, rates(t), size)
+        weighted = p * np.exp(-discount * (t - start))
+        return np.ravel([p @ q, weighted, weighted @ (q - np.diag(np.diag(q)))])
+
+    initial = np.ravel([np.eye(size), *np.zeros((2, size, size))])
+    found = solve_ivp(slopes, (start, end), initial, method="DOP853", rtol=1e-11, atol=1e-12)
+    return found.y[:, -1].reshape(3, size, size)
+
+
+def with_rows(frame, *rows):
+    return pd.concat([frame, pd.DataFrame(list(rows))], ignore_index=True)

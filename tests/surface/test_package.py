@@ -1,0 +1,88 @@
+"""The package's shape: its layers, its docstrings, and its behaviour in a terminal."""
+
+import ast
+import inspect
+import io
+import signal
+import sys
+
+import pytest
+from support import ILLNESS_DEATH, ROOT, SPLINE, model, panel
+from threadpoolctl import threadpool_info
+
+import pymsmgam as pm
+from pymsmgam import _runtime
+from pymsmgam.estimation.likelihood import Likelihood
+
+LAYERS = [
+    "rbridge", "markov", "data", "design", "estimation", "assembly", "simulation", "results",
+    "model", "datasets", "plot", "r", "cli",
+]  # fmt: skip
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = [node.module] if isinstance(node, ast.ImportFrom) else []
+            yield from (".".join([*start, name.name]).split(".") for name in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_only_downwards(layer):
+    paths = [*ROOT.glob(f"pymsmgam/{layer}/**/*.py"), *ROOT.glob(f"pymsmgam/{layer}.py")]
+    used = {
+        name[1] if name[0] == "pymsmgam" else name[0] for path in paths for name in imports(path)
+    }
+    banned = set(LAYERS[LAYERS.index(layer) + 1 :]) | ({"rpy2"} if layer != "rbridge" else set())
+    if layer in ("markov", "estimation"):
+        banned |= {"pandas", "rbridge", "data", "design"}
+    assert paths
+    assert not used & banned
+
+
+def public():
+    for module in (pm, pm.datasets, pm.plot, pm.r):
+        for name in set(module.__all__) - {"__version__"}:
+            yield name, (item := getattr(module, name))
+            if inspect.isclass(item) and not issubclass(item, str | Exception):
+                members = inspect.getmembers(
+                    item, lambda m: inspect.isfunction(m) or isinstance(m, property)
+                )
+                yield from ((f"{name}.{own}", m) for own, m in members if not own.startswith("_"))
+
+
+def test_every_public_name_documents_its_parameters():
+    for name, item in public():
+        doc = inspect.getdoc(item)
+        assert doc, name
+        if inspect.isfunction(item) or item in (pm.Model, pm.PanelData, pm.Shared, pm.Population):
+            parameters = set(inspect.signature(item).parameters) - {"self", "options"}
+            assert all(own in doc.partition("Parameters\n----------")[2] for own in parameters), (
+                name
+            )
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "wanted", "shown"),
+    [(Terminal, True, True), (Terminal, False, False), (io.StringIO, True, False)],
+)
+def test_progress_shows_only_in_a_terminal_and_if_wanted(cav, monkeypatch, stream, wanted, shown):
+    monkeypatch.setattr(_runtime, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", screen := stream())
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    model(ILLNESS_DEATH).fit(panel(cav), progress=wanted).bootstrap(2, rng=0, progress=wanted)
+    assert ("Fitting" in screen.getvalue()) == ("Bootstrap" in screen.getvalue()) == shown
+
+
+def test_ctrl_c_stops_a_fit_and_leaves_all_as_it_was(cav, fit, monkeypatch):
+    own, before = model(ILLNESS_DEATH, SPLINE, shared="dage + ihd"), threadpool_info()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Likelihood, "at", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+        own.fit(panel(cav))
+    assert threadpool_info() == before
+    assert own.fit(panel(cav)).params.equals(fit.params)
