@@ -91,6 +91,7 @@ def _interruptible(session: _Session) -> Iterator[None]:
 def _exchange(session: _Session, function: str, arguments: dict[str, Plain]) -> Plain:
     """Convert, call and copy. No R object outlives this frame, which runs under the lock."""
     r = session.rinterface
+    startup.release_host_objects()
     try:
         return from_r(r, session.guarded_call(to_r(r, function), to_r(r, arguments)))
     except r.embedded.RRuntimeError as error:

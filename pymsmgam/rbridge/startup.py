@@ -26,6 +26,9 @@ REINSTALL = (
     "RPY2_CFFI_MODE=ABI pip install --force-reinstall 'rpy2>=3.6.6' 'rpy2-rinterface==3.6.5'"
 )
 _OPTIONS = ("pymsmgam", "--quiet", "--no-save", "--no-restore", "--no-init-file")
+# rpy2 copies these from R's launcher. They do nothing for the running R, but child processes
+# inherit them: with R's library path, a worker can load another Python's library and fail.
+_BORROWED = ("LD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH", "EDITOR", "PAGER", "MAKE", "TAR")
 
 
 def r_home() -> Path:
@@ -54,6 +57,7 @@ def start() -> Any:
     with _process_preserved(settings | {"R_PROFILE_USER": os.devnull}):
         try:
             _load_library(home)
+            release_host_objects()
             import rpy2.rinterface as rinterface
 
             rinterface.embedded.set_initoptions(_OPTIONS)
@@ -67,6 +71,16 @@ def start() -> Any:
     return rinterface
 
 
+def release_host_objects() -> None:
+    """When R is the host, through reticulate, let it free its dead Python objects now.
+
+    rpy2 lets go of Python's global lock while R runs, and reticulate crashes if R frees one of
+    them then. A call through PyDLL keeps the lock.
+    """
+    if "rpycall" in sys.modules and os.name == "posix":
+        ctypes.PyDLL(None).R_gc()
+
+
 def _load_library(home: Path) -> None:
     """Load this R's library first, or its packages may link to another R's and crash."""
     for name in ("libR.so", "libR.dylib"):
@@ -76,8 +90,8 @@ def _load_library(home: Path) -> None:
 
 @contextmanager
 def _process_preserved(settings: dict[str, str]) -> Iterator[None]:
-    """Set environment variables for a while; afterwards undo R's locale and SIGINT changes."""
-    environment = {name: os.environ.get(name) for name in settings}
+    """Set environment variables for a while; afterwards undo R's changes to the process."""
+    environment = {name: os.environ.get(name) for name in (*settings, *_BORROWED)}
     saved_locale = locale.setlocale(locale.LC_ALL)
     handler = signal.getsignal(signal.SIGINT)
     os.environ.update(settings)

@@ -47,7 +47,7 @@ def test_starting_r_leaves_the_process_alone(tmp_path):
         import pymsmgam as pm
 
         def state():
-            mode = os.environ.get("RPY2_CFFI_MODE")
+            mode = [os.environ.get(name) for name in ("RPY2_CFFI_MODE", "LD_LIBRARY_PATH", "PAGER")]
             return locale.setlocale(locale.LC_ALL), signal.getsignal(signal.SIGINT), mode
 
         signal.signal(signal.SIGINT, lambda *_: print("handled"))

@@ -63,7 +63,7 @@ def test_one_seed_gives_one_result_whatever_the_workers(fit):
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with (
         LocalCluster(**options, env={"R_HOME": "/no/r/here"}) as cluster,
