@@ -1,11 +1,13 @@
 """Saved fits."""
 
+import json
 import pickle
 from functools import cache
 
 import numpy as np
 import pytest
-from support import AT, ILLNESS_DEATH, in_new_python, model, panel
+from numpy.testing import assert_allclose
+from support import AT, ILLNESS_DEATH, ROOT, in_new_python, model, panel
 
 import pymsmgam as pm
 from pymsmgam.results import storage
@@ -59,6 +61,25 @@ def test_a_new_process_predicts_the_same_numbers(tmp_path):
     assert summary == fit.summary()
     assert versions == fit.versions
     assert all(versions[name] for name in ("pymsmgam", "R", "mgcv"))
+
+
+def test_a_version_1_file_opens_whole(tmp_path):
+    """A fit to simulated data, and its answers when it was saved. Never write these again."""
+    fit = pm.load(ROOT / "tests/fixtures/version-1.json")
+    known = json.loads((ROOT / "tests/fixtures/version-1-answers.json").read_text())
+    fit.save(tmp_path / "again.json")
+    for own in (fit, pm.load(tmp_path / "again.json")):
+        assert (own.loglik, own.params.to_dict()) == (known["loglik"], known["params"])
+        assert own.state_table().to_numpy().tolist() == known["moves"]
+        assert_allclose(own.edf, known["edf"])
+        assert_allclose(own.smooths()["sp"], known["sp"])
+        assert_allclose(own.coefficients()["se"], known["se"])
+        for name, table, tolerance in (
+            ("intensities", own.intensities([1, 4], known["at"]), 1e-10),
+            ("misclassification", own.misclassification(), 1e-10),
+            ("time_in_states", own.time_in_states(0, 5, known["at"]), 1e-6),
+        ):
+            assert_allclose(table[["estimate", "lower", "upper"]], known[name], atol=tolerance)
 
 
 def test_the_file_holds_no_subjects_or_rows(saved, cav, tmp_path):
