@@ -86,8 +86,10 @@ variables_in <- function(tree) as.character(check_tree(tree, "", TRUE))
 parse_checked <- function(text, is_formula = FALSE) {
   # Given no text, parse() would wait for some from the console.
   if (!is.character(text) || length(text) != 1) refuse("model", "A formula is missing.")
+  pasted <- any(utf8ToInt(enc2utf8(text)) %in% c(0xA0, 0x2018, 0x2019, 0x201C, 0x201D))
+  hint <- if (pasted) " (retype its curly quotes or non-breaking spaces)"
   parsed <- explaining(
-    "model", paste0("The formula '", text, "' is not valid R"),
+    "model", paste0("The formula '", text, "' is not valid R", hint),
     parse(text = text, keep.source = FALSE, encoding = "UTF-8")
   )
   if (length(parsed) != 1) {

@@ -42,7 +42,9 @@ class ModelFile:
     def read(cls, path: Path) -> "ModelFile":
         try:
             content = tomllib.loads(decode(path.read_bytes(), None))
-        except (tomllib.TOMLDecodeError, DataError) as error:
+        except DataError:
+            raise ModelError(f"{path} is not in a known encoding. Save it as UTF-8.") from None
+        except tomllib.TOMLDecodeError as error:
             raise ModelError(
                 f"{path} is not valid TOML: {error}. See 'pymsmgam example'."
             ) from None

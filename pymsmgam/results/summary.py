@@ -19,6 +19,7 @@ _HEADINGS = {
     "hazard_ratio_lower": "HR lower",
     "hazard_ratio_upper": "HR upper",
 }
+_ENOUGH_REFITS = 100
 
 
 class Summary(str):
@@ -156,6 +157,8 @@ def _notes(record: Record) -> list[str]:
     notes = []
     if len(record.unidentified):
         notes.append(f"The data do not determine {name_terms(record.design, record.unidentified)}.")
+    if record.resampling is not None and record.resampling.theta.shape[1] < _ENOUGH_REFITS:
+        notes.append(f"Percentile limits from fewer than {_ENOUGH_REFITS} refits are unreliable.")
     if record.drift > DRIFT_THAT_MATTERS:
         notes.append(
             "The intervals are long enough for frozen rates to matter: by mid-interval some rates "

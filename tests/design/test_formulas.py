@@ -193,6 +193,7 @@ def test_values_reach_r_as_data(frame, tmp_path):
         ("s(years, bs='mrf')", "unsupported basis"),
         ("s(years, id=1)", "pm.Shared"),
         ("0", "has no terms"),
+        ("dage\u00a0+ ihd", "non-breaking spaces"),
         ("s(years, kk=4)", "options of mgcv"),
         ("I(dage * c(1, 2))", "value of its own"),
         ("state", "state column"),

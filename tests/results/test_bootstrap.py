@@ -51,6 +51,7 @@ def test_failed_refits_are_counted(cav):
         boot = fit.bootstrap(9, rng=0)
     assert (len(boot.replicates), boot.failed_replicates) == (6, ("did not converge",) * 3)
     assert "3 more failed" in boot.summary()
+    assert "fewer than 100 refits" in boot.summary()
 
 
 @pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning")

@@ -88,6 +88,8 @@ def read_table(
     try:
         if not file.is_file():
             raise DataError("There is no such file.")
+        if file.stat().st_size == 0:
+            raise DataError("It has no data: the file is empty.")
         if suffix in _TYPED:
             return _tidied(
                 _chosen(_TYPED[suffix](file, table), columns, conventions), words, conventions
