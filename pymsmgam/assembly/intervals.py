@@ -18,7 +18,10 @@ from pymsmgam.estimation.observations import Kind, Observations
 
 
 def sample_for(
-    specification: Specification, data: PanelData, trained: Mapping[str, Variable] | None = None
+    specification: Specification,
+    data: PanelData,
+    trained: Mapping[str, Variable] | None = None,
+    warned: bool = False,
 ) -> Sample:
     """The rows of the data that this model uses."""
     if not isinstance(data, PanelData):
@@ -32,7 +35,7 @@ def sample_for(
         [n for n in specification.variables(readings) if n in known or n not in R_CONSTANTS]
         for readings in (False, True)
     )
-    return select(data, specification.final, for_rates, for_readings, trained)
+    return select(data, specification.final, for_rates, for_readings, trained, warned)
 
 
 @dataclass(frozen=True)

@@ -46,11 +46,13 @@ def select(
     rate_covariates: Sequence[str],
     reading_covariates: Sequence[str] = (),
     trained: Mapping[str, Variable] | None = None,
+    warned: bool = False,
 ) -> Sample:
     """Drop what a fit cannot use, and refuse what contradicts itself.
 
     An interval takes its rate covariates from its first row. A reading takes its own from its
-    own row. With ``trained``, covariates are read as an earlier fit read them.
+    own row. With ``trained``, covariates are read as an earlier fit read them. ``warned``
+    says that the user has already been told of the rows dropped.
     """
     names = [n for n in dict.fromkeys([*rate_covariates, *reading_covariates]) if n != data._time]
     if data._state in names:
@@ -64,7 +66,7 @@ def select(
     absent = {name: column.isna().to_numpy() for name, column in raw.items()}
     absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
     rows = _without_repeats(rows, data, absent, absorbing)
-    rows = _with_covariates(rows, absent, reading_covariates, absorbing)
+    rows = _with_covariates(rows, absent, reading_covariates, absorbing, warned)
     rows = rows.without(rows.first & rows.last, "of subjects with a single usable row")
     if not len(rows):
         raise DataError(
@@ -154,7 +156,11 @@ def _without_repeats(
 
 
 def _with_covariates(
-    rows: Rows, absent: dict[str, Bools], for_reading: Sequence[str], absorbing: Collection[Label]
+    rows: Rows,
+    absent: dict[str, Bools],
+    for_reading: Sequence[str],
+    absorbing: Collection[Label],
+    warned: bool,
 ) -> Rows:
     unread = rows.known | rows.has_state(absorbing)
     missing = {
@@ -165,7 +171,8 @@ def _with_covariates(
     if not names:
         return rows
     unusable = np.logical_or.reduce([missing[name] for name in names])
-    warn(dropped_message(missing, unusable), DataWarning)
+    if not warned:
+        warn(dropped_message(missing, unusable), DataWarning)
     return rows.without(unusable, f"with {listing(names).replace(', ', ' or ')} missing")
 
 

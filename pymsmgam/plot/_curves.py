@@ -136,6 +136,7 @@ def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) 
     elif log:
         low, high = _style.limits(*np.log(curves))
         ax.set(yscale="log", ylim=(np.exp(low - 0.1), np.exp(high + 0.1)))
+        _style.plain_log_ticks(ax.yaxis, np.exp(high - low))
     else:
         top = max(_style.positive_limit(tables), 1.1 * ratio)
         ax.set_ylim(-1.5 * _style.RUG_HEIGHT * top, top)  # the rug lies below zero

@@ -105,6 +105,19 @@ def positive_limit(tables: Sequence[pd.DataFrame]) -> float:
     return 1.08 * float(np.fmax(curves["estimate"].max(), band_top)) or 1.0
 
 
+def plain_log_ticks(axis: Any, span: float) -> None:
+    """Round numbers, not powers of ten, on a log axis whose ends differ by the factor ``span``."""
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+
+    axis.set_major_locator(
+        MaxNLocator(5, steps=[1, 2, 5, 10])
+        if span < 6
+        else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    )
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_locator(NullLocator())
+
+
 def rug(ax: "Axes", values: Floats) -> None:
     if len(values) > _MOST_TICKS:
         values = np.quantile(values, np.linspace(0, 1, _MOST_TICKS), method="nearest")

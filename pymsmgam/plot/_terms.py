@@ -154,8 +154,6 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
     -------
     Axes
     """
-    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
-
     table = fit.coefficients(level).dropna(subset="hazard_ratio")
     if table.empty:
         raise ModelError("This fit has no parametric effects. pm.plot.smooths shows smooth ones.")
@@ -175,14 +173,7 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
         ylim=(len(table) - 0.4, -0.6),
         xlabel=f"hazard ratio ({100 * level:g}% interval)",
     )
-    span = np.divide(*ax.get_xlim()[::-1])
-    ax.xaxis.set_major_locator(
-        MaxNLocator(5, steps=[1, 2, 5, 10])
-        if span < 6
-        else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-    )
-    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    ax.xaxis.set_minor_locator(NullLocator())
+    _style.plain_log_ticks(ax.xaxis, np.divide(*ax.get_xlim()[::-1]))
     blocks = table["transition"].replace(_titles(fit))
     ax.set_yticks(
         place,

@@ -26,7 +26,7 @@ class Checking:
         return found
 
     def _context(self, data: PanelData | None) -> Context:
-        return Context.of(self._record, self._panel(data))
+        return Context.of(self._record, self._panel(data), warned=data is None)
 
     def decode(self, data: PanelData | None = None) -> pd.DataFrame:
         """The true states behind misread or censored rows, given each whole history.

@@ -96,6 +96,7 @@ def test_a_missing_value_drops_its_row(cav, column, dtype):
     with pytest.warns(pm.DataWarning, match=f"3 rows.*'{column}': 3"):
         fit = SIMPLE.fit(panel(frame))
     assert fit.loglik == pytest.approx(SIMPLE.fit(panel(cav.drop(rows))).loglik, abs=1e-9)
+    assert len(fit.decode()) == len(cav) - 3  # without the same warning again
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -23,13 +23,13 @@ class Context:
     sample: Sample
 
     @classmethod
-    def of(cls, record: Record, data: PanelData) -> "Context":
+    def of(cls, record: Record, data: PanelData, warned: bool) -> "Context":
         design = record.design
         if isinstance(data, PanelData) and data._time != design.time:
             raise DataError(
                 f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
             )
-        return cls(record, sample_for(design.specification, data, design.variables))
+        return cls(record, sample_for(design.specification, data, design.variables, warned))
 
     @cached_property
     def timeline(self) -> Timeline:
