@@ -53,7 +53,10 @@ guarded_call <- function(name, arguments) {
     contrasts = c(unordered = "contr.treatment", ordered = "contr.poly"),
     na.action = "na.omit", OutDec = ".", scipen = 0, digits = 7, keep.source = FALSE
   )
+  # Compiling these helpers on first use would take longer than a whole fit, and gain nothing.
+  compiling <- compiler::enableJIT(0)
   on.exit({
+    compiler::enableJIT(compiling)
     options(settings)
     restore_seed(seed)
   })

@@ -41,15 +41,17 @@ class Climber:
 
     def maximise(self, penalty: Floats, tolerance: float = TOLERANCE) -> bool:
         """Climb to the maximum, and say whether it was reached."""
-        radius, patience, waited = _FIRST_RADIUS, self._likelihood.curvature_cost + 6, 0
+        radius, cost = _FIRST_RADIUS, self._likelihood.curvature_cost
         size = self.gradient_size(penalty)
+        sizes: list[float] = []  # since the curvature was last measured
         for _ in range(self._most_steps):
             if size < tolerance or radius < 1e-12:
                 break
-            if waited >= patience:
+            # Measuring is not worth its cost if as many steps, at the recent pace, would finish.
+            if len(sizes) >= cost + 6 and size**2 > tolerance * sizes[-cost]:
                 self._measure_curvature()
-                waited = 0
-            waited += 1
+                sizes.clear()
+            sizes.append(size)
             gradient = self.point.score - penalty @ self.point.phi
             matrix, factor = self._model(penalty)
             step, length = self._within(radius, matrix, factor, gradient)

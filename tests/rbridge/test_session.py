@@ -72,7 +72,7 @@ def test_a_users_session_is_used_and_left_unchanged(fit):
             options(contrasts = base::c("contr.sum", "contr.poly"), OutDec = ",", warn = 2,
                 na.action = "na.fail")
             state <- function() base::list(ls(globalenv(), all.names = TRUE), .Random.seed,
-                search(), Sys.getlocale(),
+                search(), Sys.getlocale(), compiler::enableJIT(-1),
                 options()[base::c("contrasts", "OutDec", "warn", "na.action", "digits")])
             before <- NULL; before <- state()
         ''')
