@@ -1,6 +1,7 @@
 """Models, data and references that several test modules use."""
 
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -111,3 +112,8 @@ def kolmogorov(graph, rates, start, end, discount=0.0):
 
 def with_rows(frame, *rows):
     return pd.concat([frame, pd.DataFrame(list(rows))], ignore_index=True)
+
+
+def code_blocks(page, language):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)

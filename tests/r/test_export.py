@@ -3,12 +3,14 @@
 import io
 import os
 import subprocess
+import sys
+import sysconfig
 import textwrap
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import panel
+from support import AT, code_blocks, panel
 
 import pymsmgam as pm
 
@@ -55,3 +57,22 @@ def test_a_failed_export_leaves_nothing(fit, tmp_path):
     with pytest.raises(pm.DataError, match="folder that exists"):
         pm.r.export(fit, tmp_path / "no" / "fit.rds")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_manuals_reticulate_example_runs(fit, tmp_path):
+    (code,) = [block for block in code_blocks("docs/r.md", "r") if "reticulate" in block]
+    # Dead Python objects await R's collector, which must not run without Python's global lock.
+    code += """
+        for (round in 1:2) {
+          litter <- lapply(1:200, reticulate::tuple)
+          rm(litter)
+          fit <- model$fit(data)
+        }
+        cat("\\n", fit$loglik, p$estimate[1])
+    """
+    python = sys.executable
+    # R's library path could put the system's libpython before this Python's own.
+    library = sysconfig.get_config_var("LIBDIR")
+    said = rscript(code, tmp_path, RETICULATE_PYTHON=python, R_LD_LIBRARY_PATH=library)
+    expected = [fit.loglik, fit.transition_matrix(0, 5, AT).loc[1, 1]]
+    assert_allclose(np.array(said.split()[-2:], dtype=float), expected, rtol=1e-6)
