@@ -5,7 +5,6 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Seed
@@ -122,9 +121,9 @@ def _summarise(values: Floats, level: float, simultaneous: bool) -> Floats:
     if simultaneous:
         # The narrowest pair of order statistics that holds enough of the curves whole.
         # Rounding first keeps a cell that is constant but for noise from taking part.
-        ranks = stats.rankdata(
-            np.nan_to_num(np.clip(draws, -1e38, 1e38)).astype(np.float32), axis=-1
-        )
+        from scipy.stats import rankdata  # slow to import, and rarely needed
+
+        ranks = rankdata(np.nan_to_num(np.clip(draws, -1e38, 1e38)).astype(np.float32), axis=-1)
         depth = np.minimum(ranks, count + 1 - ranks).min(axis=0)
         place = np.quantile(depth, 1 - level, axis=-1, method="lower").astype(int) - 1
         ordered, place = np.sort(draws, axis=-1), place[None, :, :, None]

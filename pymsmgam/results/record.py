@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.design.design import Design
@@ -92,7 +92,7 @@ class Record:
         estimate = weights @ self.theta[span]
         se = np.sqrt(np.maximum(((weights @ self.cov[span][:, span]) * weights).sum(axis=1), 0))
         if self.resampling is None:
-            half = stats.norm.isf((1 - level) / 2) * se
+            half = -special.ndtri((1 - level) / 2) * se
             lower, upper = estimate - half, estimate + half
         else:
             tails = [(1 - level) / 2, (1 + level) / 2]
