@@ -54,7 +54,7 @@ class Pieces:
         """
         if edges is None:
             return cls(np.ones(len(start), dtype=np.intp), start, end, start)
-        cuts, snap = edges[1:-1], _SNAP * np.diff(edges).min()
+        cuts, snap = edges[1:-1], _SNAP * float(np.diff(edges).min())
         snap = max(snap, 8 * float(np.spacing(np.abs(edges).max())))
         first = np.searchsorted(cuts, start + snap)
         counts = np.maximum(np.searchsorted(cuts, end - snap), first) - first + 1

@@ -161,6 +161,10 @@ class Triangular(_Spectral):
 class General(_Spectral):
     """For any graph, by LAPACK; eigenvalues may be complex. Equal Q are decomposed once."""
 
+    _right: Any  # real or complex
+    _left: Any
+    _decay: Any
+
     def __init__(self, graph: Graph, rates: Floats, lengths: Floats) -> None:
         self._rates, self._lengths = rates, lengths
         super().__init__(graph, rates * lengths)
