@@ -59,6 +59,10 @@ def test_a_failed_export_leaves_nothing(fit, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.skipif(
+    sysconfig.get_config_var("LDLIBRARY").endswith(".a"),
+    reason="reticulate cannot embed a Python that was built without a shared library",
+)
 def test_the_manuals_reticulate_example_runs(fit, tmp_path):
     (code,) = [block for block in code_blocks("docs/r.md", "r") if "reticulate" in block]
     # Dead Python objects await R's collector, which must not run without Python's global lock.
