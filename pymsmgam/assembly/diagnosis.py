@@ -28,6 +28,24 @@ def unidentified(design: Design, problem: Problem, directions: Floats) -> Ints:
     return np.array([index for own in found for index in own], dtype=np.intp)
 
 
+def remedies(design: Design, coefficients: Ints) -> str:
+    """What to do about unidentified coefficients, by the kind of term that they belong to."""
+    advice = []
+    for slot in design.slots:
+        if not any(slot.span.start <= own < slot.span.stop for own in coefficients):
+            continue
+        if slot.part.is_smooth:
+            advice.append("For a smooth, try criterion='reml' or a smaller k.")
+        elif slot.block.predictors[0] in design.readings:
+            advice.append("Leave an error or a first state that never occurs out of the model.")
+        else:
+            advice.append(
+                "Remove the term, share it between transitions, merge levels, or drop the "
+                "transition."
+            )
+    return " ".join(dict.fromkeys(advice))
+
+
 def convergence_trouble(found: Estimate) -> str | None:
     if not found.maximised:
         return (

@@ -27,9 +27,7 @@ def run(picture: Path) -> None:
     spline, started = "s(years, bs='cr', k=10)", time.perf_counter()
     fit = Model({(1, 2): spline, (1, 3): spline, (2, 3): spline}, shared="dage + ihd").fit(data)
     print(fit.summary())
-    print(
-        f"\nFitted in {time.perf_counter() - started:.1f} s, including R's one-off loading of mgcv."
-    )
+    print(f"\nFitted in {time.perf_counter() - started:.1f} s.")
     print("Published: lambda 47.145, 41.668, 10.716; dage 0.018; ihd 0.274")
 
     ours = fit.transition_probabilities(0, 5, _PROFILE, step=0.1, rng=0).set_index(

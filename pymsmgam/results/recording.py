@@ -110,8 +110,7 @@ def _warn(record: Record, timeline: Timeline, found: Estimate, spread: Uncertain
         warn(
             f"The data do not determine {name_terms(record.design, record.unidentified)}: the "
             "estimate has run towards infinity or has no information, usually because no such "
-            "move was seen in some group. The rest of the fit is usable. Remove the term, share "
-            "it between transitions, merge levels, or drop the transition. For a smooth, try "
-            "criterion='reml' or a smaller k.",
+            "case was seen in some group. The rest of the fit is usable. "
+            + diagnosis.remedies(record.design, record.unidentified),
             IdentifiabilityWarning,
         )

@@ -282,3 +282,8 @@ def test_too_many_states_or_coefficients_are_refused(cav):
         model([(i, i + 1) for i in range(60)])
     with pytest.raises(pm.ModelError, match="limits are 3000"):
         model(ILLNESS_DEATH, "te(years, dage, k=c(300, 40))").fit(panel(cav))
+
+
+def test_an_error_that_never_happens_is_named_with_its_own_remedy(cav):
+    with pytest.warns(pm.IdentifiabilityWarning, match="1 read as 2.*Leave an error"):
+        model(ILLNESS_DEATH, misclassification=[(1, 2)]).fit(panel(cav))
