@@ -1,4 +1,6 @@
+import gc
 import os
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -11,15 +13,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    """Spare the collector from walking every imported library again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@cache
+def loaded(loader, *arguments):
+    return loader(*arguments)
+
+
 @pytest.fixture
 def cav():
     """The paper's three-state data."""
-    return pm.datasets.cav_illness_death()
+    return loaded(pm.datasets.cav_illness_death).copy()
 
 
 @pytest.fixture
 def cav4():
-    return pm.datasets.load("cav")
+    return loaded(pm.datasets.load, "cav").copy()
 
 
 @pytest.fixture

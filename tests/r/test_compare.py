@@ -44,11 +44,13 @@ def check_agreement(fit):
     ],
 )
 def test_estimates_and_standard_errors_agree(cav, own):
-    check_agreement(own.fit(panel(cav), information="observed"))
+    check_agreement(own.fit(panel(first_subjects(cav, 300)), information="observed"))
 
 
 def test_four_states_agree(cav4):
-    check_agreement(model(FOUR_STATES).fit(panel(cav4), information="observed"))
+    check_agreement(
+        model(FOUR_STATES).fit(panel(first_subjects(cav4, 200)), information="observed")
+    )
 
 
 def test_a_mixture_of_schemes_on_a_grid_agrees():

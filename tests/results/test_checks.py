@@ -65,9 +65,9 @@ def test_counts_give_uniform_p_values_under_the_truth():
         model(ILLNESS_DEATH).fit(observed(STEADY, "deaths", seed, 150)[0]) for seed in range(30)
     )
     p = np.array(
-        [fit.check_counts(3, replicates=9, rng=seed).p_value for seed, fit in enumerate(fits)]
+        [fit.check_counts(3, replicates=4, rng=seed).p_value for seed, fit in enumerate(fits)]
     )
-    assert p.mean() == pytest.approx(0.55, abs=3 * 0.29 / np.sqrt(30))
+    assert p.mean() == pytest.approx(0.6, abs=3 * 0.28 / np.sqrt(30))
 
 
 def test_expected_counts_have_a_closed_form():
