@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
-from pymsmgam.plot._curves import by_profile, time_grid
+from pymsmgam.plot._curves import axis_name, by_profile, time_grid
 from pymsmgam.results.fit import Fit
 from pymsmgam.results.intervals import Options
 
@@ -103,14 +103,9 @@ def survival(
         for place, (name, own) in enumerate(by_profile(table, len(times))):
             _style.band(ax, times, own, place, _style.literal(name) or None)
     ax.set_xlim(times[0], times[-1])
-    compared = options.get("versus") is not None
-    if not compared:
+    if options.get("versus") is None:
         ax.set_ylim(0, 1.02)
-    _style.label(
-        ax,
-        fit._record.design.time,
-        f"{options.get('contrast', 'difference')} in survival" if compared else "survival",
-    )
+    _style.label(ax, fit._record.design.time, axis_name("survival", options))
     if ax.get_legend_handles_labels()[1]:
         ax.legend(frameon=False)
     return ax

@@ -40,7 +40,7 @@ def by_profile(table: pd.DataFrame, rows_each: int) -> list[tuple[str, pd.DataFr
     return parts
 
 
-def _axis_name(name: str, options: Options) -> str:
+def axis_name(name: str, options: Options) -> str:
     return (
         name
         if options.get("versus") is None
@@ -117,7 +117,7 @@ def intensities(
         _style.label(
             ax,
             first._record.design.time,
-            _axis_name("intensity", options),
+            axis_name("intensity", options),
             _style.arrow(start, end),
         )
     if len(curves) > 1:
@@ -200,7 +200,7 @@ def transition_probabilities(
             own = table[(table["from_state"] == states[i]) & (table["to_state"] == states[j])]
             _style.band(ax, times, own, int(j), _style.literal(states[j]))
         title = _style.literal(f"From {states[i]} at {times[0]:g}")
-        _style.label(ax, fit._record.design.time, _axis_name("probability", options), title)
+        _style.label(ax, fit._record.design.time, axis_name("probability", options), title)
         if options.get("versus") is None:
             ax.set_ylim(0, 1)
         ax.legend(
