@@ -7,7 +7,7 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.data.columns import changes
-from pymsmgam.errors import DataError
+from pymsmgam.errors import DataError, require_flag
 from pymsmgam.markov.paths import Jumps
 
 
@@ -22,6 +22,7 @@ class Schedule:
     @classmethod
     def of(cls, visits: Any, n: int | None, watched: bool) -> "Schedule":
         """From times common to all, or a list with each subject's."""
+        require_flag("exact_times", watched)
         try:
             common = np.ndim(visits[0]) == 0
             each = [np.asarray(own, dtype=float) for own in ([visits] if common else visits)]

@@ -89,6 +89,7 @@ def test_a_hidden_fit_simulates_its_errors():
         ({"visits": [1, 0]}, "increasing"),
         ({"n": None}, "Give n"),
         ({"initial": 7}, "state 7"),
+        ({"exact_times": "exact"}, "exact_times must be True or False"),
         ({"exact_death": 1}, "absorbing states are 2"),
         ({"covariates": pd.DataFrame({"x": [1]})}, "row for each subject"),
     ],
