@@ -9,6 +9,7 @@ import platform
 import sys
 import timeit
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from workloads import (
 
 import pymsmgam as pm
 from pymsmgam._runtime import serial_blas
-from pymsmgam.estimation.likelihood import Likelihood, default_threads
+from pymsmgam.estimation.likelihoods.markov import default_threads
 
 # msm gets its analytic derivatives, centred covariates, crude starting values, a scaled objective
 # and no output. Its tolerance is the loosest of these at which it reaches our optimum.
@@ -137,11 +138,11 @@ def at_scale(first_row):
     peak = peak_memory("fit", large)
     report("its peak memory, R included", f"{peak:.2f} GB", "below 2 GB", peak < 2)
 
-    problem = fit._context(None).problem
-    phi = problem.phi_of(fit.params.to_numpy())
-    scores = np.random.default_rng(0).normal(size=(len(problem.seen), len(phi)))
+    serial = fit._context(None).likelihood
+    phi = serial.coordinates.phi_of(fit.params.to_numpy())
+    scores = np.random.default_rng(0).normal(size=(len(serial.seen), len(phi)))
     bare, _ = timed(lambda: scores.T @ scores, 9)
-    threaded, serial = Likelihood(problem, default_threads()), Likelihood(problem)
+    threaded = replace(serial, threads=default_threads())
     with serial_blas():
         once, alone = (timed(lambda own=own: own.at(phi), 9)[0] for own in (threaded, serial))
     figure = f"{once:.2f} s ({alone:.2f} s on one thread): {once / bare:.1f} times `U.T @ U`"

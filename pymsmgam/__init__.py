@@ -6,9 +6,10 @@ The public interface is the names in ``__all__`` here and in the modules `datase
 
 from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
+from pymsmgam.checks.counts import CountCheck
+from pymsmgam.data.files.table import read_table
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.reading.table import read_table
 from pymsmgam.design.specification import Shared
 from pymsmgam.errors import (
     ConvergenceWarning,
@@ -22,11 +23,10 @@ from pymsmgam.errors import (
     RError,
 )
 from pymsmgam.model import Model
-from pymsmgam.results.checks.counts import CountCheck
+from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.results.comparison import compare_fits
 from pymsmgam.results.fit import Fit, load
 from pymsmgam.results.matrices import DesignMatrices
-from pymsmgam.results.profiles import Population, Rising, Steps
 from pymsmgam.results.summary import Summary
 from pymsmgam.simulation.cohort import simulate
 

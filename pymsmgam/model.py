@@ -8,22 +8,22 @@ import numpy as np
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label
+from pymsmgam.assembly.features import estimable
 from pymsmgam.assembly.grid import cell_edges
-from pymsmgam.assembly.intervals import Timeline, sample_for
-from pymsmgam.assembly.problem import estimable
+from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Shared, Specification
 from pymsmgam.errors import ModelError, listing, require_choice
+from pymsmgam.estimation.covariance import covariance
 from pymsmgam.estimation.criteria import CRITERIA
 from pymsmgam.estimation.estimate import MOST_STEPS, estimate
-from pymsmgam.estimation.likelihood import Likelihood, default_threads
-from pymsmgam.estimation.uncertainty import uncertainty
-from pymsmgam.markov.choice import METHODS
+from pymsmgam.estimation.likelihoods.markov import default_threads
+from pymsmgam.markov.exponential import METHODS
+from pymsmgam.record.contents import Settings
+from pymsmgam.record.from_estimate import make_record
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.record import Settings
-from pymsmgam.results.recording import make_record
 from pymsmgam.results.tables import penalty_names
 
 _LARGEST_SP = 1e100
@@ -173,12 +173,14 @@ class Model:
             design = Design.learn(self._specification, sample)
             given = _given_sp(design, sp)
 
-            likelihood = Likelihood(estimable(design, timeline, method), threads)
+            likelihood = estimable(design, timeline, method, threads)
             found = estimate(likelihood, given, criterion, max_iter, tick=bar.update)
-            spread = uncertainty(likelihood, found, information, clusters)
+            spread = covariance(likelihood, found, information, clusters)
 
         settings = Settings(given, criterion, information, method, int(max_iter), edges, column)
-        record = make_record(design, settings, data, timeline, likelihood.problem, found, spread)
+        record = make_record(
+            design, settings, data, timeline, likelihood.coordinates, found, spread
+        )
         return Fit(record, data)
 
 

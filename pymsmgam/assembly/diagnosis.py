@@ -3,17 +3,17 @@
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.assembly.intervals import Timeline
+from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.design.design import Design
+from pymsmgam.estimation.coordinates import Coordinates
 from pymsmgam.estimation.estimate import Estimate
-from pymsmgam.estimation.observations import Kind
-from pymsmgam.estimation.problem import Problem
+from pymsmgam.estimation.likelihoods.observations import Kind
 
 DRIFT_THAT_MATTERS = 0.05
 _DRIFT_SAMPLE = 1000
 
 
-def unidentified(design: Design, problem: Problem, directions: Floats) -> Ints:
+def unidentified(design: Design, coordinates: Coordinates, directions: Floats) -> Ints:
     """The coefficients of the terms that move the predictors along open directions."""
     if not directions.size:
         return np.empty(0, dtype=np.intp)
@@ -23,7 +23,7 @@ def unidentified(design: Design, problem: Problem, directions: Floats) -> Ints:
     found = [
         own
         for own in members.values()
-        if np.linalg.norm(problem.theta_to_gamma[:, own] @ directions[own], axis=0).max() > 0.05
+        if np.linalg.norm(coordinates.theta_to_gamma[:, own] @ directions[own], axis=0).max() > 0.05
     ]
     return np.array([index for own in found for index in own], dtype=np.intp)
 
@@ -36,7 +36,7 @@ def remedies(design: Design, coefficients: Ints) -> str:
             continue
         if slot.part.is_smooth:
             advice.append("For a smooth, try criterion='reml' or a smaller k.")
-        elif slot.block.predictors[0] in design.readings:
+        elif slot.block.predictors[0] in design.emitted:
             advice.append("Leave an error or a first state that never occurs out of the model.")
         else:
             advice.append(
@@ -88,13 +88,8 @@ def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
 def mixes_density_and_probability(timeline: Timeline) -> Ints:
     """Exactly timed rows that a stay and a jump could both explain."""
     seen = timeline.seen
-    readable = seen.sets if seen.reading is None else seen.reading.possible @ seen.sets
-    exact = np.flatnonzero(seen.kind == Kind.EXACT)
-    ends = np.where(
-        seen.misread[exact], readable[:, seen.end[exact]], seen.sets[:, seen.end[exact]]
-    )
-    starts = np.where(
-        seen.opens[exact], seen.sets[:, seen.start[exact]], readable[:, seen.start[exact]]
-    )
+    exact, possible = np.flatnonzero(seen.kind == Kind.EXACT), seen.emission.possible
+    ends = possible[:, exact]
+    starts = np.where(seen.opens[exact], seen.sets[:, seen.start[exact]], possible[:, exact - 1])
     both = (starts * ends).any(axis=0) & (starts * (seen.graph.adjacent @ ends)).any(axis=0)
     return timeline.closing_row[exact[both]]

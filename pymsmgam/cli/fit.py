@@ -11,9 +11,9 @@ from pymsmgam import plot
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
 from pymsmgam.errors import DataError
+from pymsmgam.prediction.profiles import Population, Profiles
+from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.profiles import Population, Profiles
-from pymsmgam.results.quantities import horizon
 
 NOT_CONVERGED = 3
 _TABLES = (
@@ -89,8 +89,8 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "time_in_states": fit.time_in_states(start, times, at, **options),
         "prevalence": fit.prevalence(),
     }
-    if design.specification.reading is not None:
-        moving = design.time in design.used_by(design.readings)
+    if design.specification.misclassification is not None:
+        moving = design.time in design.used_by(design.errors)
         tables["misclassification"] = fit.misclassification(
             at, times=times if moving else None, **options
         )

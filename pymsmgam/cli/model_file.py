@@ -9,9 +9,9 @@ from typing import Any
 
 from pymsmgam._types import Label
 from pymsmgam.data.columns import coded, column_of, suggestion
+from pymsmgam.data.files.table import read_table
+from pymsmgam.data.files.text import decode
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.reading.table import read_table
-from pymsmgam.data.reading.text import decode
 from pymsmgam.design.specification import Shared
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.model import Model

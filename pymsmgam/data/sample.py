@@ -44,17 +44,17 @@ def select(
     data: PanelData,
     absorbing: Collection[Label],
     rate_covariates: Sequence[str],
-    reading_covariates: Sequence[str] = (),
+    emission_covariates: Sequence[str] = (),
     trained: Mapping[str, Variable] | None = None,
     warned: bool = False,
 ) -> Sample:
     """Drop what a fit cannot use, and refuse what contradicts itself.
 
-    An interval takes its rate covariates from its first row. A reading takes its own from its
+    An interval takes its rate covariates from its first row. An emission takes its own from its
     own row. With ``trained``, covariates are read as an earlier fit read them. ``warned``
     says that the user has already been told of the rows dropped.
     """
-    names = [n for n in dict.fromkeys([*rate_covariates, *reading_covariates]) if n != data._time]
+    names = [n for n in dict.fromkeys([*rate_covariates, *emission_covariates]) if n != data._time]
     if data._state in names:
         raise DataError(
             f"The state column {data._state!r} cannot be a covariate: each transition already "
@@ -66,7 +66,7 @@ def select(
     absent = {name: column.isna().to_numpy() for name, column in raw.items()}
     absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
     rows = _without_repeats(rows, data, absent, absorbing)
-    rows = _with_covariates(rows, absent, reading_covariates, absorbing, warned)
+    rows = _with_covariates(rows, absent, emission_covariates, absorbing, warned)
     rows = rows.without(rows.first & rows.last, "of subjects with a single usable row")
     if not len(rows):
         raise DataError(
@@ -158,13 +158,13 @@ def _without_repeats(
 def _with_covariates(
     rows: Rows,
     absent: dict[str, Bools],
-    for_reading: Sequence[str],
+    for_emission: Sequence[str],
     absorbing: Collection[Label],
     warned: bool,
 ) -> Rows:
     unread = rows.known | rows.has_state(absorbing)
     missing = {
-        name: lost[rows.source] & ~(rows.last & (unread | (name not in for_reading)))
+        name: lost[rows.source] & ~(rows.last & (unread | (name not in for_emission)))
         for name, lost in absent.items()
     }
     names = [name for name, lost in missing.items() if lost.any()]

@@ -107,9 +107,21 @@ class Design:
         return range(self.specification.n_rates)
 
     @property
-    def readings(self) -> range:
-        """The predictors that are logits."""
+    def emitted(self) -> range:
+        """The predictors that belong to rows: of the emissions, then of the initial state."""
         return range(self.specification.n_rates, len(self.specification.predictors))
+
+    @property
+    def errors(self) -> range:
+        """The logits of misclassification."""
+        own = self.specification.misclassification
+        return self.emitted[: len(own.errors) if own else 0]
+
+    @property
+    def initial(self) -> range:
+        """The logits of the initial distribution."""
+        own = self.specification.initial_distribution
+        return self.emitted[len(self.emitted) - (own.count if own else 0) :]
 
     def slots_of(self, predictors: Iterable[int]) -> list[Slot]:
         wanted = set(predictors)

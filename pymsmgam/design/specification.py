@@ -18,7 +18,7 @@ from pymsmgam._types import Label
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.markov.graph import Graph
-from pymsmgam.markov.reading import Reading
+from pymsmgam.markov.hidden import InitialDistribution, Misclassification
 
 MAX_STATES = 50
 Pair = tuple[Label, Label]
@@ -120,18 +120,25 @@ class Specification:
         return tuple(state for state in self.absorbing if state not in confused)
 
     @cached_property
-    def reading(self) -> Reading | None:
+    def misclassification(self) -> Misclassification | None:
         if not self.errors:
             return None
-        size = len(self.states)
-        fixed, start = np.zeros((size, size)), np.zeros(size)
+        fixed = np.zeros((len(self.states),) * 2)
         for pair, value in self.errors:
             if not isinstance(value, str):
                 fixed[self._edge(pair)] = value
-        living = np.flatnonzero(~self.graph.absorbing).tolist()
+        estimated = tuple(self._edge(pair) for pair, value in self.errors if isinstance(value, str))
+        return Misclassification(estimated, fixed)
+
+    @cached_property
+    def initial_distribution(self) -> InitialDistribution | None:
+        """None unless the states are hidden."""
+        if not self.errors:
+            return None
+        fixed, living = np.zeros(len(self.states)), np.flatnonzero(~self.graph.absorbing).tolist()
         among: list[int] = []
         if self.initial is None:
-            start[living[0]] = 1
+            fixed[living[0]] = 1
         elif isinstance(self.initial, str):
             among = living
         else:
@@ -139,22 +146,21 @@ class Specification:
                 if chance is None:
                     among.append(self.place(state, "initial"))
                 else:
-                    start[self.place(state, "initial")] = chance
-        estimated = tuple(self._edge(pair) for pair, value in self.errors if isinstance(value, str))
-        return Reading(estimated, fixed, start, tuple(sorted(among)))
+                    fixed[self.place(state, "initial")] = chance
+        return InitialDistribution(fixed, tuple(sorted(among)))
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
         """The label of each predictor."""
         labels = [self.name(pair) for pair, _ in self.transitions]
-        if self.reading is not None:
-            labels += [f"{self.states[i]} read as {self.states[j]}" for i, j in self.reading.errors]
-            labels += [f"initial {self.states[i]}" for i in self.reading.start_states[1:]]
+        labels += [f"{i} read as {j}" for (i, j), value in self.errors if isinstance(value, str)]
+        if self.initial_distribution is not None:
+            labels += [f"initial {self.states[i]}" for i in self.initial_distribution.estimated[1:]]
         return tuple(labels)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """The transitions' own blocks, the shared ones, then those of the readings."""
+        """The transitions' own blocks, the shared ones, then those of the emissions."""
         shared = [self._shared_block(item) for item in self.shared]
         with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
         texts = [text for _, text in self.transitions]
@@ -171,9 +177,9 @@ class Specification:
     def n_rates(self) -> int:
         return len(self.transitions)
 
-    def variables(self, readings: bool = False) -> list[str]:
-        """The names used by the formulas of the rates, or by those of the readings."""
-        blocks = [b for b in self.blocks if (b.predictors[0] >= self.n_rates) == readings]
+    def variables(self, emitted: bool = False) -> list[str]:
+        """The names used by the formulas of the rates, or else by all the others."""
+        blocks = [b for b in self.blocks if (b.predictors[0] >= self.n_rates) == emitted]
         return list(dict.fromkeys(name for b in blocks for name in b.formula.variables))
 
     def name(self, pair: Pair) -> str:
@@ -219,9 +225,9 @@ class Specification:
                 "initial= applies only with misclassification. Without it, the likelihood is "
                 "conditional on each subject's first row."
             )
-        if self.reading is not None and (self.reading.fixed.sum(axis=1) >= 1).any():
+        if self.misclassification and (self.misclassification.fixed.sum(axis=1) >= 1).any():
             raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
-        used = {*self.variables(), *self.variables(readings=True)}
+        used = {*self.variables(), *self.variables(emitted=True)}
         for name, _ in self.knots:
             if name not in used and "(" not in name:
                 raise ModelError(f"knots names {name!r}, but the formulas use {listing(used)}.")

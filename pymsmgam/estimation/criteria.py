@@ -6,10 +6,12 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.estimation import algebra
-from pymsmgam.estimation.likelihood import Point
-from pymsmgam.estimation.problem import Problem
+from pymsmgam.estimation.likelihood import Likelihood, Point
 
-RIDGE = 1e-7  # keeps M + S invertible where an effect is not identified
+
+def ridge(likelihood: Likelihood) -> Floats:
+    """Keeps M + S invertible where an effect is not identified."""
+    return 1e-7 * likelihood.unit * likelihood.coordinates.metric
 
 
 class Criterion(ABC):
@@ -18,9 +20,9 @@ class Criterion(ABC):
     Both criteria begin with d'Md - 2d'g, the change in deviance; no root of M is needed.
     """
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self._point, self._penalties = point, problem.penalties
-        self._information = point.outer + RIDGE * problem.unit * problem.metric
+    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+        self._point, self._penalties = point, likelihood.coordinates.penalties
+        self._information = point.outer + ridge(likelihood)
 
     def __call__(self, sp: Floats) -> tuple[float, Floats]:
         """The criterion, up to a constant, and its gradient in log sp."""

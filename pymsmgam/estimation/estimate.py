@@ -1,4 +1,4 @@
-"""From a problem to its penalised maximum likelihood estimate."""
+"""From a likelihood to its penalised maximum likelihood estimate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ from pymsmgam.errors import ModelError
 from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.scoring import Climber
 from pymsmgam.estimation.smoothing import UNSETTLED, Round, select
-from pymsmgam.estimation.start import starting_values
 
 MOST_STEPS = 500
 
@@ -39,10 +38,9 @@ def estimate(
     tick: Callable[[], object] = lambda: None,
 ) -> Estimate:
     """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN."""
-    problem = likelihood.problem
     climber = Climber(likelihood, _first_point(likelihood, start), most_steps, tick)
-    sp, smoothing, rounds = select(problem, climber, sp, criterion)
-    penalty = problem.penalties.total(sp)
+    sp, smoothing, rounds = select(likelihood, climber, sp, criterion)
+    penalty = likelihood.coordinates.penalties.total(sp)
     maximised = climber.maximise(penalty)
     gradient = float(np.sqrt(climber.gradient_size(penalty)))
     return Estimate(climber.point, sp, gradient, maximised, smoothing, rounds, climber.steps)
@@ -53,7 +51,7 @@ def _first_point(likelihood: Likelihood, start: Floats | None) -> Point:
         return point
     # One very long interval can underflow at the crude rates; slower ones rescue it.
     for slowed in (0, 3, 6, 12):
-        if (point := likelihood.at(starting_values(likelihood.problem, slowed))).finite:
+        if (point := likelihood.at(likelihood.starting_values(slowed))).finite:
             return point
     raise ModelError(
         "The likelihood is zero at every starting value tried. Check for an offset on the wrong "

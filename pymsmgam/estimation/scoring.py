@@ -30,7 +30,7 @@ class Climber:
     ) -> None:
         self.point, self.steps = start, 0
         self._likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
-        self._metric, self._unit = likelihood.problem.metric, likelihood.problem.unit
+        self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
         self._correction = np.zeros_like(start.outer)
 
     def gradient_size(self, penalty: Floats) -> float:
@@ -41,7 +41,7 @@ class Climber:
 
     def maximise(self, penalty: Floats, tolerance: float = TOLERANCE) -> bool:
         """Climb to the maximum, and say whether it was reached."""
-        radius, cost = _FIRST_RADIUS, self._likelihood.curvature_cost
+        radius, cost = _FIRST_RADIUS, self._likelihood.information_cost
         size = self.gradient_size(penalty)
         sizes: list[float] = []  # since the curvature was last measured
         for _ in range(self._most_steps):
@@ -116,6 +116,6 @@ class Climber:
             self._correction -= np.outer(modelled, modelled / (step @ modelled))
 
     def _measure_curvature(self) -> None:
-        observed = self._likelihood.curvature(self.point.phi)
+        observed = self._likelihood.information(self.point.phi)
         if np.isfinite(observed).all():
             self._correction = observed - self.point.outer

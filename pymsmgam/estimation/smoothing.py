@@ -12,8 +12,7 @@ from scipy import linalg, optimize
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.estimation.criteria import CRITERIA, Criterion
-from pymsmgam.estimation.likelihood import Point
-from pymsmgam.estimation.problem import Problem
+from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.scoring import TOLERANCE, Climber
 
 FIXED_POINT, CYCLE, GIVEN, UNSETTLED = "fixed point", "cycle", "given", "not settled"
@@ -36,13 +35,13 @@ class Round:
 
 
 def select(
-    problem: Problem, climber: Climber, given: Floats, criterion: str
+    likelihood: Likelihood, climber: Climber, given: Floats, criterion: str
 ) -> tuple[Floats, str, list[Round]]:
     """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds."""
     free = np.isnan(given)
     if not free.any():
         return given, GIVEN, []
-    low, log_sp, high = _ranges(problem, climber.point)[:, free]
+    low, log_sp, high = _ranges(likelihood, climber.point)[:, free]
     secant, sp = _Secant(len(log_sp)), given.copy()
     rounds: list[Round] = []
     best: tuple[float, Floats, Point] = (np.inf, given, climber.point)
@@ -50,9 +49,9 @@ def select(
     while len(rounds) < _MOST_ROUNDS:
         sp[free] = np.exp(log_sp)
         tolerance = max(TOLERANCE, 1e-5 * min(movement, 1.0) ** 2)
-        reached = climber.maximise(problem.penalties.total(sp), tolerance)
+        reached = climber.maximise(likelihood.coordinates.penalties.total(sp), tolerance)
         point = climber.point
-        working = CRITERIA[criterion](problem, point)
+        working = CRITERIA[criterion](likelihood, point)
         edf, slopes = working.edf(sp)
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
@@ -127,12 +126,12 @@ class _Secant:
         return np.clip(move, -self._reach, self._reach)
 
 
-def _ranges(problem: Problem, point: Point) -> Floats:
+def _ranges(likelihood: Likelihood, point: Point) -> Floats:
     """The lowest, starting and highest log sp, set by edf so that units play no part."""
     ranges = []
-    for span, matrix, rank in problem.penalties.blocks:
+    for span, matrix, rank in likelihood.coordinates.penalties.blocks:
         information = point.outer[span, span]
-        floor = 1e-6 * max(information.diagonal().mean(), problem.unit)
+        floor = 1e-6 * max(information.diagonal().mean(), likelihood.unit)
         stiffness = linalg.eigvalsh(matrix, information + floor * np.eye(len(matrix)))[-rank:]
         stiffness = np.log(np.maximum(stiffness, 1e-14 * stiffness[-1]))
         low, high = -stiffness[-1] - 7, -stiffness[0] + 12

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, by_profile, time_grid
+from pymsmgam.prediction.intervals import Options
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.intervals import Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

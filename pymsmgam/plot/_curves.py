@@ -10,9 +10,9 @@ from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
+from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.intervals import Options
-from pymsmgam.results.quantities import checked_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

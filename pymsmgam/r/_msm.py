@@ -5,13 +5,13 @@ import pandas as pd
 
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Plain
+from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
+from pymsmgam.prediction.quantities import initial_chances
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
 from pymsmgam.r._msm_terms import ZERO, Terms, ties
-from pymsmgam.results.checks.context import Context
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.quantities import initial_chances
 from pymsmgam.results.tables import penalty_names
 
 _START_ERROR_ODDS = 0.1
@@ -75,7 +75,11 @@ class _Translation:
     def __init__(self, context: Context) -> None:
         self._design = design = context.record.design
         timeline, seen = context.timeline, context.timeline.seen
-        graph, self._reading, rows = seen.graph, seen.reading, MsmRows.of(timeline)
+        graph, self._misclassification, rows = (
+            seen.graph,
+            seen.misclassification,
+            MsmRows.of(timeline),
+        )
         order = sorted(design.rates, key=graph.edges.__getitem__)
         matrices = design.matrices(order, timeline.piece_columns(), len(seen.length))
         self._rates = Terms.of(design, order, matrices, len(seen.length))
@@ -97,35 +101,36 @@ class _Translation:
             for own in dict.fromkeys(column)
         ]
         self._errors: Terms | None = None
-        if self._reading is not None:
-            covariates |= self._add_readings(context, rows)
+        if self._misclassification is not None:
+            covariates |= self._add_errors(context, rows)
         self.model["fixed"] = np.flatnonzero(np.array(self._parameters) < 0) + 1
         self.model["data"] = rows.table(covariates)
 
-    def _add_readings(self, context: Context, rows: MsmRows) -> dict[str, Floats]:
-        design, reading, n = self._design, context.timeline.seen.reading, len(context.timeline.seen)
-        assert reading is not None
-        if any(reading.fixed[true].any() for true, _ in reading.errors):
+    def _add_errors(self, context: Context, rows: MsmRows) -> dict[str, Floats]:
+        design, misread, n = self._design, self._misclassification, len(context.timeline.seen)
+        initial = design.specification.initial_distribution
+        assert misread is not None and initial is not None
+        if any(misread.fixed[true].any() for true, _ in misread.errors):
             raise cannot_express(
                 "fixed and estimated errors for one true state", "Fix both, or neither."
             )
-        if reading.start_states and reading.start_states[0] != 0:
+        if initial.estimated and initial.estimated[0] != 0:
             raise cannot_express(
                 "an estimated initial distribution without the first state", "Include it."
             )
-        self._pairs = sorted({*reading.errors, *map(tuple, np.argwhere(reading.fixed).tolist())})
-        self._estimated = np.array([pair in reading.errors for pair in self._pairs])
-        order = [design.readings[reading.errors.index(pair)] for pair in sorted(reading.errors)]
+        self._pairs = sorted({*misread.errors, *map(tuple, np.argwhere(misread.fixed).tolist())})
+        self._estimated = np.array([pair in misread.errors for pair in self._pairs])
+        order = [design.errors[misread.errors.index(pair)] for pair in sorted(misread.errors)]
         matrices = design.matrices(order, context.timeline.closing_columns(), n)
         self._errors = errors = Terms.of(design, order, matrices, n)
         table = np.full((len(self._pairs), 1 + len(errors.columns)), ZERO)
         table[self._estimated] = np.column_stack([errors.baselines, errors.effects])
         self._parameters += [*table[:, 0], *table[:, 1:].ravel()]
-        self._parameters += range(design.size - len(reading.start_states[1:]), design.size)
+        self._parameters += range(design.size - len(initial.estimated[1:]), design.size)
         covariates = {f"e{i}": own[rows.interval] for i, own in enumerate(errors.columns)}
         self.model["errors"] = np.array(self._pairs) + 1
         self.model["error_covariates"] = tuple(covariates)
-        self.model["estimate_initial"] = bool(reading.start_states[1:])
+        self.model["estimate_initial"] = bool(initial.estimated[1:])
         return covariates
 
     def values(self, theta: Floats) -> dict[str, Floats]:
@@ -147,9 +152,14 @@ class _Translation:
         return values
 
     def _error_values(self, logits: Floats, effects: Floats) -> dict[str, Floats]:
-        assert self._reading is not None
-        ours = logits[[sorted(self._reading.errors).index(pair) for pair in self._reading.errors]]
-        matrix = self._reading.matrices(ours[:, None])[:, :, 0]
+        assert self._misclassification is not None
+        ours = logits[
+            [
+                sorted(self._misclassification.errors).index(pair)
+                for pair in self._misclassification.errors
+            ]
+        ]
+        matrix = self._misclassification.matrices(ours[:, None])[:, :, 0]
         every = np.zeros((len(self._pairs), effects.shape[1]))
         every[self._estimated] = effects
         return {"errors": np.array([matrix[pair] for pair in self._pairs]), "error_effects": every}

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints, Plain
-from pymsmgam.assembly.intervals import Timeline
+from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.errors import ModelError
-from pymsmgam.estimation.observations import Kind
+from pymsmgam.estimation.likelihoods.observations import Kind
 
 _FIRST_CODE = 100  # for censored rows; above any state's number
 _OBSERVATION_TYPE = {Kind.VISIT: 1, Kind.EXACT: 2, Kind.DEATH: 3}
@@ -19,7 +19,7 @@ class MsmRows:
 
     columns: dict[str, Floats | Ints]  # id, time, state, kind, known
     piece: Ints  # whose rate covariates each row carries
-    interval: Ints  # whose reading covariates it carries
+    interval: Ints  # whose emission covariates it carries
     weight: Floats
     sets: dict[int, Ints]  # the states, from 1, of each censoring code
 
@@ -52,7 +52,7 @@ class MsmRows:
         }
         columns |= {"kind": types, "known": known.astype(np.intp)}
         following = np.minimum(piece + 1, piece[-1])
-        if seen.reading is None:  # a hidden model's first rows have a piece of their own already
+        if seen.initial is None:  # a hidden model's first rows have a piece of their own already
             heads, firsts = seen.first_piece[seen.first], np.flatnonzero(rows.first)
             opening: dict[str, Plain] = {"id": seen.subject[seen.first], "time": rows.time[firsts]}
             opening |= {"state": codes[rows.state[firsts]], "kind": 1, "known": 0}
@@ -93,7 +93,7 @@ def _refuse_inexpressible(timeline: Timeline, single: Bools) -> None:
             (seen.kind == Kind.EXACT) & (seen.pieces > 1) & ~(seen.opens & single[seen.start])
         ),
         "a row that is both censored and known_state": (
-            (rows.known[timeline.closing_row] & ~single[seen.end]) & (seen.reading is not None)
+            (rows.known[timeline.closing_row] & ~single[seen.end]) & (seen.initial is not None)
         ),
     }
     for what, found in cases.items():

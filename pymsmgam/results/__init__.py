@@ -1,1 +1,1 @@
-"""`Fit`, and everything computed from a finished estimate."""
+"""`Fit`: thin methods over a record, with its tables and its summary."""

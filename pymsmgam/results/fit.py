@@ -6,19 +6,21 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pymsmgam._types import Label, Seed
+from pymsmgam.checks.bootstrap import bootstrap
 from pymsmgam.data.columns import as_frame, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
-from pymsmgam.results import matrices, simulating, storage, summary, tables
-from pymsmgam.results.checking import Checking
-from pymsmgam.results.checks.bootstrap import bootstrap
-from pymsmgam.results.intervals import checked_level
-from pymsmgam.results.predicting import Predicting
-from pymsmgam.results.profiles import read_values
-from pymsmgam.results.record import Record
+from pymsmgam.prediction import cohorts
+from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.prediction.profiles import read_values
+from pymsmgam.record import storage
+from pymsmgam.record.contents import Record
+from pymsmgam.results import matrices, summary, tables
+from pymsmgam.results.check_methods import CheckMethods
+from pymsmgam.results.prediction_methods import PredictionMethods
 
 
-class Fit(Predicting, Checking):
+class Fit(PredictionMethods, CheckMethods):
     """A fitted model, from `Model.fit` or `load`. It is immutable and can be pickled.
 
     Attributes
@@ -58,12 +60,12 @@ class Fit(Predicting, Checking):
     @property
     def aic(self) -> float:
         """-2 loglik + 2 edf."""
-        return summary.information_criteria(self._record)[0]
+        return self._record.aic
 
     @property
     def bic(self) -> float:
         """-2 loglik + log(n) edf, where n is the weighted number of intervals."""
-        return summary.information_criteria(self._record)[1]
+        return self._record.bic
 
     @property
     def converged(self) -> bool:
@@ -244,7 +246,7 @@ class Fit(Predicting, Checking):
             Under the column names of the fitted data. With misclassification, it also has the
             true state, in a column whose name starts with ``true_``.
         """
-        return simulating.simulate(self._record, n, visits, covariates, initial, exact_times, rng)
+        return cohorts.simulate(self._record, n, visits, covariates, initial, exact_times, rng)
 
     def bootstrap(
         self,

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymsmgam._types import Floats
 from pymsmgam.design.design import Design
-from pymsmgam.results.solving import Notes, checked_matrices
+from pymsmgam.prediction.batch import checked_matrices
+from pymsmgam.prediction.notes import Notes
 from pymsmgam.results.tables import penalty_names
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam.assembly.diagnosis import DRIFT_THAT_MATTERS
-from pymsmgam.assembly.problem import name_terms
+from pymsmgam.assembly.features import name_terms
 from pymsmgam.errors import counted, listing
 from pymsmgam.estimation.smoothing import CYCLE, FIXED_POINT, GIVEN
+from pymsmgam.record.contents import Record
 from pymsmgam.results import tables
-from pymsmgam.results.record import Record
 
 _WIDTH = 96
 _HEADINGS = {
@@ -81,11 +81,6 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def information_criteria(record: Record) -> tuple[float, float]:
-    edf, deviance = float(record.edf.sum()), -2 * record.loglik
-    return deviance + 2 * edf, deviance + float(np.log(record.account.weighted_intervals)) * edf
-
-
 def _facts(record: Record) -> list[tuple[str, str]]:
     account, settings, specification = record.account, record.settings, record.design.specification
     data = f"{counted(account.subjects, 'subject')}, {counted(account.intervals, 'interval')}"
@@ -114,9 +109,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         )
     elif record.design.varies_with_time:
         facts.append(("Rates", "frozen at the start of each interval"))
-    aic, bic = information_criteria(record)
     fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, "
-    fit += f"AIC {aic:.2f}, BIC {bic:.2f}"
+    fit += f"AIC {record.aic:.2f}, BIC {record.bic:.2f}"
     return [
         *facts,
         ("Fit", fit),

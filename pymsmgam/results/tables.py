@@ -10,7 +10,7 @@ from pymsmgam._types import Floats
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.design.parts import Part
 from pymsmgam.errors import ModelError, listing
-from pymsmgam.results.record import Record
+from pymsmgam.record.contents import Record
 
 
 def coefficients(record: Record, level: float) -> pd.DataFrame:

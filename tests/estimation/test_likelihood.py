@@ -1,5 +1,7 @@
 """The likelihood at fixed parameters, apart from the optimiser."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,17 +24,15 @@ from support import (
 )
 
 import pymsmgam as pm
+from pymsmgam.assembly.features import assemble
 from pymsmgam.assembly.grid import cell_edges
-from pymsmgam.assembly.intervals import Timeline, sample_for
-from pymsmgam.assembly.problem import assemble
+from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.design.design import Design
-from pymsmgam.estimation import likelihood
 from pymsmgam.estimation.criteria import CRITERIA
-from pymsmgam.estimation.likelihood import Likelihood
-from pymsmgam.estimation.start import starting_values
+from pymsmgam.estimation.likelihoods import markov
 
 
-def problem_of(own_model, data, grid=None, method="auto"):
+def likelihood_of(own_model, data, grid=None, method="auto"):
     specification = own_model._specification
     sample = sample_for(specification, data)
     design = Design.learn(specification, sample)
@@ -79,12 +79,12 @@ def test_equals_msm_at_fixed_parameters(cav4, scheme):
     hidden = (
         {"misclassification": MISREAD, "initial": {1: 0.7, 2: 0.3}} if "misread" in options else {}
     )
-    problem = problem_of(model(FOUR_STATES, "years", **hidden), data_of(frame, scheme))
+    likelihood = likelihood_of(model(FOUR_STATES, "years", **hidden), data_of(frame, scheme))
     rates = np.column_stack(
         [np.log([0.1, 0.04, 0.2, 0.3, 0.05, 0.15, 0.25]), np.linspace(-0.1, 0.1, 7)]
     )
     errors = np.log([0.1 / 0.9, 0.2 / 0.75, 0.05 / 0.75, 0.15 / 0.85]) if hidden else []
-    ours = Likelihood(problem).at(problem.phi_of(np.r_[rates.ravel(), errors])).loglik
+    ours = likelihood.at(likelihood.coordinates.phi_of(np.r_[rates.ravel(), errors])).loglik
 
     dead = (frame["state"] == 4) & (scheme != "visits")
     frame["kind"] = np.where(frame["exact"] & ("exact_times" in options), 2, 1 + 2 * dead)
@@ -105,10 +105,12 @@ def test_equals_msm_at_fixed_parameters(cav4, scheme):
     assert -2 * ours == pytest.approx(theirs[0], rel=1e-8)
 
 
-def check_score(problem, seed=0):
-    rng, own = np.random.default_rng(seed), Likelihood(problem)
-    phi = starting_values(problem) + 0.2 * rng.normal(size=problem.penalties.size)
-    score, curvature = own.at(phi).score, own.curvature(phi)
+def check_score(likelihood, seed=0):
+    rng, own = np.random.default_rng(seed), likelihood
+    phi = likelihood.starting_values() + 0.2 * rng.normal(
+        size=likelihood.coordinates.penalties.size
+    )
+    score, curvature = own.at(phi).score, own.information(phi)
     for way in rng.normal(size=(3, len(phi))):
         up, down = own.at(phi + 1e-5 * way), own.at(phi - 1e-5 * way)
         assert score @ way == pytest.approx((up.loglik - down.loglik) / 2e-5, rel=1e-6, abs=1e-6)
@@ -124,7 +126,7 @@ def test_score_equals_finite_differences(cav4, scheme, grid):
         {"misclassification": errors, "initial": "estimate"} if "misread" in SCHEMES[scheme] else {}
     )
     own = model(FOUR_STATES, "s(years, k=4) + offset(dage / 100)", shared="sex", **hidden)
-    check_score(problem_of(own, data_of(mixed(cav4), scheme, weights="weight"), grid))
+    check_score(likelihood_of(own, data_of(mixed(cav4), scheme, weights="weight"), grid))
 
 
 @settings(max_examples=15)
@@ -139,7 +141,9 @@ def test_score_on_random_graphs(size, seed, method):
     ]
     frame = simulated(dict.fromkeys(pairs, 0.4), 30, np.cumsum(rng.uniform(0.1, 2, 6)), rng)
     frame["x"] = rng.normal(size=len(frame))
-    check_score(problem_of(model(pairs, "x"), panel(frame, exact_death=None), method=method), seed)
+    check_score(
+        likelihood_of(model(pairs, "x"), panel(frame, exact_death=None), method=method), seed
+    )
 
 
 def test_grid_converges_to_the_kolmogorov_equations(cav):
@@ -156,10 +160,10 @@ def test_grid_converges_to_the_kolmogorov_equations(cav):
     sample = sample_for(design.specification, panel(frame))
     for step in (0.4, 0.2, 0.1, 0.05, 0.025, 0.001):
         timeline = Timeline.of(design.specification, sample, cell_edges(step, sample.rows.time))
-        problem = assemble(design, timeline, "auto")
+        likelihood = assemble(design, timeline, "auto")
         (chunk, *others), gamma = (
-            Likelihood(problem)._chunks,
-            problem.theta_to_gamma @ fit.params.to_numpy(),
+            likelihood._chunks,
+            likelihood.coordinates.theta_to_gamma @ fit.params.to_numpy(),
         )
         terms = np.concatenate([own.terms(gamma)[0] for own in (chunk, *others)])
         errors.append(terms)
@@ -189,11 +193,11 @@ def test_long_hidden_histories_do_not_underflow():
 
 def test_threads_and_chunks_do_not_change_the_result(cav4, monkeypatch):
     own = model(FOUR_STATES, "years")
-    problem = problem_of(own, data_of(mixed(cav4), "censored"), grid=0.5)
-    phi = starting_values(problem)
-    whole = Likelihood(problem).at(phi)
-    monkeypatch.setattr(likelihood, "PIECES_PER_CHUNK", 256)
-    alone, together = (Likelihood(problem, threads).at(phi) for threads in (1, 3))
+    likelihood = likelihood_of(own, data_of(mixed(cav4), "censored"), grid=0.5)
+    phi = likelihood.starting_values()
+    whole = likelihood.at(phi)
+    monkeypatch.setattr(markov, "PIECES_PER_CHUNK", 256)
+    alone, together = (replace(likelihood, threads=threads).at(phi) for threads in (1, 3))
     assert alone.loglik == together.loglik == pytest.approx(whole.loglik, rel=1e-13)
     assert (alone.outer == together.outer).all()
     assert_allclose(alone.outer, whole.outer, atol=1e-10)
@@ -202,8 +206,8 @@ def test_threads_and_chunks_do_not_change_the_result(cav4, monkeypatch):
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_criteria_have_the_right_gradient(cav, criterion):
     own = pm.Model({(1, 2): "te(years, dage)", (1, 3): "1", (2, 3): SPLINE})
-    problem = problem_of(own, panel(cav))
-    working = CRITERIA[criterion](problem, Likelihood(problem).at(starting_values(problem)))
+    likelihood = likelihood_of(own, panel(cav))
+    working = CRITERIA[criterion](likelihood, likelihood.at(likelihood.starting_values()))
     sp = np.array([3.0, 40.0, 200.0])
     for slope, change in zip(working(sp)[1], np.exp(1e-5 * np.eye(3)), strict=True):
         assert slope == pytest.approx(

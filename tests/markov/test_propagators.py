@@ -7,7 +7,7 @@ from scipy.linalg import expm, expm_frechet
 from scipy.special import factorial
 
 from pymsmgam.markov import limits
-from pymsmgam.markov.choice import METHODS, propagator
+from pymsmgam.markov.exponential import METHODS, propagator
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.integral import with_integral
 

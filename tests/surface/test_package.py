@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_info
 
 import pymsmgam as pm
 from pymsmgam import _runtime
-from pymsmgam.estimation.likelihood import Likelihood
+from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
 
 LAYERS = [
-    "rbridge", "markov", "data", "design", "estimation", "assembly", "simulation", "results",
-    "model", "datasets", "plot", "r", "cli",
+    "rbridge", "markov", "data", "design", "estimation", "assembly", "simulation", "record",
+    "prediction", "checks", "results", "model", "datasets", "plot", "r", "cli",
 ]  # fmt: skip
 
 
@@ -38,6 +38,13 @@ def test_imports_point_only_downwards(layer):
         banned |= {"pandas", "rbridge", "data", "design"}
     assert paths
     assert not used & banned
+
+
+def test_the_search_knows_a_likelihood_only_by_its_protocol():
+    paths = list(ROOT.glob("pymsmgam/estimation/*.py"))
+    assert paths
+    for path in paths:
+        assert not any({"likelihoods", "markov"} & set(name) for name in imports(path)), path
 
 
 def public():
@@ -82,7 +89,9 @@ def test_progress_shows_only_in_a_terminal_and_if_wanted(cav, monkeypatch, strea
 def test_ctrl_c_stops_a_fit_and_leaves_all_as_it_was(cav, fit, monkeypatch):
     own, before = model(ILLNESS_DEATH, SPLINE, shared="dage + ihd"), threadpool_info()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Likelihood, "at", lambda *_: signal.default_int_handler(signal.SIGINT, None))
+        patch.setattr(
+            MarkovLikelihood, "at", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
         own.fit(panel(cav))
     assert threadpool_info() == before
     assert own.fit(panel(cav)).params.equals(fit.params)

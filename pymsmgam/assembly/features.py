@@ -1,0 +1,122 @@
+"""Evaluating a design on a timeline."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.assembly.timeline import Timeline
+from pymsmgam.design.design import Design, Matrices
+from pymsmgam.design.parts import Part
+from pymsmgam.errors import DataError, ModelError
+from pymsmgam.estimation.coordinates import CollinearError, Coordinates, Penalised
+from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+from pymsmgam.estimation.likelihoods.predictors import Group, Predictors, orthonormalise
+
+MAX_ENTRIES = 400_000_000  # pieces times distinct design columns
+MAX_FEATURES = 10_000  # coefficients, counting a shared one once for each of its transitions
+
+
+def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) -> MarkovLikelihood:
+    """The arrays of the likelihood. Refuses columns that are not finite."""
+    seen, rows = timeline.seen, timeline.sample.rows
+    _check_size(design, len(seen.length))
+    rates, rate_map = _predictors(
+        design,
+        design.rates,
+        design.matrices(design.rates, timeline.piece_columns(), len(seen.length)),
+        len(seen.length),
+        lambda bad: rows.named(timeline.piece_row[bad]),
+    )
+    closing = timeline.closing_columns() if design.emitted else {}
+    emitted, emitted_map = _predictors(
+        design,
+        design.emitted,
+        design.matrices(design.emitted, closing, len(seen)),
+        len(seen),
+        lambda bad: rows.named(timeline.closing_row[bad]),
+    )
+    smooths = tuple(
+        Penalised(slot.span, slot.part.penalties, tuple(int(r) for r in slot.part.ranks))
+        for slot in design.smooths
+        if slot.part.penalties
+    )
+    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), smooths)
+    return MarkovLikelihood(seen, rates, emitted, coordinates, method, threads)
+
+
+def estimable(
+    design: Design, timeline: Timeline, method: str, threads: int = 1
+) -> MarkovLikelihood:
+    """`assemble`, for data that the coefficients are to be estimated from."""
+    likelihood = assemble(design, timeline, method, threads)
+    try:
+        _ = likelihood.coordinates.to_theta
+    except CollinearError as found:
+        raise ModelError(
+            f"These terms are collinear or constant: {name_terms(design, found.involved)}. "
+            "Remove a covariate that never varies or that others determine, and give a term "
+            "either to shared= or to the transitions, not both. A smooth already holds its "
+            "variable's linear term. To share a baseline, write '0' in the transitions' formulas."
+        ) from None
+    return likelihood
+
+
+def name_terms(design: Design, coefficients: Ints) -> str:
+    """Give "sex on 2-4; age, sex on 3-4"."""
+    by_block: dict[str, dict[str, None]] = {}
+    for index in coefficients:
+        block, term = design.terms[index]
+        by_block.setdefault(block, {})[term] = None
+    return "; ".join(
+        f"{', '.join(terms)} {'in' if block.startswith('shared') else 'on'} {block}"
+        for block, terms in by_block.items()
+    )
+
+
+def _check_size(design: Design, pieces: int) -> None:
+    columns = sum(sum(part.width for part in parts) for parts in _groups(design, design.rates))
+    if pieces * columns > MAX_ENTRIES:
+        raise ModelError(
+            f"The design needs {pieces:,} pieces of time by {columns:,} columns, about "
+            f"{pieces * columns * 16e-9:.0f} GB, and the limit is {MAX_ENTRIES:,} entries. "
+            "Use a coarser grid or smaller k."
+        )
+    features = sum(slot.part.width * len(slot.block.predictors) for slot in design.slots)
+    if features > MAX_FEATURES:
+        raise ModelError(
+            f"The model has {features:,} coefficients when a shared one is counted for each of "
+            f"its transitions, and the limit is {MAX_FEATURES:,}. Share fewer, or lower k."
+        )
+
+
+def _groups(design: Design, which: range) -> dict[tuple[Part, ...], list[int]]:
+    groups: dict[tuple[Part, ...], list[int]] = {}
+    for k in which:
+        groups.setdefault(tuple(slot.part for slot in design.slots_of([k])), []).append(k)
+    return groups
+
+
+def _predictors(
+    design: Design, which: range, matrices: Matrices, n: int, name: Callable[[Bools], str]
+) -> tuple[Predictors, Floats]:
+    """Features for some predictors, and the map to their coefficients from the design's."""
+    for part, (x, own_offset) in matrices.items():
+        if found := part.not_finite(x, own_offset):
+            raise DataError(
+                f"The term {found[0]} is not finite for {name(found[1])}. Change the transform "
+                "(log(x + 1) for log(x), say), or correct those rows."
+            )
+    groups, maps = [], [np.empty((0, design.size))]
+    offset = np.zeros((len(which), n)) if any(part.has_offset for part in matrices) else None
+    for parts, members in _groups(design, which).items():
+        features, to_features = orthonormalise([matrices[part][0] for part in parts])
+        groups.append(Group(tuple(k - which.start for k in members), features))
+        for k in members:
+            own = np.zeros((len(features), design.size))
+            own[:, np.concatenate([slot.indices for slot in design.slots_of([k])])] = to_features
+            maps.append(own)
+            for part in parts:
+                if offset is not None and part.has_offset:
+                    offset[k - which.start] += matrices[part][1]
+    return Predictors(len(which), n, tuple(groups), offset), np.vstack(maps)

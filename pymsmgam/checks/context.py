@@ -1,0 +1,67 @@
+"""A fit joined to data again."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.assembly.features import assemble
+from pymsmgam.assembly.timeline import Timeline, sample_for
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.sample import Sample
+from pymsmgam.errors import DataError
+from pymsmgam.estimation.likelihood import Likelihood, Point
+from pymsmgam.estimation.likelihoods.decoding import decode
+from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+from pymsmgam.record.contents import Record
+
+
+@dataclass(frozen=True)
+class Context:
+    record: Record
+    sample: Sample
+
+    @classmethod
+    def of(cls, record: Record, data: PanelData, warned: bool) -> "Context":
+        design = record.design
+        if isinstance(data, PanelData) and data._time != design.time:
+            raise DataError(
+                f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
+            )
+        return cls(record, sample_for(design.specification, data, design.variables, warned))
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline.of(
+            self.record.design.specification, self.sample, self.record.settings.edges
+        )
+
+    @cached_property
+    def likelihood(self) -> MarkovLikelihood:
+        return assemble(self.record.design, self.timeline, self.record.settings.method)
+
+    @property
+    def gamma(self) -> Floats:
+        return self.likelihood.coordinates.theta_to_gamma @ self.record.theta
+
+    def at_optimum(self) -> tuple[Likelihood, Point]:
+        """The fit's own likelihood at its estimate. Refuses any other data."""
+        if self.sample.fingerprint() == self.record.account.fingerprint:
+            likelihood = self.likelihood
+            point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
+            if np.isclose(point.loglik, self.record.loglik, rtol=1e-7):
+                return likelihood, point
+        raise DataError("This needs the very data that the model was fitted to, and these differ.")
+
+    def decoded(self) -> tuple[Floats, Ints]:
+        """For each row, the chance of each true state (states, rows), and the likeliest path."""
+        found, timeline = decode(self.likelihood, self.gamma), self.timeline
+        rows = len(self.sample.rows)
+        chances, path = (
+            np.empty((found.probabilities.shape[1], rows)),
+            np.empty(rows, dtype=np.intp),
+        )
+        for side, own in enumerate((timeline.opening_row, timeline.closing_row)):
+            chances[:, own], path[own] = found.probabilities[side], found.path[side]
+        return chances, path

@@ -1,0 +1,196 @@
+"""Observed against expected transition counts, with a parametric-bootstrap test."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from pymsmgam._runtime import progress_bar, random_generator
+from pymsmgam._types import Floats, Label, Seed
+from pymsmgam.checks.bootstrap import checked_replicates
+from pymsmgam.checks.context import Context
+from pymsmgam.checks.parametric_bootstrap import simulated_sample
+from pymsmgam.checks.schedules import Visits
+from pymsmgam.errors import ConvergenceWarning, ModelError, PymsmgamError, warn
+from pymsmgam.estimation.coordinates import CollinearError
+from pymsmgam.estimation.estimate import estimate
+from pymsmgam.estimation.likelihoods.observations import Kind
+from pymsmgam.markov.graph import push
+from pymsmgam.prediction.quantities import checked_times
+
+_STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
+
+
+@dataclass(frozen=True)
+class CountCheck:
+    """What `Fit.check_counts` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``period_start``, ``period_end``, ``from_state``, ``to_state``, ``observed``, ``expected``.
+    statistic : float
+        The sum over the table of (observed - expected)^2 / (expected + 1/2).
+    p_value : float
+        The share of simulated data sets, counting the real one, with a statistic as large.
+        NaN without replicates.
+    replicates, failures : int
+        How many simulated data sets were refitted, and how many more could not be.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    p_value: float
+    replicates: int
+    failures: int
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.table.round(2).to_string(index=False)}\n\nstatistic {self.statistic:.2f}, "
+            f"p = {self.p_value:.3g} from {self.replicates} replicates "
+            f"({self.failures} more failed)"
+        )
+
+
+def check_counts(
+    context: Context, periods: Any, replicates: int, rng: Seed, progress: bool
+) -> CountCheck:
+    context.at_optimum()
+    generator, rows = random_generator(rng), context.sample.rows
+    replicates = 0 if replicates == 0 else checked_replicates(replicates)
+    cuts = _cuts(periods, rows.time[~rows.last])
+    labels = (*context.record.design.specification.states, *context.sample.censored)
+    observed, expected = _counts(context, cuts, labels, generator)
+    statistic, simulated = _statistic(observed, expected), []
+    with progress_bar(progress, "Simulating", "replicates", replicates) as bar:
+        for _ in range(replicates):
+            schedule, source = _visits(context, cuts).completed(generator)
+            if refitted := _refit(
+                Context(
+                    context.record, simulated_sample(context, schedule, source, labels, generator)
+                )
+            ):
+                simulated.append(_statistic(*_counts(refitted, cuts, labels, generator)))
+            bar.update()
+    if failures := replicates - len(simulated):
+        warn(
+            f"{failures} of {replicates} refits failed; the p-value rests on the rest.",
+            ConvergenceWarning,
+        )
+    p_value = (1 + sum(s >= statistic for s in simulated)) / (1 + len(simulated))
+
+    period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
+    edges = np.r_[rows.time.min(), cuts, rows.time.max()]
+    table = pd.DataFrame(
+        {
+            "period_start": edges[period],
+            "period_end": edges[period + 1],
+            "from_state": pd.Index(labels)[start],
+            "to_state": pd.Index(labels)[end],
+            "observed": observed[cells],
+            "expected": expected[cells],
+        }
+    )
+    return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
+
+
+def _cuts(periods: Any, starts: Floats) -> Floats:
+    if not isinstance(periods, Integral):
+        cuts = checked_times(periods, "periods")
+    elif int(periods) >= 1:
+        cuts = np.quantile(starts, np.arange(1, int(periods)) / int(periods), method="lower")
+    else:
+        raise ModelError("periods must be a positive count, or a list of cut points.")
+    return np.unique(cuts[(cuts > starts.min()) & (cuts <= starts.max())])
+
+
+def _statistic(observed: Floats, expected: Floats) -> float:
+    return float(((observed - expected) ** 2 / (expected + _STEADYING)).sum())
+
+
+def _visits(context: Context, cuts: Floats) -> Visits:
+    sample, final = context.sample, context.record.design.specification.final
+    return Visits(sample, sample.rows.has_state({*final, *sample.exact_death}), cuts)
+
+
+def _refit(context: Context) -> Context | None:
+    """The same bases and smoothing parameters, fitted to other data."""
+    record = context.record
+    try:
+        likelihood, settings = context.likelihood, record.settings
+        start = likelihood.coordinates.phi_of(record.theta)
+        found = estimate(likelihood, record.sp, settings.criterion, settings.max_iter, start)
+    except (PymsmgamError, CollinearError, np.linalg.LinAlgError):
+        return None
+    refitted = replace(record, theta=likelihood.coordinates.to_theta @ found.point.phi)
+    return Context(refitted, context.sample) if found.converged else None
+
+
+def _counts(
+    context: Context, cuts: Floats, labels: tuple[Label, ...], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Observed and expected, each of shape (periods, labels, labels).
+
+    A dated death ends its interval early, so each is first moved to the next scheduled visit.
+    Exactly timed intervals count only their jumps, against the cumulative intensity.
+    """
+    sample = context.sample
+    at_visits = Context(context.record, _visits(context, cuts).deaths_at_visits(rng))
+    timeline, seen = at_visits.timeline, at_visits.timeline.seen
+    place = np.array([labels.index(x) if x in labels else 0 for x in sample.rows.labels])
+    pool = np.arange(len(labels))  # causes of death that a code leaves open are counted as one
+    for code in set(sample.exact_death) & set(sample.censored):
+        pool[[labels.index(state) for state in sample.censored[code]]] = labels.index(code)
+
+    chances = np.zeros((len(labels), len(seen)))
+    chances[: seen.graph.n_states] = _predicted(at_visits)
+    censored = np.flatnonzero(place[seen.end] >= seen.graph.n_states)
+    covered = chances[: seen.graph.n_states, censored] * seen.sets[:, seen.end[censored]]
+    chances[: seen.graph.n_states, censored] -= covered
+    chances[place[seen.end[censored]], censored] = covered.sum(axis=0)
+
+    start, end, exact = place[seen.start], place[seen.end], seen.kind == Kind.EXACT
+    weight = seen.weight * (seen.kind != Kind.OPENING)
+    chances[start[exact], exact] = 0
+    period = np.searchsorted(cuts, sample.rows.time[timeline.opening_row], side="right")
+    observed, expected = np.zeros((2, len(cuts) + 1, len(labels), len(labels)))
+    np.add.at(observed, (period, start, pool[end]), weight * ~(exact & (start == end)))
+    np.add.at(expected, (period, start, pool[:, None]), chances * weight)
+    return observed, expected
+
+
+def _predicted(context: Context) -> Floats:
+    """For each interval, the expected count of each reading at its end, given the rows before."""
+    seen, gamma = context.timeline.seen, context.gamma
+    graph, known = seen.graph, context.sample.rows.known[context.timeline.closing_row]
+    predicted = np.empty((graph.n_states, len(seen)))
+    for runs in context.likelihood.whole_subjects():
+        intervals, predictors = runs.intervals, runs.predictors(gamma)
+        transitions = intervals.at(intervals.predictors.values(gamma))
+        logs = runs.log_matrices(transitions.matrices(), predictors)[0]
+        before = softmax(runs.filter(runs.log_initial(predictors), logs).before, axis=0)
+        jumps = np.zeros_like(before)
+        np.add.at(
+            jumps,
+            graph.target,
+            before[graph.source] * intervals.sum_pieces(transitions.rates * intervals.length),
+        )
+        own = np.where(
+            seen.kind[runs.index] == Kind.EXACT, jumps, push(before, transitions.probabilities())
+        )
+        if seen.misclassification is not None:
+            own = np.where(
+                known[runs.index],
+                own,
+                push(
+                    own,
+                    seen.misclassification.matrices(
+                        predictors[: len(context.record.design.errors)]
+                    ),
+                ),
+            )
+        predicted[:, runs.index] = own
+    return predicted

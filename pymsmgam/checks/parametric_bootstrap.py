@@ -1,0 +1,77 @@
+"""A simulated copy of the data: the same subjects, covariates and visits, with new outcomes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints, Label
+from pymsmgam.assembly.grid import Pieces
+from pymsmgam.checks.context import Context
+from pymsmgam.checks.expected import starting_chances
+from pymsmgam.data.rows import Rows
+from pymsmgam.data.sample import Sample
+from pymsmgam.estimation.likelihoods.observations import Runs, width
+from pymsmgam.markov.paths import Jumps, advance
+from pymsmgam.prediction.batch import exp_rates
+from pymsmgam.prediction.cohorts import at_estimate, misread
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.simulation.cohort import TOLERANCE, among
+from pymsmgam.simulation.schedule import Schedule, draw, record
+
+
+def simulated_sample(
+    context: Context,
+    schedule: Schedule,
+    source: Ints,
+    labels: tuple[Label, ...],
+    rng: np.random.Generator,
+) -> Sample:
+    """``source`` gives the row that each visit copies; ``labels`` starts with the states."""
+    sample, rows = context.sample, context.sample.rows
+    specification = context.record.design.specification
+    states, start = specification.states, draw(starting_chances(context), rng)
+    deaths = [s for label in sample.exact_death for s in sample.censored.get(label, (label,))]
+    jumps = _jumps(context, schedule, source, start, rng)
+    seen = record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
+
+    row = source[seen.row]
+    columns = {name: own[row] for name, own in sample.columns.items()} | {sample.time: seen.time}
+    known = rows.known[row] & seen.planned
+    state = np.where(known, seen.state, misread(context.record, seen.state, columns, Notes(), rng))
+    # A row that was censored is censored again, if its code covers the new state.
+    for code, members in sample.censored.items():
+        hidden = seen.planned & rows.has_state({code})[row] & among(labels, members)[state]
+        state = np.where(hidden & (code not in sample.exact_death), labels.index(code), state)
+    copy = Rows(
+        rows.source[row], rows.subject[row], seen.time, state, seen.watched, known,
+        rows.weight[row], rows.subjects, labels,
+    )  # fmt: skip
+    kept = ~(copy.first & copy.last)
+    return replace(
+        sample, rows=copy.take(kept), columns={n: own[kept] for n, own in columns.items()}
+    )
+
+
+def _jumps(
+    context: Context, schedule: Schedule, source: Ints, start: Ints, rng: np.random.Generator
+) -> Jumps:
+    """True paths under the fit's own piecewise-constant rates."""
+    fit, sample = context.record, context.sample
+    begin, end = schedule.time[~schedule.last], schedule.time[~schedule.first]
+    pieces = Pieces.of(begin, end, fit.settings.edges)
+    interval = np.repeat(np.arange(len(begin)), pieces.counts)
+    row, subject = source[~schedule.last][interval], schedule.subject[~schedule.last][interval]
+    columns = {name: own[row] for name, own in sample.columns.items()} | {sample.time: pieces.time}
+    rates = exp_rates(at_estimate(fit, fit.design.rates, columns, Notes()))
+
+    def constant(_time: Floats, piece: Ints, _state: Ints) -> Floats:
+        return rates.take(piece, axis=1)
+
+    runs = Runs.starting_at(np.diff(subject, prepend=-1) != 0)
+    graph, state, found = fit.design.specification.graph, start[runs.order], []
+    for step in runs.steps:
+        own = runs.members[step]
+        span = pieces.start[own], pieces.end[own]
+        jumps = advance(graph, constant, state[width(step)], own, *span, np.inf, TOLERANCE, rng)
+        found.append((runs.order[jumps.subject], jumps.time, jumps.state))
+    return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))

@@ -1,0 +1,103 @@
+"""Covariance, effective degrees of freedom, and the directions that the data leave open."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.estimation import algebra
+from pymsmgam.estimation.criteria import ridge
+from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.estimation.likelihood import Likelihood, Point
+
+_OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
+_NORMAL_LIMIT = 1.96
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """All in ``theta``."""
+
+    cov: Floats
+    spread: Floats  # times standard normal draws, gives draws about the estimate
+    edf: Floats  # of each coefficient
+    test_df: Floats  # the same, allowing for smoothing bias; for tests of smooths
+    open: Floats  # (coefficients, directions) that are not identified
+    saddle: bool  # the observed information was wanted, but is not positive definite
+
+
+class Inverses:
+    """Roots R, in ``phi``, with R R' = (information + S)^-1."""
+
+    def __init__(self, likelihood: Likelihood, point: Point, sp: Floats) -> None:
+        self._likelihood, self._point = likelihood, point
+        coordinates = likelihood.coordinates
+        self.penalty = coordinates.penalties.total(sp)
+        self.prior = self.penalty + ridge(likelihood)
+        self.outer = algebra.inverse_root(algebra.firm_cholesky(point.outer + self.prior))
+        variances, vectors = np.linalg.eigh(self.outer.T @ coordinates.metric @ self.outer)
+        large = variances * likelihood.unit > _OPEN**2
+        # Directions of unit length in the metric, and the projection that removes them.
+        self.open = self.outer @ vectors[:, large] / np.sqrt(variances[large])
+        self.identified = np.eye(len(variances)) - self.open @ self.open.T @ coordinates.metric
+        self.saddle = False
+
+    @cached_property
+    def observed(self) -> Floats:
+        """Falls back on M, and sets ``saddle``, if the matrix is not positive definite."""
+        # Along an open direction, differences give only noise.
+        curvature = self._likelihood.information(self._point.phi)
+        factor = algebra.cholesky(self.identified.T @ curvature @ self.identified + self.prior)
+        self.saddle = factor is None
+        return self.outer if factor is None else algebra.inverse_root(factor)
+
+
+def covariance(
+    likelihood: Likelihood, found: Estimate, information: str, clusters: Ints | None
+) -> Covariance:
+    """(information + S)^-1, or the sandwich over ``clusters``, which gives each subject's."""
+    coordinates, point = likelihood.coordinates, found.point
+    inverses = Inverses(likelihood, point, found.sp)
+    root = inverses.observed if information == "observed" else inverses.outer
+    shrinkage = root @ (root.T @ inverses.penalty)
+
+    if clusters is not None:
+        totals = np.zeros((clusters.max() + 1, len(root)))
+        np.add.at(totals, clusters, likelihood.by_subject(point.phi)[1])
+        # The penalty in the filling allows for smoothing bias, as (M + S)^-1 does.
+        bread = inverses.observed
+        root = bread @ algebra.firm_cholesky(bread.T @ (totals.T @ totals + inverses.prior) @ bread)
+
+    spread, directions = root, inverses.open
+    if directions.size:
+        limits = [_likelihood_limit(likelihood, point, way) for way in directions.T]
+        spread = np.hstack([inverses.identified @ root, directions * limits / _NORMAL_LIMIT])
+    to_theta = coordinates.to_theta
+    shrinkage = to_theta @ np.linalg.solve(to_theta.T, shrinkage.T).T
+    return Covariance(
+        cov=(to_theta @ root) @ (to_theta @ root).T,
+        spread=to_theta @ spread,
+        edf=1 - shrinkage.diagonal(),
+        test_df=1 - np.einsum("ij,ji->i", shrinkage, shrinkage),
+        open=to_theta @ directions,
+        saddle=inverses.saddle,
+    )
+
+
+def _likelihood_limit(likelihood: Likelihood, point: Point, direction: Floats) -> float:
+    """How far the estimate can go, on its nearer side, before the data reject it at 5%.
+
+    A rate that has run to zero has a boundless standard error, and normal draws would make it
+    infinite half the time. Scaled to this distance, the draws keep to plausible values.
+    """
+    allowed = _NORMAL_LIMIT**2 / 2 * likelihood.unit
+    near, far = 0.0, _OPEN
+    for _ in range(9):
+        middle = (near + far) / 2
+        ends = (likelihood.at(point.phi + side * middle * direction).loglik for side in (1, -1))
+        if all(point.loglik - loglik < allowed for loglik in ends):
+            near = middle
+        else:
+            far = middle
+    return (near + far) / 2

@@ -1,0 +1,146 @@
+"""Terms of the likelihood that run through uncertain states, by the forward algorithm.
+
+Each interval gives the log probability of its closing row given the rows before, and that term's
+score. Such scores are uncorrelated, so their outer products estimate the information even when
+a whole history is hidden. Probabilities are kept as logarithms, so neither a long history nor an
+outlying observation can underflow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats
+from pymsmgam.estimation.likelihoods.observations import Kind, Observations, Runs, width
+from pymsmgam.estimation.likelihoods.predictors import Predictors
+from pymsmgam.estimation.likelihoods.transition_matrices import Intervals
+
+LOG_ZERO = -1e30  # finite, so that differences are defined
+
+
+def floored_log(chances: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(chances), LOG_ZERO)
+
+
+def log_sum(logs: Floats) -> Floats:
+    """Over the first axis."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """Log joint chances of the true state and the rows so far, at both ends of each interval."""
+
+    before: Floats
+    after: Floats
+
+
+class HiddenStates:
+    """Runs of intervals, each from a known state or a first row to the next known state."""
+
+    def __init__(
+        self, seen: Observations, rates: Predictors, emitted: Predictors, runs: Runs, method: str
+    ) -> None:
+        """``emitted`` holds the predictors of the emissions, then of the initial distribution."""
+        index = runs.members
+        self.index, self.size, self.steps = index, rates.size + emitted.size, runs.steps
+        self.intervals = Intervals(seen, rates, index, method)
+        self.emission, self._emitted = seen.emission.take(index), emitted.take(index)
+        heads = index[runs.steps[0]]
+        self._initial, self._opening = seen.initial, seen.kind[heads] == Kind.OPENING
+        self._known = seen.sets.take(seen.start[heads], axis=1)
+        self._heads = emitted.take(heads)
+        self._possible = self.emission.possible
+        self._layers = _exclusive(self._possible)
+
+    def predictors(self, gamma: Floats) -> Floats:
+        return self._emitted.values(gamma[self.intervals.predictors.size :])
+
+    def log_initial(self, predictors: Floats) -> Floats:
+        """The distribution at the start of each run."""
+        if self._initial is None:
+            return floored_log(self._known)
+        hidden = self._initial.chances(self._initial_logits(predictors))
+        return floored_log(np.where(self._opening, hidden, self._known))
+
+    def log_matrices(self, moves: Floats, predictors: Floats) -> tuple[Floats, Floats]:
+        """Moves times emissions, and the emissions' slopes."""
+        chances, slopes = self.emission.log_chances(predictors[: len(self.emission.bears_on)])
+        return np.maximum(floored_log(moves) + chances, LOG_ZERO), slopes
+
+    def filter(self, log_initial: Floats, log_matrices: Floats) -> Filtered:
+        before, after = np.empty((2, *log_matrices.shape[1:]))
+        current = log_initial
+        for step in self.steps:
+            before[:, step] = current[:, width(step)]
+            current = after[:, step] = log_sum(before[:, None, step] + log_matrices[:, :, step])
+        return Filtered(before, after)
+
+    def terms(self, gamma: Floats) -> tuple[Floats, Floats]:
+        """Each interval's log-likelihood given the past, and its score in ``gamma``."""
+        intervals, rates, predictors = (
+            self.intervals,
+            self.intervals.predictors,
+            self.predictors(gamma),
+        )
+        transitions = intervals.at(rates.values(gamma))
+        moves = transitions.matrices()
+        logs, slopes = self.log_matrices(moves, predictors)
+        filtered = self.filter(self.log_initial(predictors), logs)
+        total = log_sum(filtered.after)
+        terms = np.where(total > LOG_ZERO / 2, total, -np.inf)
+        terms[self.steps[0].stop :] -= log_sum(filtered.before[:, self.steps[0].stop :])
+        # The chance of each state at an interval's start (row), given that at its end (column).
+        origin = np.exp(filtered.before[:, None] + logs - filtered.after)
+        origin *= filtered.after > LOG_ZERO / 2
+
+        # The score of each interval's own move and emission, given the state at its end.
+        local = np.zeros((len(moves), self.size, len(total)))
+        before = np.divide(origin, moves, out=np.zeros_like(moves), where=moves > 0)
+        for layer in self._layers:
+            only = np.zeros(self._possible.shape)
+            only[layer] = self._possible[layer]
+            gradient = transitions.sensitivity(before[:, layer].sum(axis=1), only)[1]
+            local[layer, : rates.size] = intervals.sum_pieces(rates.scores(gradient))
+        for member, features, span in self._emitted.each():
+            if member < len(slopes):
+                local[self.emission.bears_on[member], rates.size :][span] = (
+                    features * slopes[member]
+                )
+
+        after, scores = np.exp(filtered.after - total), np.empty(local.shape[1:])
+        carried = self._initial_scores(predictors)
+        for step in self.steps:
+            carried = np.einsum("ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step])
+            carried += local[:, :, step]
+            scores[:, step] = np.einsum("jpn,jn->pn", carried, after[:, step])
+            carried -= scores[:, step]
+        return terms, scores
+
+    def _initial_logits(self, predictors: Floats) -> Floats:
+        return predictors[len(self.emission.bears_on) :, self.steps[0]]
+
+    def _initial_scores(self, predictors: Floats) -> Floats:
+        scores = np.zeros((len(self._known), self.size, self._heads.rows))
+        if self._initial is not None:
+            slopes = self._initial.log_slopes(self._initial_logits(predictors)) * self._opening
+            for member, features, span in self._heads.each():
+                if (logit := member - len(self.emission.bears_on)) >= 0:
+                    scores[:, self.size - self._heads.size :][:, span] = (
+                        features * slopes[:, logit, None]
+                    )
+        return scores
+
+
+def _exclusive(possible: Bools) -> list[list[int]]:
+    """Groups of states that no row leaves in doubt between, so one pass can serve a group."""
+    layers: list[list[int]] = []
+    for state in np.flatnonzero(possible.any(axis=1)).tolist():
+        home = next((own for own in layers if not (possible[own] & possible[state]).any()), None)
+        if home is None:
+            layers.append([state])
+        else:
+            home.append(state)
+    return layers

@@ -1,0 +1,54 @@
+"""Starting values: constant rates from counts of moves over time at risk."""
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from pymsmgam._types import Floats
+from pymsmgam.estimation.likelihoods.observations import Kind, Observations
+from pymsmgam.estimation.likelihoods.predictors import Predictors
+
+
+def crude_predictors(
+    seen: Observations, rates: Predictors, emitted: Predictors, slowed: float
+) -> Floats:
+    """The ``gamma`` of the crude rates, each divided by ``exp(slowed)``, and of the emissions."""
+    levels = np.r_[seen.emission.starting_values(), _initial_logits(seen)]
+    return np.r_[_nearest(rates, np.log(crude_rates(seen)) - slowed), _nearest(emitted, levels)]
+
+
+def crude_rates(seen: Observations) -> Floats:
+    """Count each observed move along a shortest path, and share its time among those states."""
+    graph, labels = seen.graph, seen.sets.shape[1]
+    pair = seen.start * labels + seen.end
+    lengths = np.add.reduceat(seen.length, seen.first_piece)
+    counts = np.bincount(pair, seen.weight, labels**2)
+    times = np.bincount(pair, seen.weight * lengths, labels**2)
+    previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
+    moves, at_risk = np.zeros((graph.n_states,) * 2), np.zeros(graph.n_states)
+    for code in np.flatnonzero(counts):
+        starts, ends = (np.flatnonzero(seen.sets[:, label]) for label in divmod(code, labels))
+        path = [starts[0] if np.isin(starts, ends).any() else ends[0]]
+        while path[-1] != starts[0] and previous[starts[0], path[-1]] >= 0:
+            path.append(previous[starts[0], path[-1]])
+            moves[path[-1], path[-2]] += counts[code]
+        living = [state for state in path if not graph.absorbing[state]]
+        at_risk[living] += times[code] / max(len(living), 1)
+    # Half a move in one typical interval keeps an unseen transition away from zero.
+    typical = seen.weight.mean()
+    spare = times.sum() / counts.sum() * typical
+    return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
+
+
+def _initial_logits(seen: Observations) -> Floats:
+    states = seen.initial.estimated if seen.initial else ()
+    opening = seen.kind == Kind.OPENING
+    counts = seen.sets[list(states)][:, seen.end[opening]] @ seen.weight[opening]
+    counts += seen.weight.mean()
+    return np.log(counts[1:] / counts[:1])
+
+
+def _nearest(predictors: Predictors, levels: Floats) -> Floats:
+    target = np.broadcast_to(levels[:, None], (predictors.count, predictors.rows))
+    if predictors.offset is not None:
+        target = target - predictors.offset
+    return predictors.total(target) / predictors.rows

@@ -1,0 +1,150 @@
+"""From a quantity to its table: draws, averages, contrasts and intervals."""
+
+from numbers import Integral, Real
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._runtime import random_generator, serial_blas
+from pymsmgam._types import Floats, Seed
+from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
+from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.profiles import Profiles
+from pymsmgam.prediction.quantities import Quantity
+from pymsmgam.record.contents import Record
+
+_BATCH = 8192  # profiles times draws solved together
+_MOST_PROFILES = 512
+_MOST_ENTRIES = 5_000_000
+_HUGE = 1e300
+
+
+class Options(TypedDict, total=False):
+    """The options that every prediction takes."""
+
+    level: float
+    draws: int
+    rng: Seed
+    simultaneous: bool
+    versus: Any
+    contrast: Literal["difference", "ratio"]
+
+
+def checked_level(level: Any) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def predict(
+    record: Record,
+    quantity: Quantity,
+    at: Any,
+    *,
+    level: float = 0.95,
+    draws: int = 1000,
+    rng: Seed = None,
+    simultaneous: bool = False,
+    versus: Any = None,
+    contrast: str | None = None,
+) -> pd.DataFrame:
+    """A long table, by profile, then time, then cell."""
+    level = checked_level(level)
+    require_flag("simultaneous", simultaneous)
+    if not isinstance(draws, Integral) or draws < 0:
+        raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
+    if contrast is not None:
+        require_choice("contrast", contrast, ("difference", "ratio"))
+        if versus is None:
+            raise ModelError("contrast needs versus=, the profile to compare with.")
+    sampler = _Sampler(quantity, record.draws(int(draws), random_generator(rng)))
+    sides = [Profiles.of(record.design, at, quantity.needs)]
+    if versus is not None:
+        sides.append(Profiles.of(record.design, versus, quantity.needs, "versus"))
+    counts = [len(side.shown) for side in sides]
+    if set(counts) - {1, max(counts)}:
+        raise DataError(
+            f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many."
+        )
+
+    summaries = []
+    with serial_blas():
+        single = [sampler.single(side) if len(side.shown) == 1 else None for side in sides]
+        for rows in sampler.batches(max(counts)):
+            values, *other = (
+                sampler.values(side.take(rows)) if known is None else known
+                for side, known in zip(sides, single, strict=True)
+            )
+            if other:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    values = values / other[0] if contrast == "ratio" else values - other[0]
+            summaries.append(_summarise(values, level, simultaneous))
+    sampler.notes.give()
+    return _table(quantity, sides, np.concatenate(summaries, axis=3))
+
+
+class _Sampler:
+    """Computes a quantity for every draw, a few profiles at a time so that memory stays small."""
+
+    def __init__(self, quantity: Quantity, coefficients: Floats) -> None:
+        self._quantity, self._coefficients, self.notes = quantity, coefficients, Notes()
+
+    def batches(self, count: int) -> list[slice]:
+        quantity, draws = self._quantity, self._coefficients.shape[1]
+        cells = len(next(iter(quantity.cells.values())))
+        entries = draws * cells * (1 if quantity.times is None else len(quantity.times))
+        size = int(np.clip(min(_BATCH // draws, _MOST_ENTRIES // entries), 1, _MOST_PROFILES))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def values(self, profiles: Profiles) -> Floats:
+        return self._quantity.compute(Batch(profiles, self._coefficients, self.notes))
+
+    def single(self, profiles: Profiles) -> Floats:
+        """One profile's values, or a population's average."""
+        if profiles.shares is None:
+            return self.values(profiles)
+        parts = (
+            np.einsum("tcnd,n->tcd", self.values(profiles.take(rows)), profiles.shares[rows])
+            for rows in self.batches(profiles.count)
+        )
+        return sum(parts, np.zeros(1))[:, :, None]
+
+
+def _summarise(values: Floats, level: float, simultaneous: bool) -> Floats:
+    """Estimate, lower and upper, of shape (3, times, cells, profiles)."""
+    estimate, draws = values[..., 0], np.clip(values[..., 1:], -_HUGE, _HUGE)
+    count = draws.shape[-1]
+    if count == 0:
+        return np.stack([estimate, *np.full((2, *estimate.shape), np.nan)])
+    limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+    if simultaneous:
+        # The narrowest pair of order statistics that holds enough of the curves whole.
+        # Rounding first keeps a cell that is constant but for noise from taking part.
+        from scipy.stats import rankdata  # slow to import, and rarely needed
+
+        ranks = rankdata(np.nan_to_num(np.clip(draws, -1e38, 1e38)).astype(np.float32), axis=-1)
+        depth = np.minimum(ranks, count + 1 - ranks).min(axis=0)
+        place = np.quantile(depth, 1 - level, axis=-1, method="lower").astype(int) - 1
+        ordered, place = np.sort(draws, axis=-1), place[None, :, :, None]
+        limits[0] = np.minimum(limits[0], np.take_along_axis(ordered, place, -1)[..., 0])
+        limits[1] = np.maximum(limits[1], np.take_along_axis(ordered, -1 - place, -1)[..., 0])
+    endless = np.abs(limits) > _HUGE * 1e-10
+    return np.stack([estimate, *np.where(endless, np.copysign(np.inf, limits), limits)])
+
+
+def _table(quantity: Quantity, sides: list[Profiles], summary: Floats) -> pd.DataFrame:
+    _, times, cells, profiles = summary.shape
+    profile, time, cell = np.indices((profiles, times, cells)).reshape(3, -1)
+    table = pd.DataFrame({name: pd.Index(own)[cell] for name, own in quantity.cells.items()})
+    if quantity.times is not None:
+        table["time"] = quantity.times[time]
+    for name, values in zip(("estimate", "lower", "upper"), summary, strict=True):
+        table[name] = values[time, cell, profile]
+    for side, prefix in zip(sides, ("", "versus_"), strict=False):
+        shown = side.shown.iloc[profile % len(side.shown)].reset_index(drop=True)
+        for name, column in shown.items():
+            label = f"{prefix}{name}"
+            table[f"at_{label}" if label in table.columns else label] = column
+    return table

@@ -1,0 +1,19 @@
+"""Warnings gathered over the many batches of one prediction."""
+
+from dataclasses import dataclass, field
+
+from pymsmgam.errors import PymsmgamWarning, warn
+
+
+@dataclass
+class Notes:
+    """Warnings met during one prediction, each to be given once."""
+
+    found: dict[str, tuple[str, type[PymsmgamWarning]]] = field(default_factory=dict)
+
+    def add(self, topic: str, message: str, category: type[PymsmgamWarning]) -> None:
+        self.found.setdefault(topic, (message, category))
+
+    def give(self) -> None:
+        for message, category in self.found.values():
+            warn(message, category)

@@ -1,0 +1,213 @@
+"""The things that can be predicted, each as a table of cells and a way to compute them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Bools, Floats
+from pymsmgam.data.panel import state_labels
+from pymsmgam.design.design import Design
+from pymsmgam.errors import DataError, ModelError
+from pymsmgam.markov.kolmogorov import Output
+from pymsmgam.prediction.batch import Batch, Horizon, exp_rates
+
+_NOT_HIDDEN = "This model has no misclassification. Add it with misclassification=."
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """``compute`` gives (times, cells, profiles, draws); one time if ``times`` is None."""
+
+    cells: dict[str, Any]
+    times: Floats | None
+    compute: Callable[[Batch], Floats]
+    needs: list[str]
+
+
+def checked_times(values: Any, role: str, endless: bool = False) -> Floats:
+    try:
+        times = np.atleast_1d(np.asarray(values))
+        valid = times.dtype.kind in "iufO" and times.ndim == 1 and times.size > 0
+        times = times.astype(float) if valid else np.array([np.nan])
+    except (TypeError, ValueError):
+        times = np.array([np.nan])
+    if not (np.isfinite(times) | (endless & (times == np.inf))).all():
+        kind = "a number or np.inf" if endless else "a finite number"
+        raise DataError(
+            f"{role} must be {kind}, or a flat list of them, on the model's time scale."
+        )
+    return times
+
+
+def horizon(
+    design: Design, start: Any, end: Any, step: Any = None, hold_from: Any = None
+) -> Horizon:
+    start = design.ranges[design.time][0] if start is None else start
+    for role, value in (("start", start), ("hold_from", 0 if hold_from is None else hold_from)):
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise DataError(f"{role} must be one finite number, not {value!r}.")
+    ends = checked_times(end, "end", endless=True)
+    if (ends < start).any():
+        raise DataError(
+            f"end ({ends.min():g}) is before start ({start:g}); it must be {start:g} or later."
+        )
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
+        raise DataError(
+            f"step must be a positive number, or None for an accurate answer: {step!r}."
+        )
+    return Horizon(float(start), ends, None if step is None else float(step), hold_from)
+
+
+def checked_discount(discount: Any) -> float:
+    if not (isinstance(discount, Real) and 0 <= float(discount) < np.inf):
+        raise DataError(f"discount must be a rate of zero or more, such as 0.03, not {discount!r}.")
+    return float(discount)
+
+
+def _labels(design: Design, places: Any) -> pd.Index:
+    return pd.Index(design.specification.states)[places]
+
+
+def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, Any]:
+    return {name: _labels(design, own) for name, own in zip(names, np.nonzero(chosen), strict=True)}
+
+
+def _over(
+    design: Design, span: Horizon, cells: dict[str, Any], compute: Callable[[Batch], Floats]
+) -> Quantity:
+    return Quantity(cells, span.ends, compute, design.covariates(design.rates))
+
+
+def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:
+    every = np.ones_like(design.specification.graph.reach)
+    cells = _pairs(design, every, ("from_state", "to_state"))
+    return _over(design, span, cells, lambda batch: compute(batch)[:, every])
+
+
+def intensities(design: Design, times: Any) -> Quantity:
+    graph, times = design.specification.graph, checked_times(times, "times")
+    cells = {"from_state": _labels(design, graph.source), "to_state": _labels(design, graph.target)}
+
+    def compute(batch: Batch) -> Floats:
+        return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
+
+    return Quantity(cells, times, compute, design.covariates(design.rates))
+
+
+def between_states(design: Design, span: Horizon, output: Output, discount: Any = 0.0) -> Quantity:
+    rate = checked_discount(discount)
+    return _square(design, span, lambda batch: batch.solve(span, output, rate))
+
+
+def passage(design: Design, span: Horizon) -> Quantity:
+    """Once a state is made absorbing, being in it means having reached it."""
+    graph = design.specification.graph
+
+    def compute(batch: Batch) -> Floats:
+        reached = batch.solve(span, "probability")
+        for state in np.flatnonzero(~graph.absorbing):
+            reached[:, :, state] = _solve(batch, span, "probability", graph.source != state)[
+                :, :, state
+            ]
+        return reached
+
+    return _square(design, span, compute)
+
+
+def _solve(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
+    """`Batch.solve` on some of the edges, which may be none."""
+    if kept.any():
+        return batch.solve(span, output, kept=kept)
+    size = batch.design.specification.graph.n_states
+    return np.broadcast_to(
+        np.eye(size)[:, :, None, None], (len(span.ends), size, size, *batch.shape)
+    )
+
+
+def alive(design: Design, span: Horizon, output: Output, discount: Any = 0.0) -> Quantity:
+    """Survival, or life expectancy: the sum over the states that are not absorbing."""
+    living, rate = ~design.specification.graph.absorbing, checked_discount(discount)
+    if living.all():
+        raise ModelError("The model has no absorbing state, so everyone survives for ever.")
+
+    def compute(batch: Batch) -> Floats:
+        return batch.solve(span, output, rate)[:, living][:, :, living].sum(axis=2)
+
+    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+
+
+def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity:
+    """``initial`` of None stands for a hidden model's own initial distribution."""
+
+    def compute(batch: Batch) -> Floats:
+        p = batch.solve(span, "probability")
+        if initial is not None:
+            return np.einsum("i,tijnd->tjnd", initial, p)
+        return np.einsum("id,tijnd->tjnd", initial_chances(design, batch.coefficients), p)
+
+    return _over(design, span, {"to_state": _labels(design, slice(None))}, compute)
+
+
+def sojourn(design: Design, span: Horizon) -> Quantity:
+    graph = design.specification.graph
+    living = np.flatnonzero(~graph.absorbing)
+
+    def compute(batch: Batch) -> Floats:
+        stays = [batch.solve(span, "time", kept=graph.source == i)[:, i, i] for i in living]
+        return np.stack(stays, axis=1)
+
+    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+
+
+def first_passage(design: Design, span: Horizon, to: Any) -> Quantity:
+    """The time spent outside the target states, once those are made absorbing."""
+    graph, targets = design.specification.graph, state_labels(to, "to")
+    outside = np.ones(graph.n_states, dtype=bool)
+    outside[[design.specification.place(state, "to") for state in targets]] = False
+    if not targets or not outside[graph.source].any():
+        raise ModelError("to must name one or more states, and leave out some living state.")
+
+    def compute(batch: Batch) -> Floats:
+        return batch.solve(span, "time", kept=outside[graph.source])[:, :, outside].sum(axis=2)
+
+    label = targets[0] if len(targets) == 1 else " or ".join(map(str, targets))
+    cells = {"from_state": _labels(design, slice(None)), "to_state": [label] * graph.n_states}
+    return _over(design, span, cells, compute)
+
+
+def initial_chances(design: Design, coefficients: Floats) -> Floats:
+    """The initial distribution, of shape (states, draws). Its logits are the last coefficients."""
+    initial = design.specification.initial_distribution
+    if initial is None:
+        raise ModelError(_NOT_HIDDEN)
+    return initial.chances(coefficients[len(coefficients) - initial.count :])
+
+
+def initial_distribution(design: Design) -> Quantity:
+    def compute(batch: Batch) -> Floats:
+        return initial_chances(design, batch.coefficients)[None, :, None]
+
+    return Quantity({"state": _labels(design, slice(None))}, None, compute, [])
+
+
+def misclassification(design: Design, times: Any) -> Quantity:
+    errors = design.specification.misclassification
+    if errors is None:
+        raise ModelError(_NOT_HIDDEN)
+    possible = errors.possible
+    if times is None and design.time in design.used_by(design.errors):
+        raise DataError(f"The error probabilities depend on {design.time!r}: give times=.")
+    times = None if times is None else checked_times(times, "times")
+    at = np.zeros(1) if times is None else times
+
+    def compute(batch: Batch) -> Floats:
+        logits = batch.predictors(design.errors, at)
+        flat = logits.reshape(len(logits), len(at) * batch.shape[0] * batch.shape[1])
+        return errors.matrices(flat)[possible].reshape(-1, *logits.shape[1:]).swapaxes(0, 1)
+
+    cells = _pairs(design, possible, ("true_state", "observed_state"))
+    return Quantity(cells, times, compute, design.covariates(design.errors))

@@ -1,0 +1,108 @@
+"""What a fit consists of. None of it is a row of data or a subject's identifier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymsmgam._types import Floats, Ints, Label
+from pymsmgam.design.design import Design
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How the fit was asked for."""
+
+    sp: Floats  # NaN where it is chosen automatically
+    criterion: str
+    information: str
+    method: str
+    max_iter: int
+    edges: Floats | None  # of the grid's cells
+    cluster: str | None  # the column that the sandwich covariance clusters by
+
+
+@dataclass(frozen=True)
+class Account:
+    """The data, in totals."""
+
+    subject: str  # column names
+    state: str
+    subjects: int
+    intervals: int
+    weighted_intervals: float
+    weighted: bool
+    exact_rows: int
+    exact_death: tuple[Label, ...]
+    censored: tuple[tuple[Label, tuple[Label, ...]], ...]
+    dropped: tuple[tuple[str, int], ...]
+    moves: tuple[tuple[Label, Label, int], ...]  # the state table
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Search:
+    """How the optimum was found."""
+
+    converged: bool
+    gradient: float
+    steps: int
+    smoothing: str
+    rounds: Floats  # a row for each: loglik, edf, score, movement, steps, then every sp
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """Bootstrap refits."""
+
+    theta: Floats  # (coefficients, successful refits)
+    failures: tuple[str, ...]  # the reason for each one left out
+    unidentified: int  # refits kept in which some effect was newly unidentified
+
+
+@dataclass(frozen=True)
+class Record:
+    design: Design
+    settings: Settings
+    account: Account
+    search: Search
+    theta: Floats
+    cov: Floats
+    spread: Floats  # times standard normal draws, gives draws about theta
+    edf: Floats  # of each coefficient
+    sp: Floats
+    smooth_p: Floats  # for each smooth
+    loglik: float
+    unidentified: Ints  # coefficients
+    drift: float  # how far frozen rates are from those at mid-interval
+    versions: dict[str, str | None]
+    resampling: Resampling | None = None
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * float(self.edf.sum())
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + float(np.log(self.account.weighted_intervals) * self.edf.sum())
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """The estimate, then draws about it: (coefficients, 1 + draws)."""
+        if count == 0:
+            return self.theta[:, None]
+        if self.resampling is not None:
+            return np.column_stack([self.theta, self.resampling.theta])
+        noise = self.spread @ rng.standard_normal((count, self.spread.shape[1])).T
+        return np.column_stack([self.theta, self.theta[:, None] + noise])
+
+    def linear(self, weights: Floats, span: slice | Ints, level: float) -> dict[str, Floats]:
+        """Estimates, standard errors and limits for ``weights @ theta[span]``."""
+        estimate = weights @ self.theta[span]
+        se = np.sqrt(np.maximum(((weights @ self.cov[span][:, span]) * weights).sum(axis=1), 0))
+        if self.resampling is None:
+            half = -special.ndtri((1 - level) / 2) * se
+            lower, upper = estimate - half, estimate + half
+        else:
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            lower, upper = np.quantile(weights @ self.resampling.theta[span], tails, axis=1)
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}

@@ -1,0 +1,163 @@
+"""The methods of `Fit` that need data."""
+
+from typing import Any
+
+import pandas as pd
+
+from pymsmgam._runtime import serial_blas
+from pymsmgam._types import Seed
+from pymsmgam.checks import basis, counts, prevalence, subjects, survival
+from pymsmgam.checks.context import Context
+from pymsmgam.data.panel import PanelData
+from pymsmgam.errors import DataError
+from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.record.contents import Record
+
+
+class CheckMethods:
+    """Each method uses the fit's own data, unless given ``data``. A loaded fit must be given it."""
+
+    _record: Record
+    _data: PanelData | None
+
+    def _panel(self, data: PanelData | None) -> PanelData:
+        if (found := self._data if data is None else data) is None:
+            raise DataError("A saved fit holds no data. Pass it: data=pm.PanelData(...).")
+        return found
+
+    def _context(self, data: PanelData | None) -> Context:
+        return Context.of(self._record, self._panel(data), warned=data is None)
+
+    def decode(self, data: PanelData | None = None) -> pd.DataFrame:
+        """The true states behind misread or censored rows, given each whole history.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The fit's own by default; other subjects may be decoded too.
+
+        Returns
+        -------
+        DataFrame
+            For each row used: ``subject``, ``time``, ``observed``, ``decoded`` (the most likely
+            path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state.
+        """
+        return subjects.decoded(self._context(data))
+
+    def prevalence(
+        self,
+        times: Any = None,
+        *,
+        follow_up: float | str | None = None,
+        data: PanelData | None = None,
+    ) -> pd.DataFrame:
+        """Observed against expected numbers in each state over time.
+
+        A subject counts from their first row to their last, in the state last seen, and is
+        predicted from their own first row and covariates. Between visits the observed numbers
+        lag, so compare near visit times.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default, eleven across the data.
+        follow_up : float or str, optional
+            When follow-up would have ended, or a column with that time for each subject. The
+            dead stop counting then. By default they count for ever, as in msm, which inflates
+            their observed share once the living start to leave.
+        data : PanelData, optional
+            The fit's own by default; other data give an external check.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``state``, the ``total`` counted, ``observed``, ``expected``,
+            ``observed_share`` and ``expected_share``.
+        """
+        return prevalence.prevalence(self._context(data), self._panel(data), times, follow_up)
+
+    def check_counts(
+        self,
+        periods: Any = 4,
+        *,
+        replicates: int = 200,
+        rng: Seed = None,
+        progress: bool = True,
+        data: PanelData | None = None,
+    ) -> counts.CountCheck:
+        """Observed against expected transition counts by period, with a test of fit.
+
+        The p-value comes from simulating the fit on each subject's own visits and covariates,
+        and refitting with the same smoothing parameters. Visits that the dead would have had
+        are drawn from those of the others, so even the table depends a little on ``rng``.
+
+        Parameters
+        ----------
+        periods : int or array, default 4
+            How many periods, with about equal numbers of intervals starting in each; or cut points.
+        replicates : int, default 200
+            Simulated data sets; 0 gives the table alone.
+        rng : int or numpy Generator, optional
+        progress : bool, default True
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        CountCheck
+        """
+        with serial_blas():
+            return counts.check_counts(self._context(data), periods, replicates, rng, progress)
+
+    def kaplan_meier(self, *, level: float = 0.95, data: PanelData | None = None) -> pd.DataFrame:
+        """Kaplan-Meier survival beside the fit's, both allowing for delayed entry.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            For Greenwood's limits on the log-log scale.
+        data : PanelData, optional
+            The fit's own by default; other data give an external check.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``at_risk``, ``kaplan_meier`` with its ``lower`` and ``upper``, and
+            ``fitted``: the curve from the death rates that the fit expects of those at risk.
+        """
+        return survival.kaplan_meier(self._context(data), checked_level(level))
+
+    def influence(self, data: PanelData | None = None) -> pd.DataFrame:
+        """How much each subject moves the fit, approximately.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``, ``rows``, ``loglik``, ``influence`` (the squared distance, in standard
+            errors, that the estimate would move without the subject), and the change in each
+            parametric coefficient, named as in ``params``.
+        """
+        return subjects.influence(self._context(data))
+
+    def check_k(self, data: PanelData | None = None) -> pd.DataFrame:
+        """Check that each basis is large enough, by refitting with every ``k`` doubled.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            For each smooth: its ``size`` (coefficients) and ``edf``, the same when doubled, the
+            whole model's ``aic_change``, and ``enough``. That is False when AIC falls by more
+            than 2 and the larger smooth uses over 90% of the present size.
+        """
+        with serial_blas():
+            return basis.check_k(self._context(data))
