@@ -1,13 +1,13 @@
 """`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, Literal, NoReturn
+from typing import Literal, NoReturn
 
 import numpy as np
 
 from pymsmgam._runtime import progress_bar, serial_blas
-from pymsmgam._types import Floats, Label
+from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.assembly.features import estimable
 from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.timeline import Timeline, sample_for
@@ -66,11 +66,11 @@ class Model:
 
     def __init__(
         self,
-        transitions: Mapping[tuple[Any, Any], str],
+        transitions: Mapping[tuple[State, State], str],
         *,
         shared: str | Shared | Iterable[str | Shared] | None = None,
-        misclassification: Iterable[tuple[Any, Any]] | Mapping[Any, str | float] | None = None,
-        initial: Any = None,
+        misclassification: Iterable[Pair] | Mapping[tuple[State, State], str | float] | None = None,
+        initial: Literal["estimate"] | Sequence[Label] | Mapping[State, float] | None = None,
         knots: Mapping[str, Iterable[float]] | None = None,
     ) -> None:
         specification = Specification.of(transitions, shared, misclassification, initial, knots)
@@ -103,10 +103,10 @@ class Model:
         self,
         data: PanelData,
         *,
-        sp: Any = None,
+        sp: Sequence[float | None] | Floats | float | None = None,
         criterion: Literal["ubre", "reml"] = "ubre",
         information: Literal["outer", "observed"] = "outer",
-        grid: Any = None,
+        grid: Times | None = None,
         method: Literal["auto", "eigen", "series"] = "auto",
         cluster: bool | str | None = None,
         max_iter: int = MOST_STEPS,
@@ -184,13 +184,13 @@ class Model:
         return Fit(record, data)
 
 
-def _given_sp(design: Design, sp: Any) -> Floats:
+def _given_sp(design: Design, sp: Sequence[float | None] | Floats | float | None) -> Floats:
     """One for each penalty, from the argument or else from the formulas; NaN to be chosen."""
     written = np.concatenate([np.empty(0), *(slot.part.sp for slot in design.smooths)])
     written = np.where(written < 0, np.nan, written)
     if sp is None:
         return written
-    entries = list(sp) if np.ndim(sp) else [sp]
+    entries = np.atleast_1d(np.asarray(sp, dtype=object)).tolist()
     # The table of smooths has a row without sp for each unpenalised one; accept its column whole.
     rows = [bool(s.part.penalties) for s in design.smooths for _ in s.part.penalties or [0]]
     if len(entries) == len(rows):

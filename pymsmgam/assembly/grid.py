@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ MAX_PIECES = 30_000_000
 _SNAP = 1e-9  # of a cell's width: a row this close to a cut point is on it
 
 
-def cell_edges(grid: Any, time: Floats) -> Floats | None:
+def cell_edges(grid: object, time: Floats) -> Floats | None:
     """The edges of a grid's cells, which cover all the times. A step counts from the earliest."""
     if grid is None:
         return None

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
 from pymsmgam._runtime import progress_bar, random_generator
-from pymsmgam._types import Floats, Label, Seed
+from pymsmgam._types import Floats, Label, Seed, Times
 from pymsmgam.checks.bootstrap import checked_replicates
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.parametric_bootstrap import simulated_sample
@@ -56,7 +55,7 @@ class CountCheck:
 
 
 def check_counts(
-    context: Context, periods: Any, replicates: int, rng: Seed, progress: bool
+    context: Context, periods: int | Times, replicates: int, rng: Seed, progress: bool
 ) -> CountCheck:
     context.at_optimum()
     generator, rows = random_generator(rng), context.sample.rows
@@ -97,7 +96,7 @@ def check_counts(
     return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
 
 
-def _cuts(periods: Any, starts: Floats) -> Floats:
+def _cuts(periods: int | Times, starts: Floats) -> Floats:
     if not isinstance(periods, Integral):
         cuts = checked_times(periods, "periods")
     elif int(periods) >= 1:

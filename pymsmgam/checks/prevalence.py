@@ -1,11 +1,9 @@
 """Observed against expected prevalence."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats, Ints, Times
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.expected import latest_rows, occupancy
 from pymsmgam.data.columns import column_of, numbers
@@ -16,7 +14,9 @@ from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import checked_times
 
 
-def prevalence(context: Context, data: PanelData, times: Any, follow_up: Any) -> pd.DataFrame:
+def prevalence(
+    context: Context, data: PanelData, times: Times | None, follow_up: float | str | None
+) -> pd.DataFrame:
     record, rows, notes = context.record, context.sample.rows, Notes()
     specification = record.design.specification
     if times is None:
@@ -61,7 +61,7 @@ def _observed_states(context: Context) -> Ints:
     return np.where(censored, context.decoded()[1] if censored.any() else 0, sets.argmax(axis=0))
 
 
-def _follow_up(context: Context, data: PanelData, follow_up: Any) -> Floats:
+def _follow_up(context: Context, data: PanelData, follow_up: float | str | None) -> Floats:
     rows = context.sample.rows
     if not isinstance(follow_up, str):
         return checked_times(

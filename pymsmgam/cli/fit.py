@@ -1,8 +1,9 @@
 """``pymsmgam fit``: from a data file and a model file to a folder of results."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,13 @@ from pymsmgam import plot
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
 from pymsmgam.errors import DataError
-from pymsmgam.prediction.profiles import Population, Profiles
+from pymsmgam.plot._style import Panels
+from pymsmgam.prediction.profiles import At, Population, Profiles
 from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 NOT_CONVERGED = 3
 _TABLES = (
@@ -98,7 +103,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         save_table(table, folder / f"{name}.csv")
 
     one = at.iloc[:1] if isinstance(at, pd.DataFrame) else at
-    plots = {
+    plots: dict[str, Callable[[], Axes | Panels]] = {
         "states": lambda: plot.state_diagram(fit),
         "intensities": lambda: plot.intensities(fit, at, **options),
         "occupancy": lambda: plot.occupancy(fit, start, end, one),
@@ -114,7 +119,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         save_figure(draw(), folder / f"{name}.png")
 
 
-def _profiles(fit: Fit, at: Any) -> Any:
+def _profiles(fit: Fit, at: object) -> At:
     design = fit._record.design
     if at is not None:
         return Profiles.of(design, at if isinstance(at, dict) else _table(at), []).shown
@@ -137,7 +142,7 @@ def _profiles(fit: Fit, at: Any) -> Any:
     return Population(frame.assign(**{design.time: sample.rows.weight[rows]}), weights=design.time)
 
 
-def _table(at: Any) -> dict[str, list[Any]]:
+def _table(at: object) -> dict[str, list[float | str]]:
     if not isinstance(at, list) or not all(isinstance(item, dict) for item in at):
         raise DataError("at in [predict] must be a table such as { age = 50 }, or a list of them.")
     return {str(name): column.tolist() for name, column in pd.DataFrame(at).items()}

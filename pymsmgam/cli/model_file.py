@@ -19,7 +19,7 @@ from pymsmgam.model import Model
 EXAMPLE = Path(__file__).with_name("example.toml")
 
 
-def _options(function: Callable[..., Any]) -> list[str]:
+def _options(function: Callable[..., object]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
@@ -90,15 +90,15 @@ class _States:
         self._known = {str(label): label for label in labels}
         self._numeric = not any(isinstance(label, str) for label in labels)
 
-    def one(self, written: Any) -> Any:
+    def one(self, written: object) -> Label:
         text = str(written).strip()
         is_number = self._numeric and text.removeprefix("-").isdecimal()
         return self._known.get(text, int(text) if is_number else text)
 
-    def each(self, written: Any) -> list[Any]:
+    def each(self, written: object) -> list[Label]:
         return [self.one(item) for item in (written if isinstance(written, list) else [written])]
 
-    def pair(self, written: Any) -> tuple[Any, ...]:
+    def pair(self, written: object) -> tuple[Label, ...]:
         ends = (
             written
             if isinstance(written, list)
@@ -109,7 +109,7 @@ class _States:
         return tuple(self.each(ends))
 
 
-def _keyed(written: Any, read: Callable[[Any], Any]) -> Any:
+def _keyed(written: object, read: Callable[[object], Label]) -> Any:
     """A table with its keys read, or a list with its items read."""
     if not isinstance(written, dict):
         return [read(item) for item in (written if isinstance(written, list) else [written])]
@@ -126,7 +126,7 @@ def _shared(item: Any, states: _States) -> Any:
     return Shared(item.get("formula"), _keyed(item["on"], states.pair) if "on" in item else None)  # type: ignore[arg-type]
 
 
-def _check_keys(section: Any, valid: list[str] | None, where: str) -> None:
+def _check_keys(section: object, valid: list[str] | None, where: str) -> None:
     if not isinstance(section, dict):
         raise ModelError(f"{where} must be a table. See 'pymsmgam example'.")
     if valid is not None and (unknown := [key for key in section if key not in valid]):

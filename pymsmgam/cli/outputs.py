@@ -1,12 +1,17 @@
 """Writing tables and figures."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pymsmgam.plot._style import Panels
 
 
 def save_table(table: pd.DataFrame, path: Path) -> None:
@@ -17,17 +22,17 @@ def save_table(table: pd.DataFrame, path: Path) -> None:
     safe.to_csv(path, index=False, encoding="utf-8")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     risky = isinstance(cell, str) and (
         cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith(_FORMULA_STARTS)
     )
     return f"'{cell}" if risky else cell
 
 
-def save_figure(axes: Any, path: Path) -> None:
+def save_figure(axes: "Axes | Panels", path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure = np.ravel(axes)[0].figure
+    figure = np.asarray(axes).ravel()[0].figure
     try:
         figure.savefig(path, dpi=150)
     finally:

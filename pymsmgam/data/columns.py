@@ -1,22 +1,35 @@
 """Users' columns, in any dtype, as plain labels and numbers."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam import rbridge
-from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam._types import Bools, Floats, Ints, Label, Plain
 from pymsmgam.errors import DataError, listing
 
 _MOSTLY = 0.8  # share of numbers above which a column of text is taken for a damaged numeric one
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def as_frame(frame: Any, what: str = "The data") -> pd.DataFrame:
+class _Convertible(Protocol):
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+class _RObject(Protocol):
+    @property
+    def rclass(self) -> Iterable[str]: ...
+
+
+Frame: TypeAlias = pd.DataFrame | _Convertible | _RObject
+"""A pandas, polars, Arrow or rpy2 data frame."""
+
+
+def as_frame(frame: Frame, what: str = "The data") -> pd.DataFrame:
     """A pandas frame from a pandas, polars, Arrow or rpy2 one. It may share the caller's memory."""
     if isinstance(frame, pd.DataFrame):
         return frame
@@ -26,7 +39,7 @@ def as_frame(frame: Any, what: str = "The data") -> pd.DataFrame:
         try:
             return frame.to_pandas()
         except ImportError:  # polars converts through pyarrow, which is optional
-            return pd.DataFrame(frame.to_dict(as_series=False))
+            return pd.DataFrame(frame.to_dict(as_series=False))  # type: ignore[union-attr]
     raise DataError(
         f"{what} must be a pandas, polars or rpy2 data frame, not a {type(frame).__name__}. "
         "To read a file, use pm.read_table(path)."
@@ -39,7 +52,12 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def is_list(value: object) -> TypeGuard[Sequence[Label]]:
+    """Whether it holds several values, as a list, an array or a Series does."""
+    return not isinstance(value, str | Mapping) and np.iterable(value)
+
+
+def column_of(frame: pd.DataFrame, name: object, role: str) -> pd.Series:
     """The one column with this name."""
     if not isinstance(name, str | int) or name not in frame.columns:
         shown = repr(name) if isinstance(name, str | int) else f"a {type(name).__name__}"
@@ -53,16 +71,15 @@ def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return column
 
 
-def plain_label(value: Any) -> Label:
+def plain_label(value: Label) -> Label:
     """A Python value for a label, so that 1, 1.0 and numpy's 1 all print as 1."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def label_order(label: Any) -> tuple[bool, Any]:
+def label_order(label: Label) -> tuple[bool, float | str]:
     """Sort key: numbers by value, then everything else as text."""
-    is_number = isinstance(label, int | float)
-    return not is_number, label if is_number else str(label)
+    return (False, label) if isinstance(label, int | float) else (True, str(label))
 
 
 def coded(column: pd.Series) -> tuple[Ints, tuple[Label, ...]]:
@@ -165,7 +182,7 @@ class Variable:
     def r_levels(self) -> tuple[str, ...]:
         return tuple(str(x).upper() if isinstance(x, bool) else str(x) for x in self.levels)
 
-    def for_r(self, values: Floats) -> Any:
+    def for_r(self, values: Floats) -> Plain:
         if self.kind == "number":
             return values
         if self.kind == "flag":
@@ -176,7 +193,7 @@ class Variable:
             "ordered": self.kind == "ordered",
         }
 
-    def labels(self, values: Floats) -> Any:
+    def labels(self, values: Floats) -> Floats | Bools | pd.Categorical:
         """The user's own values again."""
         if self.kind in ("number", "flag"):
             return self.for_r(values)
@@ -195,7 +212,7 @@ def _refuse_damaged_numbers(column: pd.Series, levels: tuple[Label, ...]) -> Non
         )
 
 
-def changes(*keys: Any) -> Bools:
+def changes(*keys: Floats | Ints) -> Bools:
     """Where any of some sorted keys differs from the row before; the first row counts."""
     changed = np.zeros(len(keys[0]), dtype=bool)
     changed[:1] = True
@@ -204,7 +221,7 @@ def changes(*keys: Any) -> Bools:
     return changed
 
 
-def distinct_rows(columns: Iterable[Any], n: int) -> tuple[Ints, Ints]:
+def distinct_rows(columns: Iterable[Floats | Ints], n: int) -> tuple[Ints, Ints]:
     """One row to stand for each distinct combination, and each row's place among them."""
     index, count = np.zeros(n, dtype=np.intp), min(n, 1)
     for column in columns:

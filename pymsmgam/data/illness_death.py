@@ -1,11 +1,9 @@
 """From one row per subject to one row per observation, for illness-death data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from pymsmgam.data.columns import as_frame, coded, column_of, content, flags
+from pymsmgam.data.columns import Frame, as_frame, coded, column_of, content, flags
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.errors import DataError, listing
 
@@ -13,7 +11,7 @@ HEALTHY, ILL, DEAD, ALIVE = 1, 2, 3, 99
 
 
 def from_illness_death(
-    frame: Any,
+    frame: Frame,
     *,
     entry: str,
     last_healthy: str,

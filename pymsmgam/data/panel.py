@@ -1,15 +1,23 @@
 """`PanelData`: what was observed, and how."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Ints, Label
-from pymsmgam.data.columns import as_frame, changes, coded, column_of, flags, numbers, plain_label
+from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
+from pymsmgam.data.columns import (
+    Frame,
+    as_frame,
+    changes,
+    coded,
+    column_of,
+    flags,
+    numbers,
+    plain_label,
+)
 from pymsmgam.data.rows import Rows, dropped_message, name_subjects
-from pymsmgam.data.times import numeric_times
+from pymsmgam.data.times import Origin, numeric_times
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
 
 
@@ -55,17 +63,17 @@ class PanelData:
 
     def __init__(
         self,
-        frame: Any,
+        frame: Frame,
         *,
         subject: str,
         time: str,
         state: str,
-        exact_death: Any = None,
+        exact_death: Labels = None,
         exact_times: bool | str = False,
-        censored: Mapping[Any, Iterable[Any]] | None = None,
+        censored: Mapping[State, Iterable[Label]] | None = None,
         known_state: str | None = None,
         weights: str | None = None,
-        origin: Any = None,
+        origin: Origin = None,
         unit: str | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
@@ -110,7 +118,7 @@ class PanelData:
             f"states {listing(rows.labels)})"
         )
 
-    def _read(self, origin: Any, unit: str | None) -> Rows:
+    def _read(self, origin: Origin, unit: str | None) -> Rows:
         frame = self._frame
         subject, subjects = coded(column_of(frame, self._subject, "subject="))
         state, labels = coded(column_of(frame, self._state, "state="))
@@ -210,16 +218,16 @@ def count_pairs(rows: Rows) -> pd.DataFrame:
     return table.loc[counts.any(axis=1), counts.any(axis=0) | counts.any(axis=1)]
 
 
-def state_labels(value: Any, role: str) -> tuple[Label, ...]:
+def state_labels(value: Labels, role: str) -> tuple[Label, ...]:
     if value is None or value is False:
         return ()
     if value is True:
         raise DataError(f"{role} takes state labels, as in {role}=3, not True.")
-    many = isinstance(value, Iterable) and not isinstance(value, str)
-    return tuple(dict.fromkeys(plain_label(item) for item in (value if many else [value])))
+    many = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(dict.fromkeys(plain_label(item) for item in many))
 
 
-def _censoring(censored: Any) -> dict[Label, tuple[Label, ...]]:
+def _censoring(censored: object) -> dict[Label, tuple[Label, ...]]:
     if censored is None:
         return {}
     if isinstance(censored, Mapping):

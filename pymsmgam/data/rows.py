@@ -1,12 +1,12 @@
 """Observations as arrays, sorted by subject and time, with an account of what was left out."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam._types import Bools, Floats, Index, Ints, Label
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
 
@@ -40,7 +40,7 @@ class Rows:
     def last(self) -> Bools:
         return np.roll(self.first, -1)
 
-    def take(self, index: Any) -> "Rows":
+    def take(self, index: Index) -> "Rows":
         return replace(self, **{name: getattr(self, name)[index] for name in _PER_ROW})
 
     def without(self, unwanted: Bools, reason: str) -> "Rows":
@@ -49,11 +49,11 @@ class Rows:
         total = self.dropped.get(reason, 0) + int(unwanted.sum())
         return replace(self.take(~unwanted), dropped=self.dropped | {reason: total})
 
-    def has_state(self, labels: Any) -> Bools:
+    def has_state(self, labels: Container[Label]) -> Bools:
         """Whether each row's label is among these."""
         return np.array([label in labels for label in self.labels], dtype=bool)[self.state]
 
-    def named(self, rows: Any) -> str:
+    def named(self, rows: Index) -> str:
         """The subjects of some rows, for a message."""
         return name_subjects(self.subject[rows], self.subjects)
 

@@ -1,7 +1,7 @@
 """Dates and durations as numbers on a stated time scale."""
 
 import datetime
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ import pandas as pd
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.columns import content, numbers
 from pymsmgam.errors import DataError, listing
+
+Origin: TypeAlias = str | datetime.date | np.datetime64 | None
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _DATES = ("datetime64", "datetime", "date")
@@ -28,7 +30,7 @@ def _days(column: pd.Series) -> Floats:
 
 
 def numeric_times(
-    frame: pd.DataFrame, column: pd.Series, subject: Ints, origin: Any, unit: str | None
+    frame: pd.DataFrame, column: pd.Series, subject: Ints, origin: Origin, unit: str | None
 ) -> Floats:
     """The time column as numbers, converting dates and durations."""
     is_date, is_duration = _is(column, _DATES, "M"), _is(column, _DURATIONS, "m")
@@ -64,7 +66,7 @@ def numeric_times(
     return (elapsed - _origin(frame, origin, elapsed, subject)) / DAYS_IN[unit]
 
 
-def _origin(frame: pd.DataFrame, origin: Any, days: Floats, subject: Ints) -> Floats:
+def _origin(frame: pd.DataFrame, origin: Origin, days: Floats, subject: Ints) -> Floats:
     if isinstance(origin, datetime.date | np.datetime64):
         return _days(pd.Series([origin]))
     if isinstance(origin, str) and origin in frame.columns:

@@ -9,19 +9,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from pymsmgam import rbridge
-from pymsmgam._types import Label
+from pymsmgam._types import Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.hidden import InitialDistribution, Misclassification
 
 MAX_STATES = 50
-Pair = tuple[Label, Label]
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Shared:
     """
 
     formula: str
-    on: Iterable[tuple[Any, Any]] | None = None
+    on: Iterable[Pair] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "formula", _text(self.formula, "pm.Shared"))
@@ -77,7 +75,12 @@ class Specification:
 
     @classmethod
     def of(
-        cls, transitions: Any, shared: Any, misclassification: Any, initial: Any, knots: Any
+        cls,
+        transitions: object,
+        shared: object,
+        misclassification: object,
+        initial: object,
+        knots: Mapping[str, Iterable[float]] | None,
     ) -> "Specification":
         if not isinstance(transitions, Mapping) or not transitions:
             raise ModelError(
@@ -89,7 +92,10 @@ class Specification:
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
         result = cls(
             tuple(zip(pairs, texts, strict=True)),
-            tuple(item if isinstance(item, Shared) else Shared(item) for item in several),
+            tuple(
+                item if isinstance(item, Shared) else Shared(_text(item, "pm.Shared"))
+                for item in several
+            ),
             _errors(misclassification),
             _initial(initial),
             _knots(knots),
@@ -187,7 +193,7 @@ class Specification:
         joint = " -> " if any("-" in str(state) for state in self.states) else "-"
         return f"{pair[0]}{joint}{pair[1]}"
 
-    def place(self, state: Any, role: str) -> int:
+    def place(self, state: Label, role: str) -> int:
         """A state's position."""
         if plain_label(state) not in self.states:
             raise ModelError(
@@ -239,7 +245,7 @@ def _describe(text: str) -> tuple[tuple[str, ...], bool, bool]:
     return found["variables"], bool(found["intercept"][0]), bool(found["writes_one"][0])
 
 
-def _text(formula: Any, owner: str) -> str:
+def _text(formula: object, owner: str) -> str:
     if not isinstance(formula, str):
         raise ModelError(f"{owner} needs a formula as text, such as '1' or 'x', not {formula!r}.")
     # R would end the formula at a line break, so join the lines, less their comments.
@@ -247,12 +253,11 @@ def _text(formula: Any, owner: str) -> str:
     return " ".join(filter(None, lines)).removeprefix("~").strip()
 
 
-def checked_pairs(items: Any, role: str) -> tuple[Pair, ...]:
+def checked_pairs(items: object, role: str) -> tuple[Pair, ...]:
     pairs = []
     for item in items if isinstance(items, Iterable) else [items]:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
-        pair = tuple(plain_label(state) for state in item) if is_pair else ()
-        if not pair or not all(isinstance(state, str | int | float) for state in pair):
+        pair = tuple(map(plain_label, item)) if isinstance(item, tuple | list) else ()
+        if len(pair) != 2 or not all(isinstance(state, str | int | float) for state in pair):
             raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
         if pair[0] == pair[1] or pair in pairs:
             raise ModelError(f"{role} has {pair}: list each pair of different states once.")
@@ -262,7 +267,7 @@ def checked_pairs(items: Any, role: str) -> tuple[Pair, ...]:
     return tuple(pairs)
 
 
-def _errors(misclassification: Any) -> tuple[tuple[Pair, str | float], ...]:
+def _errors(misclassification: object) -> tuple[tuple[Pair, str | float], ...]:
     if misclassification is None or misclassification in ([], (), {}):
         return ()
     pairs = checked_pairs(misclassification, "misclassification")
@@ -282,7 +287,7 @@ def _errors(misclassification: Any) -> tuple[tuple[Pair, str | float], ...]:
     return tuple(errors)
 
 
-def _initial(initial: Any) -> str | tuple[tuple[Label, float | None], ...] | None:
+def _initial(initial: object) -> str | tuple[tuple[Label, float | None], ...] | None:
     if initial is None or (isinstance(initial, str) and initial == "estimate"):
         return initial
     if isinstance(initial, Mapping):
@@ -299,7 +304,9 @@ def _initial(initial: Any) -> str | tuple[tuple[Label, float | None], ...] | Non
     )
 
 
-def _knots(knots: Any) -> tuple[tuple[str, tuple[float, ...]], ...]:
+def _knots(
+    knots: Mapping[str, Iterable[float]] | None,
+) -> tuple[tuple[str, tuple[float, ...]], ...]:
     try:
         found = tuple((str(name), tuple(map(float, at))) for name, at in (knots or {}).items())
         if all(len(at) > 1 and np.isfinite(at).all() for _, at in found):

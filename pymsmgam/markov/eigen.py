@@ -8,17 +8,20 @@ G = B (dQ t) A and F holds the divided differences of exp over pairs of eigenval
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cache, cached_property
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.markov.graph import Graph, multiply, pull, push
 from pymsmgam.markov.series import series
 
 _CANCELLATION = 1e5  # most that a sum's terms may exceed the sum: five digits lost, eleven kept
 _EIGENVECTOR = 1e4  # largest entry of an eigenvector that is trusted
 _ONE = 1.0
+
+Entry: TypeAlias = Floats | float
+"""One entry of a matrix, for every interval."""
 
 
 class _Spectral(ABC):
@@ -48,7 +51,7 @@ class _Spectral(ABC):
             ).sensitivity(before.take(doubtful, 1), after.take(doubtful, 1))
         return reached, gradient
 
-    def _doubtful(self, accurate: Any) -> Any:
+    def _doubtful(self, accurate: Bools | np.bool_) -> Ints:
         return np.flatnonzero(~(accurate & self._conditioned))
 
     @abstractmethod
@@ -64,13 +67,13 @@ class _Spectral(ABC):
         """The two results of `sensitivity`, and the size of the terms of the bilinear form."""
 
 
-def _dot(pairs: Iterable[tuple[Any, Any]]) -> Any:
+def _dot(pairs: Iterable[tuple[Entry, Entry]]) -> Floats:
     """A sum of products that skips multiplying by the eigenvectors' unit diagonal."""
-    total = None
+    total: Entry | None = None
     for left, right in pairs:
         term = right if left is _ONE else left if right is _ONE else left * right
         total = term if total is None else total + term
-    return total
+    return cast(Floats, total)
 
 
 @cache
@@ -96,8 +99,8 @@ class Triangular(_Spectral):
             _ONE if graph.absorbing[i] else np.exp(-self._exits[i]) for i in range(graph.n_states)
         ]
         rate = dict(zip(graph.edges, self._exposure, strict=True))
-        right: dict[tuple[int, int], Any] = {}
-        left: dict[tuple[int, int], Any] = {}
+        right: dict[tuple[int, int], Entry] = {}
+        left: dict[tuple[int, int], Entry] = {}
         largest = np.zeros(self._exposure.shape[1])
         for (i, j), between in self._paths.items():
             if i == j:
@@ -112,7 +115,7 @@ class Triangular(_Spectral):
         return largest < _EIGENVECTOR
 
     @cached_property
-    def _differences(self) -> dict[tuple[int, int], Any]:
+    def _differences(self) -> dict[tuple[int, int], Entry]:
         differences = {}
         for i, j in self._paths:
             if i == j:
@@ -161,9 +164,9 @@ class Triangular(_Spectral):
 class General(_Spectral):
     """For any graph, by LAPACK; eigenvalues may be complex. Equal Q are decomposed once."""
 
-    _right: Any  # real or complex
-    _left: Any
-    _decay: Any
+    _right: Floats  # these three are complex where the eigenvalues are
+    _left: Floats
+    _decay: Floats
 
     def __init__(self, graph: Graph, rates: Floats, lengths: Floats) -> None:
         self._rates, self._lengths = rates, lengths
@@ -186,7 +189,7 @@ class General(_Spectral):
         return condition**2 < _EIGENVECTOR
 
     @cached_property
-    def _differences(self) -> Any:
+    def _differences(self) -> Floats:
         gap = self._values[:, None] - self._values[None]
         first_larger = gap.real > 0
         gap = np.where(first_larger, -gap, gap)

@@ -1,11 +1,15 @@
 """The fit beside the data."""
 
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Unpack
 
+from pymsmgam._types import Label, Times
 from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, by_profile, time_grid
+from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.profiles import At
 from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -14,12 +18,12 @@ if TYPE_CHECKING:
 
 def prevalence(
     fit: Fit,
-    times: Any = None,
+    times: Times | None = None,
     *,
     follow_up: float | str | None = None,
     data: PanelData | None = None,
-    axes: Any = None,
-) -> Any:
+    axes: "Panels | Sequence[Axes] | None" = None,
+) -> Panels:
     """Plot observed against expected prevalence, with a panel for each state.
 
     Parameters
@@ -57,9 +61,9 @@ def survival(
     fit: Fit,
     start: float | None = None,
     end: float | None = None,
-    at: Any = None,
+    at: At = None,
     *,
-    from_state: Any = None,
+    from_state: Label = None,
     data: PanelData | None = None,
     ax: "Axes | None" = None,
     **options: Unpack[Options],

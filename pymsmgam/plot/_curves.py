@@ -1,16 +1,18 @@
 """Predicted curves over time."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Shares, Times
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
+from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.profiles import At
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 
@@ -50,15 +52,15 @@ def axis_name(name: str, options: Options) -> str:
 
 def intensities(
     fit: Fit | Sequence[Fit] | Mapping[str, Fit],
-    at: Any = None,
+    at: At = None,
     *,
-    times: Any = None,
+    times: Times | None = None,
     log: bool = False,
     rug: bool = True,
     data: PanelData | None = None,
-    axes: Any = None,
+    axes: "Panels | Sequence[Axes] | None" = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Panels:
     """Plot each transition's intensity, with bands and a rug.
 
     A band that is very wide where data are sparse runs off the top, rather than flattening the
@@ -142,7 +144,7 @@ def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) 
         ax.set_ylim(-1.5 * _style.RUG_HEIGHT * top, top)  # the rug lies below zero
 
 
-def _named(fit: Any) -> dict[str, Fit]:
+def _named(fit: object) -> dict[str, Fit]:
     if isinstance(fit, Fit):
         return {"": fit}
     if isinstance(fit, list | tuple):
@@ -152,7 +154,7 @@ def _named(fit: Any) -> dict[str, Fit]:
     return {str(name): own for name, own in fit.items()}
 
 
-def _known_part(at: Any, fit: Fit, fits: dict[str, Fit]) -> Any:
+def _known_part(at: At, fit: Fit, fits: dict[str, Fit]) -> At:
     """Leave out of a profile the covariates that only the other fits use."""
     if not isinstance(at, Mapping):
         return at
@@ -164,11 +166,11 @@ def transition_probabilities(
     fit: Fit,
     start: float | None = None,
     end: float | None = None,
-    at: Any = None,
+    at: At = None,
     *,
-    axes: Any = None,
+    axes: "Panels | Sequence[Axes] | None" = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Panels:
     """Plot the probability of each state over time, with a panel for each living starting state.
 
     Parameters
@@ -218,9 +220,9 @@ def occupancy(
     fit: Fit,
     start: float | None = None,
     end: float | None = None,
-    at: Any = None,
+    at: At = None,
     *,
-    initial: Any = None,
+    initial: Shares = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the share of a cohort in each state over time, stacked.

@@ -1,16 +1,18 @@
 """Colours, panels, labels and bands."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymsmgam._types import Floats
 from pymsmgam.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart, and grey.
 PALETTE = (
@@ -30,6 +32,9 @@ _WIDE_BAND = 4.0  # an upper limit this many times the estimate says little
 _MOST_TICKS = 3000
 RUG_HEIGHT = 0.03
 
+Panels: TypeAlias = NDArray[np.object_]
+"""A flat array of matplotlib axes."""
+
 
 def colour(place: int) -> str:
     return PALETTE[place % len(PALETTE)]
@@ -45,7 +50,11 @@ def arrow(start: object, end: object) -> str:
     return literal(f"{start} → {end}")
 
 
-def panels(count: int, axes: Any, size: tuple[float, float] = (3.3, 2.9)) -> Any:
+def panels(
+    count: int,
+    axes: "Panels | Sequence[Axes] | Axes | None",
+    size: tuple[float, float] = (3.3, 2.9),
+) -> Panels:
     """A flat array of axes: the caller's, or a new figure's."""
     if axes is not None:
         given = np.asarray(axes, dtype=object).ravel()
@@ -77,7 +86,7 @@ def label(ax: "Axes", x: object, y: object, title: str | None = None) -> None:
         ax.set_title(title, fontsize="medium")
 
 
-def band(ax: "Axes", x: Any, table: pd.DataFrame, place: int, name: str | None = None) -> None:
+def band(ax: "Axes", x: Floats, table: pd.DataFrame, place: int, name: str | None = None) -> None:
     """A curve with its interval. Colour and dashes both vary, so it survives grey print."""
     if table["lower"].notna().any():
         limits = (table[side].clip(-1e30, 1e30) for side in ("lower", "upper"))
@@ -87,7 +96,7 @@ def band(ax: "Axes", x: Any, table: pd.DataFrame, place: int, name: str | None =
     ax.set_xmargin(0)
 
 
-def limits(estimate: Any, lower: Any, upper: Any) -> tuple[float, float]:
+def limits(estimate: Floats, lower: Floats, upper: Floats) -> tuple[float, float]:
     """A range that shows the curves and the typical band, and cuts off its wide tails."""
     low, high = float(np.min(estimate)), float(np.max(estimate))
     if np.isnan(lower).all():
@@ -105,7 +114,7 @@ def positive_limit(tables: Sequence[pd.DataFrame]) -> float:
     return 1.08 * float(np.fmax(curves["estimate"].max(), band_top)) or 1.0
 
 
-def plain_log_ticks(axis: Any, span: float) -> None:
+def plain_log_ticks(axis: "Axis", span: float) -> None:
     """Round numbers, not powers of ten, on a log axis whose ends differ by the factor ``span``."""
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 

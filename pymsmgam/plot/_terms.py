@@ -1,13 +1,16 @@
 """Plots of a fit's terms."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
+from pymsmgam.plot._style import Panels
 from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -28,8 +31,8 @@ def smooths(
     level: float = 0.95,
     rug: bool = True,
     data: PanelData | None = None,
-    axes: Any = None,
-) -> Any:
+    axes: "Panels | Sequence[Axes] | None" = None,
+) -> Panels:
     """Plot each smooth term's contribution to the log intensity.
 
     A smooth of one variable is a curve, one of two a contour map, and a random effect a point
@@ -75,7 +78,7 @@ def smooths(
     return axes
 
 
-def _curve(ax: "Axes", table: pd.DataFrame, name: str, seen: list[Any]) -> None:
+def _curve(ax: "Axes", table: pd.DataFrame, name: str, seen: list[Floats]) -> None:
     ax.axhline(0, color="0.7", linewidth=0.6)
     _style.band(ax, table[name], table, 0)
     low, high = _style.limits(table["estimate"], table["lower"], table["upper"])
@@ -112,7 +115,7 @@ def _levels(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
     )
 
 
-def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], seen: list[Any]) -> None:
+def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], seen: list[Floats]) -> None:
     for name in names[2:]:
         table = table[table[name] == table[name].quantile(0.5, interpolation="nearest")]
     grid = table.pivot(index=names[1], columns=names[0], values="estimate")

@@ -1,16 +1,16 @@
 """Simulating a new cohort from a fit."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Floats, Ints, Seed
+from pymsmgam._types import Floats, Ints, Label, Seed, Shares, Visits
 from pymsmgam.errors import DataError
 from pymsmgam.prediction.batch import checked_matrices, exp_rates
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import Population, Profiles
+from pymsmgam.prediction.profiles import At, Population, Profiles
 from pymsmgam.prediction.quantities import initial_chances
 from pymsmgam.record.contents import Record
 from pymsmgam.simulation.cohort import TOLERANCE, cohort_size, follow, starting_states
@@ -40,9 +40,9 @@ def misread(
 def simulate(
     record: Record,
     n: int | None,
-    visits: Any,
-    covariates: Any,
-    initial: Any,
+    visits: Visits,
+    covariates: At,
+    initial: Shares | Sequence[Label],
     exact_times: bool,
     rng: Seed,
 ) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """From a quantity to its table: draws, averages, contrasts and intervals."""
 
 from numbers import Integral, Real
-from typing import Any, Literal, TypedDict
+from typing import Literal, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from pymsmgam._types import Floats, Seed
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import Profiles
+from pymsmgam.prediction.profiles import At, Profiles
 from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.record.contents import Record
 
@@ -28,11 +28,11 @@ class Options(TypedDict, total=False):
     draws: int
     rng: Seed
     simultaneous: bool
-    versus: Any
+    versus: At
     contrast: Literal["difference", "ratio"]
 
 
-def checked_level(level: Any) -> float:
+def checked_level(level: float) -> float:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
@@ -41,13 +41,13 @@ def checked_level(level: Any) -> float:
 def predict(
     record: Record,
     quantity: Quantity,
-    at: Any,
+    at: At,
     *,
     level: float = 0.95,
     draws: int = 1000,
     rng: Seed = None,
     simultaneous: bool = False,
-    versus: Any = None,
+    versus: At = None,
     contrast: str | None = None,
 ) -> pd.DataFrame:
     """A long table, by profile, then time, then cell."""

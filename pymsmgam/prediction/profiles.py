@@ -2,13 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymsmgam._types import Floats, Ints
-from pymsmgam.data.columns import Variable, as_frame, column_of, distinct_rows, numbers, suggestion
+from pymsmgam._types import Floats, Index, Ints, Label
+from pymsmgam.data.columns import (
+    Frame,
+    Variable,
+    as_frame,
+    column_of,
+    distinct_rows,
+    is_list,
+    numbers,
+    suggestion,
+)
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, listing
 
@@ -27,7 +37,7 @@ class Rising:
     value: float
     since: float = 0.0
 
-    def __call__(self, time: Any) -> Any:
+    def __call__(self, time: Floats) -> Floats:
         return self.value + (time - self.since)
 
 
@@ -41,13 +51,13 @@ class Steps:
         holds before its time.
     """
 
-    def __init__(self, values: Mapping[float, Any]) -> None:
+    def __init__(self, values: Mapping[float, Label]) -> None:
         if not isinstance(values, Mapping) or not values:
             raise DataError("pm.Steps needs a dict from times to values, such as {0: 0, 2: 1}.")
         self._changes = dict(sorted(values.items()))
         self._times = np.array(list(self._changes), dtype=float)
 
-    def __call__(self, time: Any) -> Any:
+    def __call__(self, time: Floats) -> ArrayLike:
         place = np.maximum(np.searchsorted(self._times, time, side="right") - 1, 0)
         return np.array(list(self._changes.values()), dtype=object)[place]
 
@@ -66,13 +76,19 @@ class Population:
         A column of non-negative weights for the average.
     """
 
-    def __init__(self, frame: Any, weights: str | None = None) -> None:
+    def __init__(self, frame: Frame, weights: str | None = None) -> None:
         self._frame = as_frame(frame, "A population").copy()
         self._weights = np.ones(len(self._frame))
         if weights is not None:
             self._weights = numbers(column_of(self._frame, weights, "weights="))
         if not ((self._weights >= 0).all() and 0 < self._weights.sum() < np.inf):
             raise DataError("A population needs rows, with finite weights that are not negative.")
+
+
+Path: TypeAlias = Callable[[Floats], ArrayLike]
+"""A covariate as a function of time."""
+At: TypeAlias = Mapping[str, ArrayLike | Path] | Frame | Population | None
+"""Whom to predict for."""
 
 
 @dataclass(frozen=True)
@@ -83,12 +99,12 @@ class Profiles:
     count: int
     values: dict[str, Floats]
     path: dict[str, Ints]
-    functions: tuple[Callable[[Floats], Any], ...]
+    functions: tuple[Path, ...]
     shown: pd.DataFrame  # what identifies each profile in a result
     shares: Floats | None = None  # of a population
 
     @classmethod
-    def of(cls, design: Design, at: Any, needed: list[str], role: str = "at") -> "Profiles":
+    def of(cls, design: Design, at: At, needed: list[str], role: str = "at") -> "Profiles":
         frame = at._frame if isinstance(at, Population) else _frame(design, at, role)
         if missing := [name for name in needed if name not in frame.columns]:
             raise DataError(
@@ -96,7 +112,7 @@ class Profiles:
                 + suggestion(missing[0], frame.columns).replace("mean", "misspell it as")
             )
         values, path = {}, {}
-        functions: dict[Any, int] = {}
+        functions: dict[Path, int] = {}
         for name in needed:
             column = column_of(frame, name, role)
             cells = column.tolist() if column.dtype == object else [None] * len(column)
@@ -121,7 +137,7 @@ class Profiles:
         """The covariates that follow a path."""
         return [name for name, own in self.path.items() if (own >= 0).any()]
 
-    def take(self, rows: Any) -> "Profiles":
+    def take(self, rows: Index) -> "Profiles":
         return replace(
             self,
             count=len(np.arange(self.count)[rows]),
@@ -148,10 +164,14 @@ class Profiles:
         return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
 
 
-def _frame(design: Design, at: Any, role: str) -> pd.DataFrame:
+def _frame(
+    design: Design, at: Mapping[str, ArrayLike | Path] | Frame | None, role: str
+) -> pd.DataFrame:
     valid = [name for name in design.variables if name != design.time]
-    by_name = at is None or isinstance(at, Mapping | pd.Series)
-    frame = _broadcast({} if at is None else dict(at), role) if by_name else as_frame(at, role)
+    if at is None or isinstance(at, Mapping | pd.Series):
+        by_name, frame = True, _broadcast({} if at is None else dict(at), role)
+    else:
+        by_name, frame = False, as_frame(at, role)
     if design.time in frame.columns:
         raise DataError(
             f"{role} must not hold the time column {design.time!r}: times are separate "
@@ -167,8 +187,8 @@ def _frame(design: Design, at: Any, role: str) -> pd.DataFrame:
     return frame
 
 
-def _broadcast(at: dict[Any, Any], role: str) -> pd.DataFrame:
-    lists = {name: list(value) for name, value in at.items() if np.ndim(value) > 0}
+def _broadcast(at: dict[str, ArrayLike | Path], role: str) -> pd.DataFrame:
+    lists = {name: list(value) for name, value in at.items() if is_list(value)}
     lengths = {len(value) for value in lists.values()} or {1}
     if len(lengths) > 1:
         raise DataError(f"The lists in {role} differ in length. Give one value for each profile.")
@@ -184,7 +204,7 @@ def read_values(variable: Variable, column: pd.Series, role: str) -> Floats:
     return values
 
 
-def _describe(cell: Any) -> Any:
+def _describe(cell: object) -> object:
     if not callable(cell):
         return cell
     return repr(cell) if isinstance(cell, Rising | Steps) else "path"

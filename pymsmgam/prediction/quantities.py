@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Index, Labels, Times
 from pymsmgam.data.panel import state_labels
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
@@ -22,13 +21,13 @@ _NOT_HIDDEN = "This model has no misclassification. Add it with misclassificatio
 class Quantity:
     """``compute`` gives (times, cells, profiles, draws); one time if ``times`` is None."""
 
-    cells: dict[str, Any]
+    cells: dict[str, pd.Index]
     times: Floats | None
     compute: Callable[[Batch], Floats]
     needs: list[str]
 
 
-def checked_times(values: Any, role: str, endless: bool = False) -> Floats:
+def checked_times(values: object, role: str, endless: bool = False) -> Floats:
     try:
         times = np.atleast_1d(np.asarray(values))
         valid = times.dtype.kind in "iufO" and times.ndim == 1 and times.size > 0
@@ -44,7 +43,11 @@ def checked_times(values: Any, role: str, endless: bool = False) -> Floats:
 
 
 def horizon(
-    design: Design, start: Any, end: Any, step: Any = None, hold_from: Any = None
+    design: Design,
+    start: float | None,
+    end: Times,
+    step: float | None = None,
+    hold_from: float | None = None,
 ) -> Horizon:
     start = design.ranges[design.time][0] if start is None else start
     for role, value in (("start", start), ("hold_from", 0 if hold_from is None else hold_from)):
@@ -62,22 +65,22 @@ def horizon(
     return Horizon(float(start), ends, None if step is None else float(step), hold_from)
 
 
-def checked_discount(discount: Any) -> float:
+def checked_discount(discount: float) -> float:
     if not (isinstance(discount, Real) and 0 <= float(discount) < np.inf):
         raise DataError(f"discount must be a rate of zero or more, such as 0.03, not {discount!r}.")
     return float(discount)
 
 
-def _labels(design: Design, places: Any) -> pd.Index:
+def _labels(design: Design, places: Index) -> pd.Index:
     return pd.Index(design.specification.states)[places]
 
 
-def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, Any]:
+def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, pd.Index]:
     return {name: _labels(design, own) for name, own in zip(names, np.nonzero(chosen), strict=True)}
 
 
 def _over(
-    design: Design, span: Horizon, cells: dict[str, Any], compute: Callable[[Batch], Floats]
+    design: Design, span: Horizon, cells: dict[str, pd.Index], compute: Callable[[Batch], Floats]
 ) -> Quantity:
     return Quantity(cells, span.ends, compute, design.covariates(design.rates))
 
@@ -88,7 +91,7 @@ def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -
     return _over(design, span, cells, lambda batch: compute(batch)[:, every])
 
 
-def intensities(design: Design, times: Any) -> Quantity:
+def intensities(design: Design, times: Times) -> Quantity:
     graph, times = design.specification.graph, checked_times(times, "times")
     cells = {"from_state": _labels(design, graph.source), "to_state": _labels(design, graph.target)}
 
@@ -98,7 +101,9 @@ def intensities(design: Design, times: Any) -> Quantity:
     return Quantity(cells, times, compute, design.covariates(design.rates))
 
 
-def between_states(design: Design, span: Horizon, output: Output, discount: Any = 0.0) -> Quantity:
+def between_states(
+    design: Design, span: Horizon, output: Output, discount: float = 0.0
+) -> Quantity:
     rate = checked_discount(discount)
     return _square(design, span, lambda batch: batch.solve(span, output, rate))
 
@@ -128,7 +133,7 @@ def _solve(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
     )
 
 
-def alive(design: Design, span: Horizon, output: Output, discount: Any = 0.0) -> Quantity:
+def alive(design: Design, span: Horizon, output: Output, discount: float = 0.0) -> Quantity:
     """Survival, or life expectancy: the sum over the states that are not absorbing."""
     living, rate = ~design.specification.graph.absorbing, checked_discount(discount)
     if living.all():
@@ -163,7 +168,7 @@ def sojourn(design: Design, span: Horizon) -> Quantity:
     return _over(design, span, {"from_state": _labels(design, living)}, compute)
 
 
-def first_passage(design: Design, span: Horizon, to: Any) -> Quantity:
+def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:
     """The time spent outside the target states, once those are made absorbing."""
     graph, targets = design.specification.graph, state_labels(to, "to")
     outside = np.ones(graph.n_states, dtype=bool)
@@ -175,7 +180,10 @@ def first_passage(design: Design, span: Horizon, to: Any) -> Quantity:
         return batch.solve(span, "time", kept=outside[graph.source])[:, :, outside].sum(axis=2)
 
     label = targets[0] if len(targets) == 1 else " or ".join(map(str, targets))
-    cells = {"from_state": _labels(design, slice(None)), "to_state": [label] * graph.n_states}
+    cells = {
+        "from_state": _labels(design, slice(None)),
+        "to_state": pd.Index([label] * graph.n_states),
+    }
     return _over(design, span, cells, compute)
 
 
@@ -194,7 +202,7 @@ def initial_distribution(design: Design) -> Quantity:
     return Quantity({"state": _labels(design, slice(None))}, None, compute, [])
 
 
-def misclassification(design: Design, times: Any) -> Quantity:
+def misclassification(design: Design, times: Times | None) -> Quantity:
     errors = design.specification.misclassification
     if errors is None:
         raise ModelError(_NOT_HIDDEN)

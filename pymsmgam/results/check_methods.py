@@ -1,11 +1,9 @@
 """The methods of `Fit` that need data."""
 
-from typing import Any
-
 import pandas as pd
 
 from pymsmgam._runtime import serial_blas
-from pymsmgam._types import Seed
+from pymsmgam._types import Seed, Times
 from pymsmgam.checks import basis, counts, prevalence, subjects, survival
 from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
@@ -46,7 +44,7 @@ class CheckMethods:
 
     def prevalence(
         self,
-        times: Any = None,
+        times: Times | None = None,
         *,
         follow_up: float | str | None = None,
         data: PanelData | None = None,
@@ -78,7 +76,7 @@ class CheckMethods:
 
     def check_counts(
         self,
-        periods: Any = 4,
+        periods: int | Times = 4,
         *,
         replicates: int = 200,
         rng: Seed = None,

@@ -1,18 +1,19 @@
 """`Fit`: a fitted model."""
 
+from collections.abc import Sequence
 from os import PathLike
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import pandas as pd
 
-from pymsmgam._types import Label, Seed
+from pymsmgam._types import Label, Seed, Shares, Visits
 from pymsmgam.checks.bootstrap import bootstrap
-from pymsmgam.data.columns import as_frame, column_of
+from pymsmgam.data.columns import Frame, as_frame, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
-from pymsmgam.prediction.profiles import read_values
+from pymsmgam.prediction.profiles import At, read_values
 from pymsmgam.record import storage
 from pymsmgam.record.contents import Record
 from pymsmgam.results import matrices, summary, tables
@@ -198,7 +199,7 @@ class Fit(PredictionMethods, CheckMethods):
         """
         return tables.smooth_curve(self._record, transition, term, points, checked_level(level))
 
-    def design(self, data: Any = None) -> matrices.DesignMatrices:
+    def design(self, data: PanelData | Frame | None = None) -> matrices.DesignMatrices:
         """The labelled design and penalty matrices, to check against your own mgcv.
 
         Parameters
@@ -225,9 +226,9 @@ class Fit(PredictionMethods, CheckMethods):
         self,
         n: int | None = None,
         *,
-        visits: Any,
-        covariates: Any = None,
-        initial: Any = None,
+        visits: Visits,
+        covariates: At = None,
+        initial: Shares | Sequence[Label] = None,
         exact_times: bool = False,
         rng: Seed = None,
     ) -> pd.DataFrame:

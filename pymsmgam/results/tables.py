@@ -1,12 +1,10 @@
 """The tables that describe a fit itself."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Label
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.design.parts import Part
 from pymsmgam.errors import ModelError, listing
@@ -65,7 +63,7 @@ def history(record: Record) -> pd.DataFrame:
 
 
 def state_table(record: Record) -> pd.DataFrame:
-    counts: dict[Any, dict[Any, int]] = {}
+    counts: dict[Label, dict[Label, int]] = {}
     for start, end, count in record.account.moves:
         counts.setdefault(start, {})[end] = count
     return pd.DataFrame.from_dict(counts, orient="index").rename_axis(index="from", columns="to")

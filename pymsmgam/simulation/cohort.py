@@ -3,32 +3,35 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Bools, Floats, Ints, Label, Seed
-from pymsmgam.data.columns import as_frame, plain_label
+from pymsmgam._types import Bools, Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
+from pymsmgam.data.columns import Frame, as_frame, is_list, plain_label
 from pymsmgam.data.panel import state_labels
 from pymsmgam.design.specification import Specification, checked_pairs
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.markov.paths import SegmentRates, advance
 from pymsmgam.simulation.schedule import Recorded, Schedule, draw, record
 
+Intensity: TypeAlias = float | Callable[..., ArrayLike]
+
 TOLERANCE = 1e-8
 _STEPS_AT_LEAST = 16
 
 
 def simulate(
-    intensities: Mapping[tuple[Any, Any], float | Callable[..., Any]],
+    intensities: Mapping[tuple[State, State], Intensity],
     n: int | None = None,
     *,
-    visits: Any,
-    covariates: Any = None,
-    initial: Any = None,
-    exact_death: Any = None,
+    visits: Visits,
+    covariates: Frame | None = None,
+    initial: Shares | Sequence[Label] = None,
+    exact_death: Labels = None,
     exact_times: bool = False,
     tolerance: float = TOLERANCE,
     rng: Seed = None,
@@ -94,7 +97,7 @@ def simulate(
     return result.join(frame.iloc[seen.subject].reset_index(drop=True))
 
 
-def cohort_size(n: Any, rows: int | None) -> int | None:
+def cohort_size(n: int | None, rows: int | None) -> int | None:
     if n is not None and (not isinstance(n, Integral) or int(n) < 1):
         raise DataError(f"n must be a positive whole number, not {n!r}.")
     if rows == 0 or (rows is not None and n not in (None, rows)):
@@ -103,23 +106,26 @@ def cohort_size(n: Any, rows: int | None) -> int | None:
 
 
 def starting_states(
-    specification: Specification, initial: Any, n: int, rng: np.random.Generator
+    specification: Specification,
+    initial: Shares | Sequence[Label],
+    n: int,
+    rng: np.random.Generator,
 ) -> Ints:
-    if initial is None or isinstance(initial, Mapping) or np.ndim(initial) == 0:
+    if not is_list(initial):
         return draw(np.repeat(distribution(specification, initial)[:, None], n, axis=1), rng)
     if len(initial) != n:
         raise DataError(f"initial has {len(initial)} states for {n} subjects.")
     return np.array([specification.place(state, "initial") for state in initial], dtype=np.intp)
 
 
-def distribution(specification: Specification, initial: Any) -> Floats:
+def distribution(specification: Specification, initial: Shares | Sequence[Label]) -> Floats:
     """Probabilities by state, from one state (by default the first living one) or from shares."""
     chances = np.zeros(len(specification.states))
     if initial is None:
         chances[np.argmin(specification.graph.absorbing)] = 1
         return chances
     if not isinstance(initial, Mapping | pd.Series):
-        if np.ndim(initial):
+        if is_list(initial):
             raise ModelError("initial must be a state, or a dict of shares such as {1: 9, 2: 1}.")
         initial = {initial: 1.0}
     for state, share in initial.items():
@@ -138,7 +144,7 @@ def follow(
     rates: SegmentRates,
     schedule: Schedule,
     start: Ints,
-    exact_death: Any,
+    exact_death: Labels,
     tolerance: float,
     rng: np.random.Generator,
 ) -> Recorded:
@@ -166,13 +172,13 @@ def follow(
     return record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
 
 
-class _Covariates(dict[Any, Any]):
+class _Covariates(dict[str, Floats]):
     """The covariates of some subjects, picked out only when a function asks for them."""
 
-    def __init__(self, columns: Mapping[Any, Any], who: Ints) -> None:
+    def __init__(self, columns: Mapping[str, Floats], who: Ints) -> None:
         self._columns, self._who = columns, who
 
-    def __missing__(self, name: Any) -> Any:
+    def __missing__(self, name: str) -> Floats:
         if name not in self._columns:
             raise DataError(
                 f"An intensity uses {name!r}, but the covariates are {listing(self._columns)}."
@@ -180,7 +186,9 @@ class _Covariates(dict[Any, Any]):
         return self._columns[name][self._who]
 
 
-def _function(pair: Any, rate: Any, columns: Mapping[Any, Any]) -> Callable[[Floats, Ints], Floats]:
+def _function(
+    pair: Pair, rate: Intensity, columns: Mapping[str, Floats]
+) -> Callable[[Floats, Ints], Floats]:
     if not callable(rate) and not isinstance(rate, Real):
         raise ModelError(f"The intensity of {pair} must be a number or a function, not {rate!r}.")
     wants_covariates = callable(rate) and _required_arguments(rate) > 1
@@ -201,7 +209,7 @@ def _function(pair: Any, rate: Any, columns: Mapping[Any, Any]) -> Callable[[Flo
     return checked
 
 
-def _required_arguments(function: Callable[..., Any]) -> int:
+def _required_arguments(function: Callable[..., object]) -> int:
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:  # numpy's own functions

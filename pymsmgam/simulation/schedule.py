@@ -1,11 +1,10 @@
 """Visit schedules, and the rows that they record of true paths."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints, Visits
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import DataError, require_flag
 from pymsmgam.markov.paths import Jumps
@@ -20,7 +19,7 @@ class Schedule:
     watched: Bools  # every jump since the row before is recorded
 
     @classmethod
-    def of(cls, visits: Any, n: int | None, watched: bool) -> "Schedule":
+    def of(cls, visits: Visits, n: int | None, watched: bool) -> "Schedule":
         """From times common to all, or a list with each subject's."""
         require_flag("exact_times", watched)
         try:

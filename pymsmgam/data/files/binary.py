@@ -4,16 +4,21 @@ import datetime
 import importlib
 import warnings
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymsmgam._types import Floats
 from pymsmgam.data.files.text import Grid
 from pymsmgam.errors import DataError, listing
 
+Table = TypeVar("Table")
 
-def _library(name: str) -> Any:
+
+def _library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -23,7 +28,7 @@ def _library(name: str) -> Any:
         ) from None
 
 
-def _choose(found: dict[str, Any], wanted: str | None, what: str) -> Any:
+def _choose(found: dict[str, Table], wanted: str | None, what: str) -> Table:
     if wanted is None and len(found) == 1:
         return next(iter(found.values()))
     if wanted not in found:
@@ -50,7 +55,7 @@ def excel(path: Path, table: str | None) -> Grid:
     ]
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, float):  # an exponent leaves no doubt that the point is a decimal one
         return f"{cell:.17e}" if np.isfinite(cell) else str(cell)
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
@@ -99,5 +104,5 @@ def r_file(path: Path, table: str | None) -> pd.DataFrame:
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
-def _floats(values: Any) -> Any:
+def _floats(values: ArrayLike) -> Floats:
     return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)

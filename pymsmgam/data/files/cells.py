@@ -1,9 +1,8 @@
 """From cells of text to typed columns. What could be read in two ways is refused."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +66,7 @@ class _Column:
         )
         self.all_numbers = 0 < len(self._numbers) == len(self.values)
 
-    def typed(self, mark: str | None, usual: str | None) -> Any:
+    def typed(self, mark: str | None, usual: str | None) -> pd.Series:
         conventions, values = self._conventions, self.values
         if not self._present:
             return np.full(len(self._codes), np.nan)
@@ -88,7 +87,7 @@ class _Column:
         self._refuse_strays(found, "dates")
         return self._text()
 
-    def _as_numbers(self, mark: str | None, usual: str | None) -> Any:
+    def _as_numbers(self, mark: str | None, usual: str | None) -> pd.Series:
         stated = self._conventions.decimal
         if stated is None:
             # Only a point is ever implied by the format: "1,234" in a CSV could be either.
@@ -120,7 +119,7 @@ class _Column:
     def _text(self) -> pd.Series:
         return self._spread(self._present, self._present).infer_objects()
 
-    def _spread(self, cells: list[str], values: list[Any]) -> pd.Series:
+    def _spread(self, cells: list[str], values: Sequence[object]) -> pd.Series:
         """A value for every row, from one for each distinct cell; NaN for the other cells."""
         known = dict(zip(cells, values, strict=True))
         each = np.array([known.get(cell, np.nan) for cell in self._distinct], dtype=object)

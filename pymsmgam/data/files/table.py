@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import pandas as pd
 
@@ -22,6 +22,8 @@ _TYPED = {
     **dict.fromkeys((".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"), binary.statistical),
     **dict.fromkeys((".rds", ".rdata", ".rda"), binary.r_file),
 }
+
+Entry = TypeVar("Entry")
 
 
 def read_table(
@@ -118,10 +120,10 @@ def read_table(
         ) from error
 
 
-def _listed(values: Any) -> list[Any]:
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+def _listed(values: Iterable[Entry]) -> list[Entry]:
+    """One value given alone counts as a list."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return list(values) if several else [cast(Entry, values)]
 
 
 def _chosen(

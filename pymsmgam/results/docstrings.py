@@ -1,0 +1,68 @@
+"""The parameters of the predictions, each described once and written into every docstring."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import TypeVar
+
+from pymsmgam.prediction.intervals import Options
+
+Method = TypeVar("Method", bound=Callable[..., object])
+
+_GLOSSARY = """
+times : float or array
+    On the model's time scale.
+start : float
+    The time at which ``from_state`` is occupied.
+end : float or array
+    The horizons. ``np.inf`` holds the rates fixed from ``hold_from`` on.
+at : dict, DataFrame or Population, optional
+    Covariates: one profile, a row for each profile, or subjects to average over. A value may
+    be a function of time, such as `Rising` or `Steps`.
+step : float, optional
+    Freeze the rates at the left end of steps of this length, as the paper does. By default the
+    answer is accurate to 1e-6.
+to : label or list of labels
+    The states that end the wait.
+initial : label or dict, optional
+    The state at ``start``, or shares by state. By default the first living state, or a hidden
+    model's own initial distribution.
+discount : float, default 0
+    A continuous rate: what happens at time t counts ``exp(-discount * (t - start))``.
+hold_from : float, optional
+    For an infinite horizon; by default the last time in the data. An `ExtrapolationWarning`
+    says when the answer depends on the rates after it.
+level : float, default 0.95
+    Of the intervals.
+draws : int, default 1000
+    Simulated coefficient vectors behind the intervals; 0 skips them. A bootstrapped fit uses
+    all its refits instead.
+rng : int or numpy Generator, optional
+    Makes the draws repeatable.
+simultaneous : bool, default False
+    Widen each curve's band to cover it at all the given times at once.
+versus : dict, DataFrame or Population, optional
+    Compare ``at`` with this, draw by draw.
+contrast : {"difference", "ratio"}, default "difference"
+    How to compare them.
+"""
+
+
+def _entries() -> dict[str, str]:
+    entries: dict[str, str] = {}
+    for line in _GLOSSARY.strip().splitlines(keepends=True):
+        name = list(entries)[-1] if line.startswith(" ") else line.split(" : ")[0]
+        entries[name] = entries.get(name, "") + line
+    return {name: text.rstrip() for name, text in entries.items()}
+
+
+def with_parameters(method: Method) -> Method:
+    """Write a Parameters section from the method's signature, ahead of its Returns."""
+    names = [name for name in inspect.signature(method).parameters if name != "self"]
+    if names[-1] == "options":
+        names[-1:] = Options.__annotations__
+    entries = _entries()
+    section = "Parameters\n----------\n" + "\n".join(entries[name] for name in names)
+    head, mark, tail = inspect.cleandoc(method.__doc__ or "").partition("Returns\n-------")
+    method.__doc__ = textwrap.indent(f"{head}{section}\n\n{mark}{tail}", " " * 8).lstrip()
+    return method
