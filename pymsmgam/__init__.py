@@ -12,12 +12,14 @@ from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.specification import Shared
 from pymsmgam.errors import (
+    ApproximationWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
     ExtrapolationWarning,
     IdentifiabilityWarning,
     ModelError,
+    OptimumWarning,
     PymsmgamError,
     PymsmgamWarning,
     RError,
@@ -31,6 +33,7 @@ from pymsmgam.results.summary import Summary
 from pymsmgam.simulation.cohort import simulate
 
 __all__ = [
+    "ApproximationWarning",
     "ConvergenceWarning",
     "CountCheck",
     "DataError",
@@ -41,6 +44,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "Model",
     "ModelError",
+    "OptimumWarning",
     "PanelData",
     "Population",
     "PymsmgamError",

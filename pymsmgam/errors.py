@@ -26,7 +26,7 @@ class RError(PymsmgamError):
 
 
 class PymsmgamWarning(UserWarning):
-    """Base of every warning from pymsmgam. R's own warnings are passed on under this class."""
+    """Base of the warnings of a fault. R's own warnings are passed on under this class."""
 
 
 class ConvergenceWarning(PymsmgamWarning):
@@ -45,7 +45,18 @@ class DataWarning(PymsmgamWarning):
     """Rows were dropped, or the data may not mean what was intended."""
 
 
-def warn(message: str, category: type[PymsmgamWarning]) -> None:
+class ApproximationWarning(UserWarning):
+    """Another method would be more accurate here.
+
+    It is advice, and no `PymsmgamWarning`, so programs that turn those into errors keep running.
+    """
+
+
+class OptimumWarning(UserWarning):
+    """A second maximum of the likelihood is nearly as good. The fit itself is valid."""
+
+
+def warn(message: str, category: type[UserWarning]) -> None:
     """Warn at the first caller outside the package, however deep the call is."""
     level = 1
     frame: FrameType | None = sys._getframe()

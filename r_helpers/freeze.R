@@ -72,6 +72,29 @@ numbers_in <- function(tree) {
   if (is.call(tree)) unlist(lapply(as.list(tree)[-1], numbers_in)) else if (is.numeric(tree)) tree
 }
 
+JUMPING <- c(
+  "<", "<=", ">", ">=", "==", "!=", "%in%", "%/%", "%%",
+  "floor", "ceiling", "round", "sign", "cut", "as.integer", "as.logical"
+)
+
+# The calls within a tree that are constant but for their jumps.
+steps_in <- function(tree) {
+  if (!is.call(tree)) return(list())
+  inner <- do.call(c, lapply(as.list(tree)[-1], steps_in))
+  if (function_name(tree) == "%%") tree[[1]] <- quote(`%/%`)
+  c(if (function_name(tree) %in% JUMPING) list(tree), inner)
+}
+
+# A matrix whose rows are equal for two rows of data unless some column jumps between them.
+step_values <- function(columns, data) {
+  data <- as_columns(data)
+  steps <- do.call(c, lapply(columns, function(column) steps_in(parse_checked(column$call))))
+  n <- row_count(data)
+  values <- vapply(steps, function(tree) rep_len(as.numeric(evaluate(tree, data)), n), numeric(n))
+  values[is.na(values)] <- -Inf
+  values
+}
+
 # One column of a model frame, as plain data: its frozen text and, for a factor, its levels.
 learn_column <- function(tree, data) {
   name <- as_text(tree)

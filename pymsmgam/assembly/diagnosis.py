@@ -9,7 +9,6 @@ from pymsmgam.estimation.coordinates import Coordinates
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.likelihoods.observations import Kind
 
-DRIFT_THAT_MATTERS = 0.05
 _DRIFT_SAMPLE = 1000
 
 
@@ -35,7 +34,7 @@ def remedies(design: Design, coefficients: Ints) -> str:
         if not any(slot.span.start <= own < slot.span.stop for own in coefficients):
             continue
         if slot.part.is_smooth:
-            advice.append("For a smooth, try criterion='reml' or a smaller k.")
+            advice.append("For a smooth, try preset='accurate' or a smaller k.")
         elif slot.block.predictors[0] in design.emitted:
             advice.append("Leave an error or a first state that never occurs out of the model.")
         else:
@@ -56,7 +55,7 @@ def convergence_trouble(found: Estimate) -> str | None:
     if not found.converged:
         return (
             f"The smoothing parameters did not settle in {len(found.rounds)} rounds, and the best "
-            "fit visited was kept. Try the other criterion, a smaller k, or fixed sp; "
+            "fit visited was kept. Try criterion='marginal', a smaller k, or fixed sp; "
             "fit.history shows the rounds."
         )
     return None
@@ -69,10 +68,8 @@ def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
     chosen = moving[np.linspace(0, len(moving) - 1, min(len(moving), _DRIFT_SAMPLE)).astype(int)]
     opening = timeline.opening_row[chosen]
     length = rows.time[timeline.closing_row[chosen]] - rows.time[opening]
-    columns = {
-        name: np.tile(values[opening], 2) for name, values in timeline.sample.columns.items()
-    }
-    columns[design.time][len(chosen) :] += length / 2
+    start = rows.time[opening]
+    columns = timeline.sample.at(np.tile(opening, 2), np.r_[start, start + length / 2])
     matrices = design.matrices(design.rates, columns, 2 * len(chosen))
     log_rates = design.predict(design.rates, matrices, theta[:, None], 2 * len(chosen))[:, :, 0]
     at_risk = seen.sets[:, seen.start[chosen]][seen.graph.source] * length
@@ -83,6 +80,18 @@ def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
     return float(
         np.nanmax(np.abs(middle - frozen).sum(axis=1) / (frozen.sum(axis=1) + 1), initial=0)
     )
+
+
+def times_at_risk(timeline: Timeline) -> Floats:
+    """For each transition, the first and the last time that someone may be seen at risk of it."""
+    seen, time = timeline.seen, timeline.sample.rows.time
+    start, end = time[timeline.opening_row], time[timeline.closing_row]
+    held = (seen.sets[:, seen.start] > 0) | (seen.emission.possible & (seen.kind < Kind.EXACT))
+    spans = [
+        (start[own].min(), end[own].max()) if own.any() else (time.min(), time.max())
+        for own in held
+    ]
+    return np.array(spans)[seen.graph.source]
 
 
 def mixes_density_and_probability(timeline: Timeline) -> Ints:

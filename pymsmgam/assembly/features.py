@@ -11,7 +11,12 @@ from pymsmgam.design.parts import Part
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.estimation.coordinates import CollinearError, Coordinates, Penalised
 from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
-from pymsmgam.estimation.likelihoods.predictors import Group, Predictors, orthonormalise
+from pymsmgam.estimation.likelihoods.predictors import (
+    Group,
+    Predictors,
+    features_of,
+    orthonormalise,
+)
 
 MAX_ENTRIES = 400_000_000  # pieces times distinct design columns
 MAX_FEATURES = 10_000  # coefficients, counting a shared one once for each of its transitions
@@ -20,14 +25,7 @@ MAX_FEATURES = 10_000  # coefficients, counting a shared one once for each of it
 def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) -> MarkovLikelihood:
     """The arrays of the likelihood. Refuses columns that are not finite."""
     seen, rows = timeline.seen, timeline.sample.rows
-    _check_size(design, len(seen.length))
-    rates, rate_map = _predictors(
-        design,
-        design.rates,
-        design.matrices(design.rates, timeline.piece_columns(), len(seen.length)),
-        len(seen.length),
-        lambda bad: rows.named(timeline.piece_row[bad]),
-    )
+    rates, rate_map = rate_predictors(design, timeline)
     closing = timeline.closing_columns() if design.emitted else {}
     emitted, emitted_map = _predictors(
         design,
@@ -45,13 +43,47 @@ def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) 
     return MarkovLikelihood(seen, rates, emitted, coordinates, method, threads)
 
 
-def estimable(
-    design: Design, timeline: Timeline, method: str, threads: int = 1
-) -> MarkovLikelihood:
-    """`assemble`, for data that the coefficients are to be estimated from."""
-    likelihood = assemble(design, timeline, method, threads)
+def rate_predictors(
+    design: Design, timeline: Timeline, like: Predictors | None = None
+) -> tuple[Predictors, Floats]:
+    """The log rates of the pieces; with ``like``, on the features of another set of pieces."""
+    count, rows = len(timeline.seen.length), timeline.sample.rows
+    _check_size(design, count)
+    matrices = _piece_matrices(design, timeline)
+    return _predictors(
+        design, design.rates, matrices, count, lambda bad: rows.named(timeline.piece_row[bad]), like
+    )
+
+
+def moving_matrices(design: Design, timeline: Timeline) -> Matrices:
+    """For each piece, the columns of the rates' parts that change between rows."""
+    seen, moving = timeline.seen, timeline.sample.moving
+    parts = [part for part in design.parts_of(design.rates) if moving & set(part.variables)]
+    evaluate = design.interpolate if seen.magnus else design.evaluate
+    return evaluate(parts, timeline.piece_columns(), len(seen.length))
+
+
+def held_matrices(design: Design, timeline: Timeline) -> Matrices:
+    """For each interval, the columns of the other parts."""
+    sample = timeline.sample
+    parts = [p for p in design.parts_of(design.rates) if not sample.moving & set(p.variables)]
+    columns = {name: own[timeline.opening_row] for name, own in sample.columns.items()}
+    return design.evaluate(parts, columns, len(timeline.seen))
+
+
+def _piece_matrices(design: Design, timeline: Timeline) -> Matrices:
+    seen, still = timeline.seen, held_matrices(design, timeline)
+    if len(seen.length) > len(seen):
+        still = {
+            part: (x.repeat(seen.pieces, 1), None if offset is None else offset.repeat(seen.pieces))
+            for part, (x, offset) in still.items()
+        }
+    return moving_matrices(design, timeline) | still
+
+
+def require_estimable(design: Design, coordinates: Coordinates) -> None:
     try:
-        _ = likelihood.coordinates.to_theta
+        _ = coordinates.to_theta
     except CollinearError as found:
         raise ModelError(
             f"These terms are collinear or constant: {name_terms(design, found.involved)}. "
@@ -59,7 +91,6 @@ def estimable(
             "either to shared= or to the transitions, not both. A smooth already holds its "
             "variable's linear term. To share a baseline, write '0' in the transitions' formulas."
         ) from None
-    return likelihood
 
 
 def name_terms(design: Design, coefficients: Ints) -> str:
@@ -98,9 +129,17 @@ def _groups(design: Design, which: range) -> dict[tuple[Part, ...], list[int]]:
 
 
 def _predictors(
-    design: Design, which: range, matrices: Matrices, n: int, name: Callable[[Bools], str]
+    design: Design,
+    which: range,
+    matrices: Matrices,
+    n: int,
+    name: Callable[[Bools], str],
+    like: Predictors | None = None,
 ) -> tuple[Predictors, Floats]:
-    """Features for some predictors, and the map to their coefficients from the design's."""
+    """Features for some predictors, and the map to their coefficients from the design's.
+
+    The map is empty with ``like``, whose own still holds.
+    """
     for part, (x, own_offset) in matrices.items():
         if found := part.not_finite(x, own_offset):
             raise DataError(
@@ -109,14 +148,18 @@ def _predictors(
             )
     groups, maps = [], [np.empty((0, design.size))]
     offset = np.zeros((len(which), n)) if any(part.has_offset for part in matrices) else None
-    for parts, members in _groups(design, which).items():
-        features, to_features = orthonormalise([matrices[part][0] for part in parts])
-        groups.append(Group(tuple(k - which.start for k in members), features))
-        for k in members:
-            own = np.zeros((len(features), design.size))
-            own[:, np.concatenate([slot.indices for slot in design.slots_of([k])])] = to_features
-            maps.append(own)
-            for part in parts:
-                if offset is not None and part.has_offset:
-                    offset[k - which.start] += matrices[part][1]
+    for place, (parts, members) in enumerate(_groups(design, which).items()):
+        blocks = [matrices[part][0] for part in parts]
+        if like is not None:
+            from_columns = like.groups[place].from_columns
+        else:
+            from_columns, to_features = orthonormalise(blocks)
+            for k in members:
+                maps.append(np.zeros((len(from_columns), design.size)))
+                maps[-1][:, np.concatenate([s.indices for s in design.slots_of([k])])] = to_features
+        own = tuple(k - which.start for k in members)
+        groups.append(Group(own, features_of(from_columns, blocks), from_columns))
+        for part in parts:
+            if offset is not None and (added := matrices[part][1]) is not None:
+                offset[list(own)] += added
     return Predictors(len(which), n, tuple(groups), offset), np.vstack(maps)

@@ -31,7 +31,9 @@ def cell_edges(grid: object, time: Floats) -> Floats | None:
     except (TypeError, ValueError):
         cuts = np.empty(0)
     if cuts.ndim != 1 or not len(cuts) or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
-        raise ModelError(f"grid must be a positive step or increasing cut points, not {grid!r}.")
+        raise ModelError(
+            f"grid must be 'exact', a positive step or increasing cut points, not {grid!r}."
+        )
     if not ((cuts > low) & (cuts < high)).any():
         raise ModelError(f"No cut point of grid lies within the times, {low:g} to {high:g}.")
     return np.concatenate([[low][: int(low < cuts[0])], cuts, [high][: int(high > cuts[-1])]])

@@ -46,7 +46,6 @@ class Timeline:
     seen: Observations
     opening_row: Ints  # of each interval
     closing_row: Ints
-    piece_time: Floats  # at which each piece's rates are taken
     piece_end: Floats
 
     @classmethod
@@ -74,8 +73,9 @@ class Timeline:
             misread=(doubtful & ~rows.known)[closing],
             pieces=pieces.counts,
             length=pieces.end - pieces.start,
+            time=pieces.time,
         )
-        timeline = cls(sample, seen, opening, closing, pieces.time, pieces.end)
+        timeline = cls(sample, seen, opening, closing, pieces.end)
         timeline._refuse_impossible(specification)
         return timeline
 
@@ -84,10 +84,13 @@ class Timeline:
         """The row whose covariates each piece holds."""
         return np.repeat(self.opening_row, self.seen.pieces)
 
+    def take(self, index: Ints) -> "Timeline":
+        """Some intervals, which must make whole runs between known states."""
+        rows, end = (self.opening_row[index], self.closing_row[index]), self.piece_end
+        return Timeline(self.sample, self.seen.take(index), *rows, end[self.seen.pieces_of(index)])
+
     def piece_columns(self) -> dict[str, Floats]:
-        rows = self.piece_row
-        columns = {name: values[rows] for name, values in self.sample.columns.items()}
-        return columns | {self.sample.time: self.piece_time}
+        return self.sample.at(self.piece_row, self.seen.time)
 
     def closing_columns(self) -> dict[str, Floats]:
         return {name: values[self.closing_row] for name, values in self.sample.columns.items()}

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymsmgam.assembly.features import estimable
+from pymsmgam.assembly.building import likelihood_of
+from pymsmgam.assembly.features import require_estimable
 from pymsmgam.checks.context import Context
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ConvergenceWarning, warn
@@ -30,7 +31,8 @@ def check_k(context: Context) -> pd.DataFrame:
     if not record.design.smooths:
         return pd.DataFrame(columns=_COLUMNS)
     larger = Design.learn(record.design.specification, context.sample, enlarge=True)
-    likelihood = estimable(larger, context.timeline, settings.method)
+    likelihood = likelihood_of(larger, context.timeline, settings.exact, settings.method)
+    require_estimable(larger, likelihood.coordinates)
     free = np.full(len(likelihood.coordinates.penalties), np.nan)
     found = estimate(likelihood, free, settings.criterion, settings.max_iter)
     if not found.converged:
@@ -38,8 +40,8 @@ def check_k(context: Context) -> pd.DataFrame:
             "The refit with doubled k did not converge, so this check is unreliable.",
             ConvergenceWarning,
         )
-    edf = covariance(likelihood, found, settings.information, None).edf
-    change = 2 * (edf.sum() - found.point.loglik) - record.aic
+    edf = covariance(found, settings.information, None).edf
+    change = 2 * (edf.sum() - found.point.loglik) - 2 * (record.edf.sum() - record.loglik)
     rows = []
     for slot, doubled in zip(record.design.smooths, larger.smooths, strict=True):
         size, wanted = slot.part.width, edf[doubled.span].sum()

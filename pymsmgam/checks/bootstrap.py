@@ -61,7 +61,8 @@ def bootstrap(
 ) -> Record:
     record, replicates = context.record, checked_replicates(replicates)
     open_now = Inverses(*context.at_optimum(), record.sp).open.shape[1]
-    job = _Job(replace(context.likelihood), record.settings, record.theta, clusters, open_now)
+    plain = context.likelihood.resampled(np.ones(len(clusters), dtype=np.intp))
+    job = _Job(plain, record.settings, record.theta, clusters, open_now)
     seeds = random_generator(rng).integers(2**63, size=replicates).tolist()
     tasks = (
         joblib.delayed(_run)(job, seeds[first : first + _REFITS_PER_TASK])

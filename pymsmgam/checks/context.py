@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.assembly.features import assemble
+from pymsmgam.assembly.building import likelihood_of
+from pymsmgam.assembly.exact import tolerance
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import Sample
@@ -39,7 +40,9 @@ class Context:
 
     @cached_property
     def likelihood(self) -> MarkovLikelihood:
-        return assemble(self.record.design, self.timeline, self.record.settings.method)
+        design, settings = self.record.design, self.record.settings
+        likelihood = likelihood_of(design, self.timeline, settings.exact, settings.method)
+        return likelihood.accurate_at(self.record.theta)
 
     @property
     def gamma(self) -> Floats:
@@ -50,7 +53,10 @@ class Context:
         if self.sample.fingerprint() == self.record.account.fingerprint:
             likelihood = self.likelihood
             point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
-            if np.isclose(point.loglik, self.record.loglik, rtol=1e-7):
+            slack = 2 * (tolerance(self.timeline) + self.record.search.error)
+            if np.isclose(
+                point.loglik, self.record.loglik, 1e-7, slack * self.record.settings.exact
+            ):
                 return likelihood, point
         raise DataError("This needs the very data that the model was fitted to, and these differ.")
 

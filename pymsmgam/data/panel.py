@@ -16,7 +16,7 @@ from pymsmgam.data.columns import (
     numbers,
     plain_label,
 )
-from pymsmgam.data.rows import Rows, dropped_message, name_subjects
+from pymsmgam.data.rows import Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.times import Origin, numeric_times
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
 
@@ -44,6 +44,9 @@ class PanelData:
         A boolean column that marks rows free of misclassification.
     weights : str, optional
         A column with one non-negative weight for each subject.
+    rising : str or list of str, optional
+        Covariates, such as age, that rise one for one with time between rows, as `Rising` does
+        in a prediction. Others hold their last value. It matters only with a ``grid``.
     origin : {"first"}, str or datetime.date, optional
         For dates in the time column: count from each subject's first row, from the date in
         another column, or from one date.
@@ -73,6 +76,7 @@ class PanelData:
         censored: Mapping[State, Iterable[Label]] | None = None,
         known_state: str | None = None,
         weights: str | None = None,
+        rising: str | Iterable[str] | None = None,
         origin: Origin = None,
         unit: str | None = None,
     ) -> None:
@@ -91,6 +95,8 @@ class PanelData:
                 "identifies subjects, and that the data have one row for each observation."
             )
         self._rows = rows
+        self._rising = tuple(map(str, state_labels(rising, "rising")))
+        self._check_rising()
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -191,6 +197,18 @@ class PanelData:
                     "Set it to True or False; only a first row may lack it."
                 )
         return rows
+
+    def _check_rising(self) -> None:
+        rows = self._rows
+        for name in self._rising:
+            values = numbers(column_of(self._frame, name, "rising="))[rows.source]
+            pace = rising_pace(values, rows)
+            if name == self._time or abs(pace - 1) > 0.1:
+                raise DataError(
+                    f"rising= is for covariates that rise one for one with {self._time!r}, and "
+                    f"{name!r} is that column or rises by {pace:.3g} for each unit of it. Put it "
+                    "in the same unit, with its current value on every row, or leave it out."
+                )
 
     def _check_ties(self, rows: Rows) -> None:
         """Refuse two living states at one time. Which states absorb, only a model can confirm."""

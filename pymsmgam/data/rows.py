@@ -74,3 +74,10 @@ def dropped_message(missing: dict[str, Bools], unusable: Bools) -> str:
         f"({', '.join(counts)}). The rows on either side are joined into one interval. "
         "Fill the values in to keep the rows."
     )
+
+
+def rising_pace(values: Floats, rows: Rows) -> float:
+    """How fast a covariate changes within subjects, on average, for each unit of time."""
+    change, elapsed = np.diff(values)[~rows.first[1:]], np.diff(rows.time)[~rows.first[1:]]
+    known = np.isfinite(change)
+    return float(change[known].sum() / (elapsed[known].sum() or np.inf))

@@ -24,6 +24,19 @@ class Sample:
     variables: dict[str, Variable]
     exact_death: tuple[Label, ...]
     censored: dict[Label, tuple[Label, ...]]
+    rising: tuple[str, ...] = ()  # covariates that rise with time between rows
+
+    @property
+    def moving(self) -> set[str]:
+        """The variables that change between rows."""
+        return {self.time, *self.rising}
+
+    def at(self, rows: Ints, time: Floats) -> dict[str, Floats]:
+        """The variables at some times, each after the matching row and before the next."""
+        columns = {name: own[rows] for name, own in self.columns.items() if name != self.time}
+        for name in self.rising:
+            columns[name] += time - self.rows.time[rows]
+        return columns | {self.time: time}
 
     def fingerprint(self) -> str:
         """A digest of the observations, blind to row order, subject names and covariates."""
@@ -89,7 +102,8 @@ def select(
                 "Correct them, or make them missing."
             )
         columns[name] = values
-    return Sample(rows, data._time, columns, variables, data._exact_death, data._censored)
+    rising = tuple(name for name in data._rising if name in raw)
+    return Sample(rows, data._time, columns, variables, data._exact_death, data._censored, rising)
 
 
 def _not_a_number(column: pd.Series) -> Bools:

@@ -10,13 +10,15 @@ from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.sample import Sample
-from pymsmgam.design.parts import Part
+from pymsmgam.design.interpolation import Table
+from pymsmgam.design.parts import Part, may_jump
 from pymsmgam.design.specification import Block, Specification
 from pymsmgam.errors import ModelError, listing
 
 MAX_COEFFICIENTS = 3000
 R_CONSTANTS = ("T", "F", "pi")
 _MOST_REPEATED_ROWS = 2_000_000
+_WORTH_A_TABLE = 2000  # rows
 
 Matrices = dict[Part, tuple[Floats, Floats | None]]
 
@@ -153,6 +155,10 @@ class Design:
     def evaluate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
         return {part: part.matrix(columns, self.variables, n) for part in parts}
 
+    def interpolate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
+        """`evaluate` to 1e-8, and without R once a table exists, for parts of one variable."""
+        return {part: self._interpolated(part, columns, n) for part in parts}
+
     def matrices(
         self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int
     ) -> Matrices:
@@ -161,9 +167,14 @@ class Design:
     def predict(
         self, predictors: range, matrices: Matrices, coefficients: Floats, n: int
     ) -> Floats:
-        """Linear predictors ``(predictors, n, draws)`` for coefficients ``(size, draws)``."""
+        """Linear predictors ``(predictors, n, draws)`` for coefficients ``(size, draws)``.
+
+        A part that ``matrices`` lacks adds nothing.
+        """
         values = np.zeros((len(predictors), n, coefficients.shape[1]))
         for slot in self.slots_of(predictors):
+            if slot.part not in matrices:
+                continue
             x, offset = matrices[slot.part]
             share = x.T @ coefficients[slot.span]
             if offset is not None:
@@ -171,6 +182,31 @@ class Design:
             for k in slot.block.predictors:
                 values[k - predictors.start] += share
         return values
+
+    @cached_property
+    def _tables(self) -> dict[Part, Table]:
+        return {}
+
+    def _interpolated(
+        self, part: Part, columns: Mapping[str, Floats], n: int
+    ) -> tuple[Floats, Floats | None]:
+        smooth = part.is_smooth and not any(e["levels"] or may_jump(e) for e in part.expressions)
+        if (
+            not smooth
+            or len(part.variables) > 1
+            or (n < _WORTH_A_TABLE and part not in self._tables)
+        ):
+            return part.matrix(columns, self.variables, n)
+        (name,) = part.variables
+
+        def evaluate(x: Floats) -> Floats:
+            return part.matrix({name: x}, self.variables, len(x))[0]
+
+        if part not in self._tables:
+            low, high = self.ranges[name]
+            inset = 1e-12 * (high - low)  # log(x) is a usual variable, and x may start at zero
+            self._tables[part] = Table.of(evaluate, low + inset, high)
+        return self._tables[part](columns[name], evaluate), None
 
     def _check(self) -> None:
         if self.size > MAX_COEFFICIENTS:

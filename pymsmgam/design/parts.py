@@ -1,5 +1,6 @@
 """A part of a formula: its parametric terms together, or one smooth."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,12 @@ from pymsmgam._types import Bools, Floats, Plain
 from pymsmgam.data.columns import Variable, distinct_rows
 
 _ROWS_PER_CALL = 50_000
+_JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
+
+
+def may_jump(expression: Plain) -> bool:
+    """Whether a frozen expression calls a function that is not continuous."""
+    return bool(_JUMPING.search(expression["call"][0]))
 
 
 @dataclass(frozen=True, eq=False)

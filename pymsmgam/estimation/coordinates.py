@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.estimation.algebra import qr_triangle
+from pymsmgam.estimation.algebra import firm_cholesky, qr_triangle
 
 _COLLINEAR = 1e-9
 
@@ -70,6 +70,12 @@ class Penalties:
         total = np.bincount(where, values * sp[owner], self.size**2)
         return np.asarray(total, dtype=float).reshape(self.size, self.size)
 
+    def prior_factor(self, total: Floats) -> Floats:
+        """The Cholesky factor of a total penalty, on the penalised coordinates."""
+        own = total[self.free :, self.free :]
+        # A smoothing parameter fixed at zero leaves a gap, which adds only a constant to log |S|.
+        return firm_cholesky(own + np.diag(own.diagonal() == 0))
+
     def traces(self, matrix: Floats) -> Floats:
         """The trace of each penalty times a matrix."""
         where, values, owner = self._entries
@@ -119,6 +125,11 @@ class Coordinates:
         if left @ left > 1:  # no intercept: the level has to come from penalised columns
             phi[:] = np.linalg.solve(self.metric + 1e-3 * np.eye(len(phi)), gamma @ self.to_gamma)
         return phi
+
+    def expressible(self, changes: list[Floats]) -> list[Floats]:
+        """Changes of the first entries of ``gamma``, as changes of the unpenalised ``phi``."""
+        free = np.arange(self.penalties.size) < self.penalties.free
+        return [own @ self.to_gamma[: len(own)] * free for own in changes]
 
 
 def _coordinates(to_gamma: Floats, smooths: Sequence[Penalised]) -> tuple[Floats, Penalties]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation import algebra
-from pymsmgam.estimation.criteria import ridge
+from pymsmgam.estimation.criteria import clipped, ridge
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.likelihood import Likelihood, Point
+from pymsmgam.estimation.sp_uncertainty import QuadraticModel
 
 _OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
 _NORMAL_LIMIT = 1.96
@@ -25,13 +26,15 @@ class Covariance:
     test_df: Floats  # the same, allowing for smoothing bias; for tests of smooths
     open: Floats  # (coefficients, directions) that are not identified
     saddle: bool  # the observed information was wanted, but is not positive definite
+    added_df: float  # for the uncertainty of the smoothing parameters, where that is allowed for
+    inverses: "Inverses"
 
 
 class Inverses:
     """Roots R, in ``phi``, with R R' = (information + S)^-1."""
 
     def __init__(self, likelihood: Likelihood, point: Point, sp: Floats) -> None:
-        self._likelihood, self._point = likelihood, point
+        self._likelihood, self._point, self._sp = likelihood, point, sp
         coordinates = likelihood.coordinates
         self.penalty = coordinates.penalties.total(sp)
         self.prior = self.penalty + ridge(likelihood)
@@ -44,21 +47,30 @@ class Inverses:
         self.saddle = False
 
     @cached_property
+    def information(self) -> Floats:
+        """H. Along an open direction, differences would give only noise."""
+        return self.identified.T @ self._likelihood.information(self._point.phi) @ self.identified
+
+    @cached_property
     def observed(self) -> Floats:
         """Falls back on M, and sets ``saddle``, if the matrix is not positive definite."""
-        # Along an open direction, differences give only noise.
-        curvature = self._likelihood.information(self._point.phi)
-        factor = algebra.cholesky(self.identified.T @ curvature @ self.identified + self.prior)
+        factor = algebra.cholesky(self.information + self.prior)
         self.saddle = factor is None
         return self.outer if factor is None else algebra.inverse_root(factor)
 
+    @cached_property
+    def quadratic(self) -> QuadraticModel:
+        coordinates = self._likelihood.coordinates
+        information = clipped(self.information, coordinates.metric) + ridge(self._likelihood)
+        return QuadraticModel(coordinates, self._point, information, self._sp)
+
 
 def covariance(
-    likelihood: Likelihood, found: Estimate, information: str, clusters: Ints | None
+    found: Estimate, information: str, clusters: Ints | None, sp_uncertain: bool = False
 ) -> Covariance:
     """(information + S)^-1, or the sandwich over ``clusters``, which gives each subject's."""
-    coordinates, point = likelihood.coordinates, found.point
-    inverses = Inverses(likelihood, point, found.sp)
+    likelihood, point = found.likelihood, found.point
+    coordinates, inverses = likelihood.coordinates, Inverses(likelihood, point, found.sp)
     root = inverses.observed if information == "observed" else inverses.outer
     shrinkage = root @ (root.T @ inverses.penalty)
 
@@ -68,6 +80,13 @@ def covariance(
         # The penalty in the filling allows for smoothing bias, as (M + S)^-1 does.
         bread = inverses.observed
         root = bread @ algebra.firm_cholesky(bread.T @ (totals.T @ totals + inverses.prior) @ bread)
+
+    added_df = 0.0
+    if sp_uncertain and found.chosen.any():
+        added = inverses.identified @ inverses.quadratic.added_root(found.chosen)
+        added_df = float(np.einsum("ij,ij->", added, inverses.quadratic.information @ added))
+        added_df = min(added_df, float(np.trace(shrinkage)))
+        root = algebra.qr_triangle(np.hstack([root, added]).T).T
 
     spread, directions = root, inverses.open
     if directions.size:
@@ -82,6 +101,8 @@ def covariance(
         test_df=1 - np.einsum("ij,ji->i", shrinkage, shrinkage),
         open=to_theta @ directions,
         saddle=inverses.saddle,
+        added_df=added_df,
+        inverses=inverses,
     )
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import linalg
 
 from pymsmgam._types import Floats
 from pymsmgam.estimation import algebra
@@ -14,15 +15,27 @@ def ridge(likelihood: Likelihood) -> Floats:
     return 1e-7 * likelihood.unit * likelihood.coordinates.metric
 
 
+def clipped(information: Floats, metric: Floats) -> Floats:
+    """Without negative curvature, which H has away from an unpenalised maximum."""
+    values, vectors = linalg.eigh(information, metric)
+    negative = metric @ vectors[:, values < 0]
+    return information - (negative * values[values < 0]) @ negative.T
+
+
 class Criterion(ABC):
     """With M and the score g held at ``point``, any penalty S gives the step d and the fit b.
 
     Both criteria begin with d'Md - 2d'g, the change in deviance; no root of M is needed.
     """
 
-    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+    def __init__(
+        self, likelihood: Likelihood, point: Point, information: Floats | None = None
+    ) -> None:
+        """``information`` takes the place of M."""
         self._point, self._penalties = point, likelihood.coordinates.penalties
-        self._information = point.outer + ridge(likelihood)
+        self._information = ridge(likelihood) + (
+            point.outer if information is None else information
+        )
 
     def __call__(self, sp: Floats) -> tuple[float, Floats]:
         """The criterion, up to a constant, and its gradient in log sp."""
@@ -61,9 +74,7 @@ class Reml(Criterion):
     def _complexity(
         self, penalty: Floats, factor: Floats, inverse: Floats, fitted: Floats
     ) -> tuple[float, Floats]:
-        own = slice(self._penalties.free, None)
-        # A smoothing parameter fixed at zero leaves a gap; it adds only a constant here.
-        prior = algebra.firm_cholesky(penalty[own, own] + np.diag(penalty.diagonal()[own] == 0))
+        own, prior = slice(self._penalties.free, None), self._penalties.prior_factor(penalty)
         weights = np.outer(fitted, fitted) + inverse
         weights[own, own] -= algebra.inverse(prior)
         volume = algebra.log_determinant(factor) - algebra.log_determinant(prior)

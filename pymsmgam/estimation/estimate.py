@@ -2,27 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Bools, Floats
 from pymsmgam.errors import ModelError
 from pymsmgam.estimation.likelihood import Likelihood, Point
-from pymsmgam.estimation.scoring import Climber
-from pymsmgam.estimation.smoothing import UNSETTLED, Round, select
+from pymsmgam.estimation.marginal import select_marginal
+from pymsmgam.estimation.optima import Optimum, same_optimum, search_optima
+from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
+from pymsmgam.estimation.smoothing import GIVEN, UNSETTLED, Round, select, sp_ranges
 
 MOST_STEPS = 500
+_MOST_MESHES = 8
+_BARELY = 0.05  # standard errors: an estimate that moves less leaves the mesh as good as it was
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """One of the maxima found, under the final smoothing parameters."""
+
+    phi: Floats
+    loglik: float
+    penalised: float
+    starts: int  # how many led to it
 
 
 @dataclass(frozen=True)
 class Estimate:
+    likelihood: Likelihood  # on its final mesh
     point: Point
     sp: Floats
+    chosen: Bools  # which smoothing parameters were not given
     gradient: float  # length of the penalised score, in standard errors
     maximised: bool
     smoothing: str  # how the smoothing parameters came about
     rounds: list[Round]
     steps: int
+    error: float  # of the quadrature, in log L
+    maxima: list[Maximum]  # this one first
 
     @property
     def converged(self) -> bool:
@@ -36,14 +55,106 @@ def estimate(
     most_steps: int = MOST_STEPS,
     start: Floats | None = None,
     tick: Callable[[], object] = lambda: None,
+    starts: int | None = 1,
 ) -> Estimate:
     """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN."""
-    climber = Climber(likelihood, _first_point(likelihood, start), most_steps, tick)
-    sp, smoothing, rounds = select(likelihood, climber, sp, criterion)
-    penalty = likelihood.coordinates.penalties.total(sp)
+    climber_at = partial(Climber, most_steps=most_steps, tick=tick)
+    best = Optimum(climber_at(likelihood, _first_point(likelihood, start)))
+    selection = _Selection(best.climber, sp, criterion)
+    selection.run(best.climber)
+    others: list[Optimum] = []
+    if starts != 1:
+        best, *others = search_optima(best.climber, selection.penalty, starts, climber_at)
+    error = _polish(best.climber, selection)
+    # A better maximum has smoothing parameters of its own, under which the rest are judged again.
+    for attempt in range(len(others) and 3):
+        others = _distinct(best, others, selection.penalty)
+        rival = max(others, key=lambda own: own.climber.objective(selection.penalty), default=best)
+        lead = rival.climber.objective(selection.penalty) - best.climber.objective(
+            selection.penalty
+        )
+        if lead <= error or attempt == 2:
+            break
+        best, others = rival, [best, *(own for own in others if own is not rival)]
+        selection.run(best.climber)
+        error = _polish(best.climber, selection)
+
+    climber, penalty = best.climber, selection.penalty
     maximised = climber.maximise(penalty)
-    gradient = float(np.sqrt(climber.gradient_size(penalty)))
-    return Estimate(climber.point, sp, gradient, maximised, smoothing, rounds, climber.steps)
+    maxima = [
+        Maximum(
+            own.climber.point.phi,
+            own.climber.point.loglik,
+            own.climber.objective(penalty),
+            own.starts,
+        )
+        for own in (best, *sorted(others, key=lambda own: -own.climber.objective(penalty)))
+    ]
+    return Estimate(
+        climber.likelihood,
+        climber.point,
+        selection.sp,
+        np.isnan(sp),
+        float(np.sqrt(climber.gradient_size(penalty))),
+        maximised,
+        selection.outcome,
+        selection.rounds,
+        climber.steps,
+        error,
+        maxima,
+    )
+
+
+class _Selection:
+    """The smoothing parameters so far. Each further run starts from them."""
+
+    def __init__(self, climber: Climber, given: Floats, criterion: str) -> None:
+        self.sp, self.outcome, self._given, self._criterion = given, GIVEN, given, criterion
+        self.rounds: list[Round] = []
+        self._penalties, self._free = climber.likelihood.coordinates.penalties, np.isnan(given)
+        if self._free.any():
+            self._range = sp_ranges(climber.likelihood, climber.point)
+
+    @property
+    def penalty(self) -> Floats:
+        return self._penalties.total(self.sp)
+
+    def run(self, climber: Climber) -> None:
+        if not self._free.any():
+            climber.maximise(self.penalty)
+            return
+        first = np.log(self.sp[self._free]) if self.rounds else self._range[1, self._free]
+        if self._criterion == "marginal":
+            found = select_marginal(climber, self._given, self._range, first)
+        else:
+            found = select(climber, self._given, self._criterion, self._range, first)
+        self.sp, self.outcome, self.rounds = found[0], found[1], self.rounds + found[2]
+
+
+def _polish(climber: Climber, selection: _Selection) -> float:
+    """Refine the mesh and fit again, until the estimate stays put. Gives the error left."""
+    for _ in range(_MOST_MESHES):
+        changed, error = climber.refine()
+        moved = np.sqrt(climber.gradient_size(selection.penalty)) if changed else 0
+        if moved < _BARELY:
+            break
+        selection.run(climber)
+    return error
+
+
+def _distinct(best: Optimum, others: list[Optimum], penalty: Floats) -> list[Optimum]:
+    """The other maxima that remain so on an accurate mesh, under this penalty."""
+    kept = [best]
+    for other in others:
+        for _ in range(_MOST_MESHES):
+            other.climber.maximise(penalty, ACCEPTABLE)
+            if same_optimum(other.climber, kept, penalty) or not other.climber.refine()[0]:
+                break
+        if (known := same_optimum(other.climber, kept, penalty)) is None:
+            kept.append(other)
+        else:
+            known.starts += other.starts
+    return kept[1:]
 
 
 def _first_point(likelihood: Likelihood, start: Floats | None) -> Point:

@@ -30,6 +30,9 @@ class Likelihood(Protocol):
     def coordinates(self) -> Coordinates: ...
 
     @property
+    def subjects(self) -> int: ...
+
+    @property
     def unit(self) -> float:
         """The typical weight, which tolerances on the log-likelihood scale with."""
 
@@ -48,6 +51,15 @@ class Likelihood(Protocol):
 
     def starting_values(self, slowed: float = 0.0) -> Floats:
         """A ``phi`` from the data alone, with each rate divided by ``exp(slowed)``."""
+
+    def other_starts(self, phi: Floats) -> list[Floats]:
+        """From one maximum, points that may lead to the others that this kind of model has."""
+
+    def refined(self, phi: Floats) -> tuple["Likelihood", float]:
+        """One in the same coordinates that is accurate at ``phi``, and its error in log L there.
+
+        It is this very one if no finer quadrature is needed.
+        """
 
     def resampled(self, copies: Ints) -> "Likelihood":
         """With each subject repeated some number of times."""

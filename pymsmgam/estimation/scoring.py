@@ -15,7 +15,7 @@ from pymsmgam.estimation import algebra
 from pymsmgam.estimation.likelihood import Likelihood, Point
 
 TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
-_ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
+ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
 _FLAT = 1e-4  # least information counted in that length, so a runaway effect can come to rest
 _RIDGE = 1e-10
 _FIRST_RADIUS = 1.0  # root mean square change of the log rates
@@ -29,7 +29,7 @@ class Climber:
         self, likelihood: Likelihood, start: Point, most_steps: int, tick: Callable[[], object]
     ) -> None:
         self.point, self.steps = start, 0
-        self._likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
+        self.likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
         self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
         self._correction = np.zeros_like(start.outer)
 
@@ -39,23 +39,41 @@ class Climber:
         matrix = self.point.outer + penalty + _FLAT * self._unit * self._metric
         return float(gradient @ algebra.solve(algebra.firm_cholesky(matrix), gradient)) / self._unit
 
-    def maximise(self, penalty: Floats, tolerance: float = TOLERANCE) -> bool:
-        """Climb to the maximum, and say whether it was reached."""
-        radius, cost = _FIRST_RADIUS, self._likelihood.information_cost
+    def objective(self, penalty: Floats) -> float:
+        """The penalised log-likelihood."""
+        return float(self.point.loglik - self.point.phi @ penalty @ self.point.phi / 2)
+
+    def refine(self) -> tuple[bool, float]:
+        """Make the likelihood accurate here. Says whether it changed, and the error left."""
+        finer, error = self.likelihood.refined(self.point.phi)
+        changed = finer is not self.likelihood
+        if changed:
+            self.likelihood, self.point = finer, finer.at(self.point.phi)
+        return changed, error
+
+    def maximise(
+        self,
+        penalty: Floats,
+        tolerance: float = TOLERANCE,
+        most_steps: int | None = None,
+        arrived: Callable[[], object] = bool,
+    ) -> bool:
+        """Climb to the maximum, and say whether it was reached. ``arrived`` may stop it early."""
+        radius, cost = _FIRST_RADIUS, self.likelihood.information_cost
         size = self.gradient_size(penalty)
         sizes: list[float] = []  # since the curvature was last measured
-        for _ in range(self._most_steps):
-            if size < tolerance or radius < 1e-12:
+        for _ in range(min(self._most_steps, most_steps or self._most_steps)):
+            if size < tolerance or radius < 1e-12 or arrived():
                 break
             # Measuring is not worth its cost if as many steps, at the recent pace, would finish.
             if len(sizes) >= cost + 6 and size**2 > tolerance * sizes[-cost]:
-                self._measure_curvature()
+                self.measure_information()
                 sizes.clear()
             sizes.append(size)
             gradient = self.point.score - penalty @ self.point.phi
             matrix, factor = self._model(penalty)
             step, length = self._within(radius, matrix, factor, gradient)
-            trial = self._likelihood.at(self.point.phi + step)
+            trial = self.likelihood.at(self.point.phi + step)
             self.steps += 1
             self._tick()
             expected = float(step @ (gradient - matrix @ step / 2))
@@ -69,7 +87,7 @@ class Climber:
             if success > 0:
                 self.point = trial
                 size = self.gradient_size(penalty)
-        return size < max(tolerance, _ACCEPTABLE)
+        return size < max(tolerance, ACCEPTABLE)
 
     def _model(self, penalty: Floats) -> tuple[Floats, Floats]:
         """The corrected M + S and its factor; plain scoring if no share of the correction works."""
@@ -115,7 +133,10 @@ class Climber:
             self._correction += np.outer(observed, observed / (step @ observed))
             self._correction -= np.outer(modelled, modelled / (step @ modelled))
 
-    def _measure_curvature(self) -> None:
-        observed = self._likelihood.information(self.point.phi)
-        if np.isfinite(observed).all():
-            self._correction = observed - self.point.outer
+    def measure_information(self) -> Floats:
+        """H where the climber is, which its next steps then use; M if H overflows."""
+        observed = self.likelihood.information(self.point.phi)
+        if not np.isfinite(observed).all():
+            return self.point.outer
+        self._correction = observed - self.point.outer
+        return observed

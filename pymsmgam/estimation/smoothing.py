@@ -35,13 +35,14 @@ class Round:
 
 
 def select(
-    likelihood: Likelihood, climber: Climber, given: Floats, criterion: str
+    climber: Climber, given: Floats, criterion: str, ranges: Floats, log_sp: Floats
 ) -> tuple[Floats, str, list[Round]]:
-    """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds."""
-    free = np.isnan(given)
-    if not free.any():
-        return given, GIVEN, []
-    low, log_sp, high = _ranges(likelihood, climber.point)[:, free]
+    """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds.
+
+    ``ranges`` are those of `sp_ranges`, and ``log_sp`` is where the search begins.
+    """
+    likelihood, free = climber.likelihood, np.isnan(given)
+    low, _, high = ranges[:, free]
     secant, sp = _Secant(len(log_sp)), given.copy()
     rounds: list[Round] = []
     best: tuple[float, Floats, Point] = (np.inf, given, climber.point)
@@ -55,7 +56,7 @@ def select(
         edf, slopes = working.edf(sp)
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
-        wish = _search(working, sp, free, log_sp, *near) - log_sp
+        wish = search(working, sp, free, log_sp, *near) - log_sp
         movement = float(np.abs(wish * slopes[free]).max())
         rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, climber.steps))
         if movement < _SETTLED and reached:
@@ -71,9 +72,16 @@ def select(
     return sp, outcome, rounds
 
 
-def _search(
-    working: Criterion, sp: Floats, free: Bools, start: Floats, low: Floats, high: Floats
+def search(
+    working: Criterion,
+    sp: Floats,
+    free: Bools,
+    start: Floats,
+    low: Floats,
+    high: Floats,
+    flat: float = 1e-7,
 ) -> Floats:
+    """The best log sp within bounds, to a gradient below ``flat``."""
     trial = sp.copy()
 
     def objective(log_sp: Floats) -> tuple[float, Floats]:
@@ -81,7 +89,7 @@ def _search(
         value, gradient = working(trial)
         return value, gradient[free]
 
-    options = {"gtol": 1e-7, "ftol": 1e-15, "maxls": 8}
+    options = {"gtol": flat, "ftol": 1e-15, "maxls": 8}
     bounds = optimize.Bounds(low, high)
     return optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -126,7 +134,7 @@ class _Secant:
         return np.clip(move, -self._reach, self._reach)
 
 
-def _ranges(likelihood: Likelihood, point: Point) -> Floats:
+def sp_ranges(likelihood: Likelihood, point: Point) -> Floats:
     """The lowest, starting and highest log sp, set by edf so that units play no part."""
     ranges = []
     for span, matrix, rank in likelihood.coordinates.penalties.blocks:

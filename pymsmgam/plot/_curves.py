@@ -96,7 +96,10 @@ def intensities(
         np.sort(checked_times(times, "times")) if given else time_grid(first, None, None, _POINTS)
     )
     span = (times[0], times[-1])
-    if not given and any(own._record.settings.edges is not None for own in fits.values()):
+    if not given and any(
+        own._record.settings.edges is not None or own._record.settings.exact
+        for own in fits.values()
+    ):
         times[0] += (times[1] - times[0]) / 10  # a fit on a grid may have a term like log(time)
     curves = []
     for name, own in fits.items():

@@ -20,6 +20,9 @@ class Settings:
     max_iter: int
     edges: Floats | None  # of the grid's cells
     cluster: str | None  # the column that the sandwich covariance clusters by
+    exact: bool = False  # the likelihood is that of the Kolmogorov equations
+    preset: str | None = None
+    starts: int | None = 1  # None for the search that an exact fit makes unasked
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Account:
     dropped: tuple[tuple[str, int], ...]
     moves: tuple[tuple[Label, Label, int], ...]  # the state table
     fingerprint: str
+    rising: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ class Search:
     steps: int
     smoothing: str
     rounds: Floats  # a row for each: loglik, edf, score, movement, steps, then every sp
+    error: float = 0.0  # of the quadrature, in log L
+    # A row for each maximum found: loglik, penalised loglik, starts, then every coefficient.
+    optima: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -77,10 +84,17 @@ class Record:
     drift: float  # how far frozen rates are from those at mid-interval
     versions: dict[str, str | None]
     resampling: Resampling | None = None
+    added_df: float = 0.0  # for the uncertainty of the smoothing parameters
+    test_df: float | None = None  # the degrees of freedom that a likelihood-ratio test counts
+    at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
+
+    @property
+    def aic_df(self) -> float:
+        return float(self.edf.sum()) + self.added_df
 
     @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * float(self.edf.sum())
+        return -2 * self.loglik + 2 * self.aic_df
 
     @property
     def bic(self) -> float:

@@ -1,7 +1,8 @@
 """Saved fits: one JSON file of plain data. docs/saved-models.md describes the format.
 
 The field names of the classes in `contents` are keys of the file. Renaming one changes the format,
-and needs a new version number and a migration.
+and needs a new version number and a migration. Version 2 added fields, whose defaults describe
+every fit of version 1.
 """
 
 import json
@@ -21,7 +22,7 @@ from pymsmgam.design.specification import Shared, Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, PymsmgamError, warn
 from pymsmgam.record.contents import Account, Record, Resampling, Search, Settings
 
-FORMAT, VERSION = "pymsmgam-fit", 1
+FORMAT, VERSION = "pymsmgam-fit", 2
 MAX_BYTES = 512 * 2**20
 _DTYPES = {"f": "float64", "i": "int32", "b": "bool"}
 _SECTIONS = {"settings": Settings, "account": Account, "search": Search, "resampling": Resampling}
@@ -120,7 +121,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} has the newer format version {version}, and this pymsmgam reads up to "
             f"{VERSION}. Upgrade pymsmgam."
         )
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise DataError(f"{path} is damaged: it has no valid format version. Save the fit again.")
     return document
 

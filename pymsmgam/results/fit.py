@@ -60,8 +60,27 @@ class Fit(PredictionMethods, CheckMethods):
 
     @property
     def aic(self) -> float:
-        """-2 loglik + 2 edf."""
+        """-2 loglik + 2 `aic_df`."""
         return self._record.aic
+
+    @property
+    def aic_df(self) -> float:
+        """`edf`, plus what choosing ``sp`` costs under ``criterion="marginal"``."""
+        return self._record.aic_df
+
+    @property
+    def loglik_error(self) -> float:
+        """The estimated numerical error of `loglik` with ``grid="exact"``; otherwise zero."""
+        return self._record.search.error
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct maxima found, this fit's first, all under its smoothing parameters.
+
+        The columns are ``loglik``, ``penalised_loglik``, how many ``starts`` led there, and the
+        coefficients.
+        """
+        return tables.optima(self._record)
 
     @property
     def bic(self) -> float:

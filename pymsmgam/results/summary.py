@@ -6,10 +6,10 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from pymsmgam.assembly.diagnosis import DRIFT_THAT_MATTERS
 from pymsmgam.assembly.features import name_terms
 from pymsmgam.errors import counted, listing
 from pymsmgam.estimation.smoothing import CYCLE, FIXED_POINT, GIVEN
+from pymsmgam.record import cautions
 from pymsmgam.record.contents import Record
 from pymsmgam.results import tables
 
@@ -103,11 +103,15 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             for (true, seen), value in specification.errors
         ]
         facts.append(("Misread", ", ".join(errors)))
-    if settings.edges is not None:
+    facts.append(("Method", _method(record)))
+    if settings.exact:
+        error = f"; log-likelihood within about {record.search.error:.1g}"
+        facts.append(("Rates", "exact likelihood" + error * bool(record.search.error)))
+    elif settings.edges is not None:
         facts.append(
             ("Rates", f"at the midpoints of a grid of {counted(len(settings.edges) - 1, 'cell')}")
         )
-    elif record.design.varies_with_time:
+    elif record.design.varies_with_time or account.rising:
         facts.append(("Rates", "frozen at the start of each interval"))
     fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, "
     fit += f"AIC {record.aic:.2f}, BIC {record.bic:.2f}"
@@ -119,8 +123,21 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     ]
 
 
+def _method(record: Record) -> str:
+    own = record.settings
+    grid = "exact" if own.exact else None if own.edges is None else "cells"
+    named = {(None, "ubre", "outer"): "paper", ("exact", "marginal", "observed"): "accurate"}
+    if name := named.get((grid, own.criterion, own.information)):
+        return f"preset {name!r}"
+    kind = {"exact": "the exact likelihood", None: "frozen rates", "cells": "a grid"}[grid]
+    return f"{kind}, criterion {own.criterion!r}, information {own.information!r}"
+
+
 def _convergence(record: Record) -> str:
-    search, criterion = record.search, record.settings.criterion.upper()
+    search, criterion = (
+        record.search,
+        record.settings.criterion.upper().replace("MARGINAL", "marginal likelihood"),
+    )
     text = f"{'converged' if search.converged else 'NOT CONVERGED'} after "
     text += f"{counted(search.steps, 'step')}"
     rounds = counted(len(search.rounds), "round")
@@ -141,10 +158,15 @@ def _covariance(record: Record) -> str:
             f"{resampling.unidentified} left an effect unidentified"
         )
     if settings.cluster is not None:
-        return f"sandwich, clustered by {settings.cluster}"
-    return (
-        "observed information" if settings.information == "observed" else "outer product of scores"
-    )
+        text = f"sandwich, clustered by {settings.cluster}"
+    else:
+        text = (
+            "observed information"
+            if settings.information == "observed"
+            else "outer product of scores"
+        )
+    added = f"; allows for the uncertainty of sp, which adds {record.added_df:.2f} df to AIC"
+    return text + added * bool(record.added_df)
 
 
 def _notes(record: Record) -> list[str]:
@@ -153,9 +175,8 @@ def _notes(record: Record) -> list[str]:
         notes.append(f"The data do not determine {name_terms(record.design, record.unidentified)}.")
     if record.resampling is not None and record.resampling.theta.shape[1] < _ENOUGH_REFITS:
         notes.append(f"Percentile limits from fewer than {_ENOUGH_REFITS} refits are unreliable.")
-    if record.drift > DRIFT_THAT_MATTERS:
-        notes.append(
-            "The intervals are long enough for frozen rates to matter: by mid-interval some rates "
-            f"have moved by {record.drift:.0%} on average. Refit with grid= to remove this bias."
-        )
+    if frozen := cautions.frozen_rates(record):
+        notes.append(f"{frozen} Refit with preset='accurate' or grid= to remove this bias.")
+    if rival := cautions.rival_optimum(record):
+        notes.append(rival)
     return notes

@@ -62,6 +62,19 @@ def history(record: Record) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="round"))
 
 
+def optima(record: Record) -> pd.DataFrame:
+    found = record.search.optima
+    if found is None:
+        penalties = [
+            (slot.span, matrix) for slot in record.design.smooths for matrix in slot.part.penalties
+        ]
+        sizes = [record.theta[span] @ matrix @ record.theta[span] for span, matrix in penalties]
+        found = np.array([[record.loglik, record.loglik - record.sp @ sizes / 2, 1, *record.theta]])
+    columns = ["loglik", "penalised_loglik", "starts", *record.design.names]
+    table = pd.DataFrame(found, columns=columns, copy=True).astype({"starts": int})
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="optimum"))
+
+
 def state_table(record: Record) -> pd.DataFrame:
     counts: dict[Label, dict[Label, int]] = {}
     for start, end, count in record.account.moves:

@@ -29,7 +29,7 @@ from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.design.design import Design
 from pymsmgam.estimation.criteria import CRITERIA
-from pymsmgam.estimation.likelihoods import markov
+from pymsmgam.estimation.likelihoods import chunks
 
 
 def likelihood_of(own_model, data, grid=None, method="auto"):
@@ -196,7 +196,7 @@ def test_threads_and_chunks_do_not_change_the_result(cav4, monkeypatch):
     likelihood = likelihood_of(own, data_of(mixed(cav4), "censored"), grid=0.5)
     phi = likelihood.starting_values()
     whole = likelihood.at(phi)
-    monkeypatch.setattr(markov, "PIECES_PER_CHUNK", 256)
+    monkeypatch.setattr(chunks, "PIECES_PER_CHUNK", 256)
     alone, together = (replace(likelihood, threads=threads).at(phi) for threads in (1, 3))
     assert alone.loglik == together.loglik == pytest.approx(whole.loglik, rel=1e-13)
     assert (alone.outer == together.outer).all()

@@ -136,7 +136,7 @@ def _chosen(
     return pd.concat([column_of(frame, name, "columns=") for name in _listed(columns)], axis=1)
 
 
-def _tidied(frame: pd.DataFrame, missing: list[str], conventions: Conventions) -> pd.DataFrame:
+def _tidied(frame: pd.DataFrame, missing: list[object], conventions: Conventions) -> pd.DataFrame:
     """A typed format keeps its types. Its text is trimmed, and empty text is missing."""
     result = {}
     for name, column in frame.items():

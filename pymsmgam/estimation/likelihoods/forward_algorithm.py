@@ -78,8 +78,13 @@ class HiddenStates:
             current = after[:, step] = log_sum(before[:, None, step] + log_matrices[:, :, step])
         return Filtered(before, after)
 
+    def values(self, gamma: Floats) -> Floats:
+        intervals, predictors = self.intervals, self.predictors(gamma)
+        moves = intervals.at(intervals.predictors.values(gamma)).matrices()
+        logs = self.log_matrices(moves, predictors)[0]
+        return self._values(self.filter(self.log_initial(predictors), logs))
+
     def terms(self, gamma: Floats) -> tuple[Floats, Floats]:
-        """Each interval's log-likelihood given the past, and its score in ``gamma``."""
         intervals, rates, predictors = (
             self.intervals,
             self.intervals.predictors,
@@ -89,15 +94,12 @@ class HiddenStates:
         moves = transitions.matrices()
         logs, slopes = self.log_matrices(moves, predictors)
         filtered = self.filter(self.log_initial(predictors), logs)
-        total = log_sum(filtered.after)
-        terms = np.where(total > LOG_ZERO / 2, total, -np.inf)
-        terms[self.steps[0].stop :] -= log_sum(filtered.before[:, self.steps[0].stop :])
         # The chance of each state at an interval's start (row), given that at its end (column).
         origin = np.exp(filtered.before[:, None] + logs - filtered.after)
         origin *= filtered.after > LOG_ZERO / 2
 
         # The score of each interval's own move and emission, given the state at its end.
-        local = np.zeros((len(moves), self.size, len(total)))
+        local = np.zeros((len(moves), self.size, len(self.index)))
         before = np.divide(origin, moves, out=np.zeros_like(moves), where=moves > 0)
         for layer in self._layers:
             only = np.zeros(self._possible.shape)
@@ -110,14 +112,20 @@ class HiddenStates:
                     features * slopes[member]
                 )
 
-        after, scores = np.exp(filtered.after - total), np.empty(local.shape[1:])
+        after, scores = np.exp(filtered.after - log_sum(filtered.after)), np.empty(local.shape[1:])
         carried = self._initial_scores(predictors)
         for step in self.steps:
             carried = np.einsum("ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step])
             carried += local[:, :, step]
             scores[:, step] = np.einsum("jpn,jn->pn", carried, after[:, step])
             carried -= scores[:, step]
-        return terms, scores
+        return self._values(filtered), scores
+
+    def _values(self, filtered: Filtered) -> Floats:
+        total, later = log_sum(filtered.after), slice(self.steps[0].stop, None)
+        values = np.where(total > LOG_ZERO / 2, total, -np.inf)
+        values[later] -= log_sum(filtered.before[:, later])
+        return values
 
     def _initial_logits(self, predictors: Floats) -> Floats:
         return predictors[len(self.emission.bears_on) :, self.steps[0]]

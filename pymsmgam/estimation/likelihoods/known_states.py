@@ -1,13 +1,18 @@
 """Terms of the likelihood that run from one known state to the next row: the common, fast case."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.estimation.likelihoods.observations import Observations
+from pymsmgam.estimation.likelihoods.chunks import DIFFERENCE_STEP
+from pymsmgam.estimation.likelihoods.observations import Observations, width
 from pymsmgam.estimation.likelihoods.predictors import Predictors
-from pymsmgam.estimation.likelihoods.transition_matrices import Intervals
+from pymsmgam.estimation.likelihoods.transition_matrices import Intervals, TransitionMatrices
+from pymsmgam.markov.graph import pull, push
 
-DIFFERENCE_STEP = 1e-6
+Features = list[tuple[int, Floats, slice]]  # each edge's, for the pieces' own log rates
 
 
 class KnownStates:
@@ -19,28 +24,86 @@ class KnownStates:
         self._before = seen.sets.take(seen.start[index], axis=1)
         self._seen = seen.sets.take(seen.end[index], axis=1)
 
+    def values(self, gamma: Floats) -> Floats:
+        at = self._at(gamma)
+        return np.log((push(self._before, at.probabilities()) * at.closing(self._seen)).sum(axis=0))
+
     def terms(self, gamma: Floats) -> tuple[Floats, Floats]:
-        """Each interval's log-likelihood and its score in ``gamma[:size]``."""
-        intervals = self.intervals
-        value, gradient = self._sensitivity(intervals.predictors.values(gamma))
-        if intervals.whole:
-            return np.log(value), intervals.predictors.scores(gradient / value)
-        return np.log(value), intervals.sum_pieces(intervals.predictors.scores(gradient)) / value
+        value, gradient = self._at(gamma).sensitivity(self._before, self._seen)
+        return np.log(value), self._scores(gradient, value)
 
     def information(self, gamma: Floats, weight: Floats) -> Floats:
-        """Minus the Hessian, for intervals of one piece, by differences in the few log rates."""
-        predictors = self.intervals.predictors
-        log_rates = predictors.values(gamma)
-        value, gradient = self._sensitivity(log_rates)
-        base = gradient / value
-        curvature = np.empty((self.size, self.size))
-        for member, features, span in predictors.each():
-            moved = log_rates.copy()
-            moved[member] += DIFFERENCE_STEP
-            value, gradient = self._sensitivity(moved)
-            change = (base - gradient / value) * (weight / DIFFERENCE_STEP)
-            curvature[span] = features @ predictors.scores(change).T
-        return curvature
+        """By differences in the few log rates, of all pieces at once, and the product rule."""
+        intervals, at = self.intervals, self._at(gamma)
+        left, right = at.around_pieces(self._before, at.closing(self._seen))
+        value, gradient = at.by_piece(left, right, self._seen)
+        scale, features = (weight / value)[intervals.owner], list(self._features(at))
+        second = self._bend(at, gradient * scale)
+        onward, backward = np.empty((2, len(gradient), *left.shape))
+        for edge, own, span in features:
+            log_rates, beyond = at.log_rates.copy(), right.copy()
+            log_rates[edge] += DIFFERENCE_STEP
+            moved = TransitionMatrices(intervals, log_rates)
+            beyond[:, intervals.last] = moved.closing(self._seen)
+            change = (moved.by_piece(left, beyond, self._seen)[1] - gradient) * scale
+            for other, theirs, columns in features:
+                second[span, columns] += (own * change[other]) @ theirs.T / DIFFERENCE_STEP
+            if not intervals.whole:
+                onward[edge] = push(left, moved.piece_matrices - at.piece_matrices)
+                backward[edge] = pull(moved.piece_matrices, beyond) - pull(at.piece_matrices, right)
+        if not intervals.whole:
+            across = self._across_pieces(at, features, onward, backward * scale)
+            second += (across + across.T) / DIFFERENCE_STEP**2
+        scores = self._scores(at.at_nodes(gradient), value) * np.sqrt(weight)
+        return scores @ scores.T - second
 
-    def _sensitivity(self, log_rates: Floats) -> tuple[Floats, Floats]:
-        return self.intervals.at(log_rates).sensitivity(self._before, self._seen)
+    def _at(self, gamma: Floats) -> TransitionMatrices:
+        return self.intervals.at(self.intervals.predictors.values(gamma))
+
+    def _scores(self, gradient: Floats, value: Floats) -> Floats:
+        intervals = self.intervals
+        gradient /= value if intervals.whole else value[intervals.owner]
+        return intervals.sum_pieces(intervals.predictors.scores(gradient))
+
+    def _features(self, at: TransitionMatrices) -> Iterator[tuple[int, Floats, slice]]:
+        early, late = self.intervals.early, self.intervals.late
+        for edge, features, span in self.intervals.predictors.each():
+            if at.halves is not None:
+                start = features.take(early, axis=1)
+                change, features = features.take(late, axis=1) - start, features.copy()
+                features[:, early] = start + change * at.late_shares[0][edge]
+                features[:, late] = start + change * at.late_shares[1][edge]
+            yield edge, features, span
+
+    def _bend(self, at: TransitionMatrices, gradient: Floats) -> Floats:
+        """The second derivatives that come of a half step's log rate not being linear."""
+        second, early, late = np.zeros((self.size,) * 2), self.intervals.early, self.intervals.late
+        if at.halves is not None:
+            bend = at.halves.bend * (gradient.take(early, axis=1) + gradient.take(late, axis=1))
+            for edge, features, span in self.intervals.predictors.each():
+                change = features.take(late, axis=1) - features.take(early, axis=1)
+                second[span, span] = (change * bend[edge]) @ change.T
+        return second
+
+    def _across_pieces(
+        self, at: TransitionMatrices, features: Features, onward: Floats, backward: Floats
+    ) -> Floats:
+        """Second derivatives in an earlier piece (row) and a later one (column).
+
+        ``onward`` and ``backward`` hold what each log rate does to the vector that leaves a
+        piece, forwards and backwards. The first is carried along until it meets the second.
+        """
+        living, steps = np.flatnonzero(~self.intervals.graph.absorbing), self.intervals.runs.steps
+        matrices = at.piece_matrices[np.ix_(living, living)]
+        onward, backward = onward[:, living], backward[:, living]
+        across = np.zeros((self.size, self.size))
+        carried = np.zeros((len(living), self.size, width(steps[1]).stop))
+        for earlier, later in pairwise(steps):
+            going = slice(earlier.start, earlier.start + width(later).stop)
+            carried = np.einsum("ipn,ijn->jpn", carried[:, :, width(later)], matrices[:, :, going])
+            for edge, own, span in features:
+                carried[:, span] += onward[edge, :, None, going] * own[:, going]
+            for edge, own, span in features:
+                met = np.einsum("ipn,in->pn", carried, backward[edge, :, later])
+                across[:, span] += met @ own[:, later].T
+        return across

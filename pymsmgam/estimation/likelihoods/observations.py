@@ -1,6 +1,6 @@
 """What the likelihood is a product over: intervals between rows, cut into pieces of time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -10,6 +10,8 @@ from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.estimation.likelihoods.emissions import Emission, Joint, RecordedState
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.hidden import InitialDistribution, Misclassification
+
+_PER_INTERVAL = ("subject", "weight", "start", "end", "kind", "misread", "pieces")
 
 
 class Kind(IntEnum):
@@ -23,7 +25,11 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True)
 class Observations:
-    """Intervals in order of subject and time. Their pieces lie in the same order."""
+    """Intervals in order of subject and time. Their pieces lie in the same order.
+
+    A jump that ends an interval takes the rates of its last piece. With ``magnus``, pieces pair
+    off as the halves of fourth-order steps, and an odd last one has no length.
+    """
 
     graph: Graph
     misclassification: Misclassification | None
@@ -37,9 +43,20 @@ class Observations:
     misread: Bools  # that row is subject to misclassification
     pieces: Ints  # how many
     length: Floats  # of each piece
+    time: Floats  # at which its log rates are given
+    magnus: bool = False
 
     def __len__(self) -> int:
         return len(self.subject)
+
+    def take(self, index: Ints) -> "Observations":
+        """Some intervals, which must make whole runs between known states."""
+        own = self.pieces_of(index)
+        taken = {name: getattr(self, name)[index] for name in _PER_INTERVAL}
+        return replace(self, length=self.length[own], time=self.time[own], **taken)
+
+    def pieces_of(self, index: Ints) -> Ints:
+        return ranges(self.first_piece[index], self.pieces[index])
 
     @property
     def emission(self) -> Emission:
@@ -95,3 +112,8 @@ class Runs:
 def width(step: slice) -> slice:
     """The runs that reach a position."""
     return slice(0, step.stop - step.start)
+
+
+def ranges(firsts: Ints, counts: Ints) -> Ints:
+    """Several runs of consecutive numbers, end to end."""
+    return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

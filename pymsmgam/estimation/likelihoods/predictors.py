@@ -1,7 +1,7 @@
 """Linear predictors over orthonormal features, and the chain rule back through them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ class Group:
 
     members: tuple[int, ...]
     features: Floats  # (features, rows); uncorrelated, with mean square one
+    from_columns: Floats  # times the design's columns, gives the features
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Predictors:
     rows: int
     groups: tuple[Group, ...]
     offset: Floats | None
+
+    @classmethod
+    def fixed(cls, values: Floats) -> "Predictors":
+        """Values that no coefficient moves."""
+        none = Group(tuple(range(len(values))), values[:0], np.empty((0, 0)))
+        return cls(len(values), values.shape[1], (none,), values)
 
     @cached_property
     def size(self) -> int:
@@ -49,12 +56,22 @@ class Predictors:
                 yield member, group.features, slice(start, start + size)
 
     def take(self, rows: Ints) -> "Predictors":
-        groups = tuple(Group(g.members, g.features.take(rows, axis=1)) for g in self.groups)
+        groups = tuple(replace(g, features=g.features.take(rows, axis=1)) for g in self.groups)
         offset = None if self.offset is None else self.offset.take(rows, axis=1)
         return Predictors(self.count, len(rows), groups, offset)
 
+    def only(self, members: list[int]) -> "Predictors":
+        """Some of the predictors, numbered afresh. Their coefficients keep their order."""
+        groups = tuple(
+            replace(group, members=own)
+            for group in self.groups
+            if (own := tuple(members.index(k) for k in group.members if k in members))
+        )
+        offset = None if self.offset is None else self.offset[members]
+        return Predictors(len(members), self.rows, groups, offset)
+
     def values(self, gamma: Floats) -> Floats:
-        values = np.empty((self.count, self.rows))
+        values = np.zeros((self.count, self.rows))
         for group, span in self.spans():
             own = gamma[span].reshape(len(group.members), len(group.features))
             values[list(group.members)] = own @ group.features
@@ -76,19 +93,16 @@ class Predictors:
 
 
 def orthonormalise(blocks: Sequence[Floats]) -> tuple[Floats, Floats]:
-    """Features F and a map R with ``columns.T @ theta == F.T @ (R @ theta)``.
+    """Maps W and R: the features F are ``W @ columns``, and ``columns.T == F.T @ R``.
 
     The columns come in blocks of shape (columns, rows). QR never squares them, so a covariate
     far from zero, such as a calendar year, loses no accuracy.
     """
     size, rows = sum(len(block) for block in blocks), blocks[0].shape[1]
     if size == 0:
-        return np.empty((0, rows)), np.empty((0, 0))
-    step = max(_ROWS_PER_QR, 4 * size)
-    slabs = [slice(start, start + step) for start in range(0, rows, step)]
+        return np.empty((0, 0)), np.empty((0, 0))
     triangle = np.empty((0, size))
-    for slab in slabs:
-        columns = np.concatenate([block[:, slab] for block in blocks])
+    for _, columns in _slabs(blocks):
         triangle = qr_triangle(np.vstack([triangle, qr_triangle(columns.T)]))
     triangle /= np.sqrt(rows)
     scale = np.linalg.norm(triangle, axis=0)
@@ -96,8 +110,18 @@ def orthonormalise(blocks: Sequence[Floats]) -> tuple[Floats, Floats]:
     _, singular, directions = np.linalg.svd(triangle / scale, full_matrices=False)
     kept = singular > 1e-13
     singular, directions = singular[kept, None], directions[kept]
-    forward = directions / singular / scale
-    features = np.empty((len(forward), rows))
-    for slab in slabs:
-        features[:, slab] = forward @ np.concatenate([block[:, slab] for block in blocks])
-    return features, singular * directions * scale
+    return directions / singular / scale, singular * directions * scale
+
+
+def features_of(from_columns: Floats, blocks: Sequence[Floats]) -> Floats:
+    features = np.empty((len(from_columns), blocks[0].shape[1]))
+    for slab, columns in _slabs(blocks):
+        features[:, slab] = from_columns @ columns
+    return features
+
+
+def _slabs(blocks: Sequence[Floats]) -> Iterator[tuple[slice, Floats]]:
+    step = max(_ROWS_PER_QR, 4 * sum(len(block) for block in blocks))
+    for start in range(0, blocks[0].shape[1], step):
+        slab = slice(start, start + step)
+        yield slab, np.concatenate([block[:, slab] for block in blocks])

@@ -1,4 +1,4 @@
-"""Starting values: constant rates from counts of moves over time at risk."""
+"""Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
@@ -6,6 +6,8 @@ from scipy.sparse.csgraph import shortest_path
 from pymsmgam._types import Floats
 from pymsmgam.estimation.likelihoods.observations import Kind, Observations
 from pymsmgam.estimation.likelihoods.predictors import Predictors
+
+_TILT = 20.0  # fall of a log rate across the whole range of a clock
 
 
 def crude_predictors(
@@ -37,6 +39,30 @@ def crude_rates(seen: Observations) -> Floats:
     typical = seen.weight.mean()
     spare = times.sum() / counts.sum() * typical
     return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
+
+
+def tilts(seen: Observations, rates: Predictors, clocks: list[Floats]) -> list[Floats]:
+    """Changes of ``gamma`` that confine one transition to early times, or to late ones.
+
+    Where an unseen detour can explain the same rows as a direct move, the likelihood may have one
+    maximum for each way of dividing time between them.
+    """
+    graph, changes = seen.graph, []
+    if (seen.kind >= Kind.EXACT).all():
+        return []
+    for edge, (start, end) in enumerate(graph.edges):
+        if not graph.keeping(np.arange(len(graph.edges)) != edge).reach[start, end]:
+            continue
+        for clock in clocks:
+            share = (clock - clock.min()) / (np.ptp(clock) or 1)
+            for fall in (share, 1 - share):
+                change = np.zeros((rates.count, rates.rows))
+                change[edge] = 1 - _TILT * fall
+                gamma = rates.total(change) / rates.rows
+                # A formula that ignores the clock can follow the mean alone.
+                if gamma @ gamma - change[edge].mean() ** 2 > change[edge].var() / 4:
+                    changes.append(gamma)
+    return changes
 
 
 def _initial_logits(seen: Observations) -> Floats:

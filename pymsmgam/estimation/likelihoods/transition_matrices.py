@@ -9,6 +9,8 @@ from pymsmgam.estimation.likelihoods.observations import Kind, Observations, Run
 from pymsmgam.estimation.likelihoods.predictors import Predictors
 from pymsmgam.markov.exponential import propagator
 from pymsmgam.markov.graph import multiply, pull, push
+from pymsmgam.markov.magnus import HalfSteps
+from pymsmgam.markov.propagator import Propagator
 
 _MOST_EXPOSURE = 1e12  # a faster rate is instantaneous to working precision
 
@@ -30,9 +32,32 @@ class Intervals:
         self.stay = np.concatenate([stay[width(step)] for step in self.runs.steps])
         self.may_remain = (kind != Kind.DEATH).astype(float)
         self.may_jump = np.isin(kind, (Kind.DEATH, Kind.EXACT)).astype(float)
+        # The pieces that are the two halves of each fourth-order step.
+        seconds = self.runs.steps[1::2] if seen.magnus else []
+        halves = [
+            (
+                np.arange(first.start, first.stop)[width(second)],
+                np.arange(second.start, second.stop),
+            )
+            for first, second in zip(self.runs.steps[::2], seconds, strict=False)
+        ]
+        both = np.hstack([np.empty((2, 0), dtype=np.intp), *halves])
+        self.early: Ints = both[0]
+        self.late: Ints = both[1]
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The interval of each piece."""
+        return np.concatenate([self.runs.order[width(step)] for step in self.runs.steps])
 
     def at(self, log_rates: Floats) -> "TransitionMatrices":
-        return TransitionMatrices(self, np.exp(np.minimum(log_rates, self.ceiling)))
+        """``log_rates`` are those at the pieces' times, and are overwritten."""
+        if not len(self.early):
+            return TransitionMatrices(self, log_rates)
+        halves = HalfSteps(log_rates.take(self.early, axis=1), log_rates.take(self.late, axis=1))
+        for row, first, second in zip(log_rates, halves.first, halves.second, strict=True):
+            row[self.early], row[self.late] = first, second
+        return TransitionMatrices(self, log_rates, halves)
 
     def sum_pieces(self, values: Floats) -> Floats:
         """From a value for each piece to their sum for each interval. May overwrite its input."""
@@ -46,25 +71,35 @@ class Intervals:
 class TransitionMatrices:
     """The matrices of some intervals at given rates: their pieces, then any closing jump."""
 
-    def __init__(self, intervals: Intervals, rates: Floats) -> None:
-        self._of, self.rates = intervals, rates
-        self._pieces = propagator(
-            intervals.graph, rates, intervals.length, intervals.method, intervals.stay
-        )
+    def __init__(
+        self, intervals: Intervals, log_rates: Floats, halves: HalfSteps | None = None
+    ) -> None:
+        self._of, self.log_rates, self.halves = intervals, log_rates, halves
+        self.rates = rates = np.exp(np.minimum(log_rates, intervals.ceiling))
         closing = rates if intervals.whole else rates.take(intervals.last, axis=1)
         self._jumps = closing * intervals.may_jump
 
     @cached_property
-    def _piece_matrices(self) -> Floats:
+    def _pieces(self) -> Propagator:
+        of = self._of
+        return propagator(of.graph, self.rates, of.length, of.method, of.stay)
+
+    @cached_property
+    def piece_matrices(self) -> Floats:
         return self._pieces.matrices()
+
+    @cached_property
+    def late_shares(self) -> tuple[Floats, Floats]:
+        assert self.halves is not None
+        return self.halves.late_shares
 
     def probabilities(self) -> Floats:
         """P over each interval, up to the instant before its closing row."""
         steps = self._of.runs.steps
-        product = self._piece_matrices[:, :, steps[0]].copy()
+        product = self.piece_matrices[:, :, steps[0]].copy()
         for step in steps[1:]:
             going = product[:, :, width(step)]
-            going[:] = multiply(going, self._piece_matrices[:, :, step])
+            going[:] = multiply(going, self.piece_matrices[:, :, step])
         return product if self._of.whole else product.take(self._of.rank, axis=2)
 
     def matrices(self) -> Floats:
@@ -76,22 +111,44 @@ class TransitionMatrices:
         return matrices
 
     def sensitivity(self, before: Floats, seen: Floats) -> tuple[Floats, Floats]:
-        """``before @ matrices() @ seen``, and its gradient in the log rates of every piece."""
-        of, graph = self._of, self._of.graph
-        flow = self._jumps * seen[graph.target]
-        after = of.may_remain * seen + graph.leaving @ flow
-        if of.whole:
-            reached, gradient = self._pieces.sensitivity(before, after)
-            gradient += reached[graph.source] * flow
-        else:
-            reached, gradient = self._pieces.sensitivity(*self._around_pieces(before, after))
-            reached = reached.take(of.last, axis=1)
-            gradient[:, of.last] += reached[graph.source] * flow
-        return np.einsum("in,in->n", reached, after), gradient
+        """``before @ matrices() @ seen``, and its gradient in the log rates given to `at`."""
+        value, gradient = self.by_piece(*self.around_pieces(before, self.closing(seen)), seen)
+        return value, self.at_nodes(gradient)
 
-    def _around_pieces(self, before: Floats, after: Floats) -> tuple[Floats, Floats]:
+    def closing(self, seen: Floats) -> Floats:
+        """The likelihood of the closing row, from each state in the instant before it."""
+        graph = self._of.graph
+        return self._of.may_remain * seen + graph.leaving @ (self._jumps * seen[graph.target])
+
+    def by_piece(self, left: Floats, right: Floats, seen: Floats) -> tuple[Floats, Floats]:
+        """`sensitivity` in each piece's own log rates, given the vectors on either side of it."""
+        of, graph = self._of, self._of.graph
+        reached, gradient = self._pieces.sensitivity(left, right)
+        if not of.whole:
+            reached, right = reached.take(of.last, axis=1), right.take(of.last, axis=1)
+        jumps = reached[graph.source] * (self._jumps * seen[graph.target])
+        if of.whole:
+            gradient += jumps
+        else:
+            for row, own in zip(gradient, jumps, strict=True):
+                row[of.last] += own
+        return np.einsum("in,in->n", reached, right), gradient
+
+    def at_nodes(self, gradient: Floats) -> Floats:
+        """Turn a gradient in the pieces' log rates into one in those given to `at`, in place."""
+        if self.halves is not None:
+            early, late = self._of.early, self._of.late
+            for row, first_share, second_share in zip(gradient, *self.late_shares, strict=True):
+                first, second = row[early], row[late]
+                row[late] = own = first * first_share + second * second_share
+                row[early] = first + second - own
+        return gradient
+
+    def around_pieces(self, before: Floats, after: Floats) -> tuple[Floats, Floats]:
         """The vectors on either side of each piece, by a forward and a backward pass."""
-        runs, matrices = self._of.runs, self._piece_matrices
+        if self._of.whole:
+            return before, after
+        runs, matrices = self._of.runs, self.piece_matrices
         left, right = np.empty((2, *matrices.shape[1:]))
         left[:, runs.steps[0]] = before.take(runs.order, axis=1)
         right[:, self._of.last] = after

@@ -1,32 +1,28 @@
 """`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import Literal, NoReturn
-
-import numpy as np
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
-from pymsmgam.assembly.features import estimable
+from pymsmgam.assembly.building import likelihood_of
+from pymsmgam.assembly.features import require_estimable
 from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Shared, Specification
-from pymsmgam.errors import ModelError, listing, require_choice
+from pymsmgam.errors import require_choice
 from pymsmgam.estimation.covariance import covariance
-from pymsmgam.estimation.criteria import CRITERIA
 from pymsmgam.estimation.estimate import MOST_STEPS, estimate
-from pymsmgam.estimation.likelihoods.markov import default_threads
+from pymsmgam.estimation.likelihoods.chunks import default_threads
 from pymsmgam.markov.exponential import METHODS
+from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
+from pymsmgam.record.cautions import caution
 from pymsmgam.record.contents import Settings
 from pymsmgam.record.from_estimate import make_record
 from pymsmgam.results.fit import Fit
-from pymsmgam.results.tables import penalty_names
-
-_LARGEST_SP = 1e100
 
 
 class Model:
@@ -104,9 +100,11 @@ class Model:
         data: PanelData,
         *,
         sp: Sequence[float | None] | Floats | float | None = None,
-        criterion: Literal["ubre", "reml"] = "ubre",
-        information: Literal["outer", "observed"] = "outer",
-        grid: Times | None = None,
+        preset: Literal["paper", "accurate"] | None = None,
+        criterion: Literal["ubre", "reml", "marginal"] | None = None,
+        information: Literal["outer", "observed"] | None = None,
+        grid: Times | Literal["exact"] | Preset | None = Preset.GRID,
+        starts: int | None = None,
         method: Literal["auto", "eigen", "series"] = "auto",
         cluster: bool | str | None = None,
         max_iter: int = MOST_STEPS,
@@ -121,14 +119,24 @@ class Model:
         sp : list of float, optional
             Fixed smoothing parameters on mgcv's scale, in the order of ``fit.smooths()``.
             An entry of None is chosen automatically, as all are by default.
-        criterion : {"ubre", "reml"}, default "ubre"
-            How smoothing parameters are chosen. REML smooths more, and more stably.
-        information : {"outer", "observed"}, default "outer"
+        preset : {"paper", "accurate"}, optional
+            "accurate" is ``grid="exact", criterion="marginal", information="observed"``: use it
+            for results that you report. "paper" is ``grid=None, criterion="ubre",
+            information="outer"``. With no preset the paper's method is used, with an
+            `ApproximationWarning` where that matters. The next three arguments override it.
+        criterion : {"ubre", "reml", "marginal"}, optional
+            How smoothing parameters are chosen. "marginal" is the Laplace marginal likelihood
+            with the observed information; its intervals and AIC allow for their uncertainty.
+        information : {"outer", "observed"}, optional
             The matrix behind edf and covariance: the paper's outer product of scores, or the
             observed information that msm reports. The estimates are the same.
-        grid : float or array, optional
-            A step or cut points, for cells common to all subjects with rates at their
-            midpoints. By default rates are frozen at the start of each interval.
+        grid : "exact", float, array or None, optional
+            "exact" lets rates vary continuously, on a mesh that is chosen and checked for you.
+            A step or cut points make cells common to all subjects, with rates at their
+            midpoints. None freezes rates at the start of each interval.
+        starts : int, optional
+            Climb from this many starting points, keep the best, and list the maxima found in
+            ``fit.optima``. By default there is one, and a cheap search with ``grid="exact"``.
         method : {"auto", "eigen", "series"}, default "auto"
             How matrix exponentials are computed. "eigen" still hands ill-conditioned intervals
             to the series.
@@ -155,54 +163,41 @@ class Model:
         Warns
         -----
         ConvergenceWarning, IdentifiabilityWarning, DataWarning
+        ApproximationWarning, OptimumWarning
         """
-        require_choice("criterion", criterion, tuple(CRITERIA))
-        require_choice("information", information, ("outer", "observed"))
+        how = Method.of(preset, grid, criterion, information)
         require_choice("method", method, METHODS)
-        threads = default_threads() if threads is None else threads
-        for name, count in (("max_iter", max_iter), ("threads", threads)):
-            if not isinstance(count, Integral) or count < 1:
-                raise ModelError(f"{name} must be a positive whole number, not {count!r}.")
+        threads = checked_count("threads", default_threads() if threads is None else threads)
+        max_iter = checked_count("max_iter", max_iter)
+        if starts is not None or not how.exact:
+            starts = checked_count("starts", 1 if starts is None else starts)
 
         with serial_blas(), progress_bar(progress, "Fitting", "steps") as bar:
             sample = sample_for(self._specification, data)
             column = data._subject if cluster is True else cluster or None
             clusters = None if column is None else cluster_codes(data, sample.rows, column)
-            edges = cell_edges(grid, sample.rows.time)
+            edges = None if how.exact else cell_edges(how.grid, sample.rows.time)
             timeline = Timeline.of(self._specification, sample, edges)
             design = Design.learn(self._specification, sample)
-            given = _given_sp(design, sp)
+            given = given_sp(design, sp)
+            settings = Settings(
+                given,
+                how.criterion,
+                how.information,
+                method,
+                max_iter,
+                edges,
+                column,
+                how.exact,
+                preset,
+                starts,
+            )
 
-            likelihood = estimable(design, timeline, method, threads)
-            found = estimate(likelihood, given, criterion, max_iter, tick=bar.update)
-            spread = covariance(likelihood, found, information, clusters)
-
-        settings = Settings(given, criterion, information, method, int(max_iter), edges, column)
-        record = make_record(
-            design, settings, data, timeline, likelihood.coordinates, found, spread
-        )
+            likelihood = likelihood_of(design, timeline, how.exact, method, threads)
+            require_estimable(design, likelihood.coordinates)
+            found = estimate(likelihood, given, how.criterion, max_iter, None, bar.update, starts)
+            del likelihood  # its mesh may have been replaced, and is large
+            spread = covariance(found, how.information, clusters, how.criterion == "marginal")
+            record = make_record(design, settings, data, timeline, found, spread)
+        caution(record, timeline, found, spread, clusters)
         return Fit(record, data)
-
-
-def _given_sp(design: Design, sp: Sequence[float | None] | Floats | float | None) -> Floats:
-    """One for each penalty, from the argument or else from the formulas; NaN to be chosen."""
-    written = np.concatenate([np.empty(0), *(slot.part.sp for slot in design.smooths)])
-    written = np.where(written < 0, np.nan, written)
-    if sp is None:
-        return written
-    entries = np.atleast_1d(np.asarray(sp, dtype=object)).tolist()
-    # The table of smooths has a row without sp for each unpenalised one; accept its column whole.
-    rows = [bool(s.part.penalties) for s in design.smooths for _ in s.part.penalties or [0]]
-    if len(entries) == len(rows):
-        entries = [entry for entry, penalised in zip(entries, rows, strict=True) if penalised]
-    try:
-        valid = all(entry is None or 0 <= entry <= _LARGEST_SP for entry in entries)
-    except (TypeError, ValueError):
-        valid = False
-    if not valid or len(entries) != len(written):
-        raise ModelError(
-            f"sp needs {len(written)} finite numbers, zero or more (or None to choose one), for: "
-            f"{listing(penalty_names(design))}. It was {sp!r}."
-        )
-    given = np.array(entries, dtype=float)
-    return np.where(np.isnan(given), written, given)

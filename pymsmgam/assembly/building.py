@@ -1,0 +1,16 @@
+"""The likelihood that a model and its settings call for."""
+
+from pymsmgam.assembly.exact import ExactLikelihood
+from pymsmgam.assembly.features import assemble
+from pymsmgam.assembly.timeline import Timeline
+from pymsmgam.design.design import Design
+from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+
+
+def likelihood_of(
+    design: Design, timeline: Timeline, exact: bool, method: str, threads: int = 1
+) -> MarkovLikelihood:
+    """Rates that are constant between rows are exact without a mesh."""
+    if exact and timeline.sample.moving & set(design.used_by(design.rates)):
+        return ExactLikelihood.of(design, timeline, method, threads)
+    return assemble(design, timeline, method, threads)

@@ -1,0 +1,136 @@
+"""The likelihood of the Kolmogorov equations, on a mesh that is refined until it is accurate."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.assembly.features import assemble, held_matrices, moving_matrices, rate_predictors
+from pymsmgam.assembly.mesh import Mesh
+from pymsmgam.assembly.timeline import Timeline
+from pymsmgam.design.design import Design, Matrices
+from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+from pymsmgam.estimation.likelihoods.predictors import Predictors
+from pymsmgam.markov.magnus import HalfSteps
+
+TOLERANCE = 0.002  # in log L
+_ORDINARY = 2500  # intervals; past this the tolerance grows as the sampling error of log L does
+_CANCELLING = 10.0  # how far errors of either sign are trusted to cancel
+_MOST_ROUNDS = 120
+_INTERVALS_AT_ONCE = 50_000
+
+
+def tolerance(timeline: Timeline) -> float:
+    return TOLERANCE * timeline.seen.unit * max(1.0, np.sqrt(len(timeline.seen) / _ORDINARY))
+
+
+def total_error(errors: Floats) -> float:
+    return float(max(abs(errors.sum()), np.abs(errors).sum() / _CANCELLING))
+
+
+def worst(errors: Floats, allowed: float) -> Bools:
+    """The fewest intervals whose mending brings the total well within what is allowed."""
+    order = np.argsort(np.abs(errors))
+    left = np.maximum(
+        np.abs(np.cumsum(errors[order])), np.cumsum(np.abs(errors[order])) / _CANCELLING
+    )
+    chosen = np.zeros(len(errors), dtype=bool)
+    chosen[order[np.argmax(~(left <= allowed / 2)) :]] = True
+    return chosen & (errors != 0)
+
+
+@dataclass(frozen=True)
+class ExactLikelihood(MarkovLikelihood):
+    """It keeps the design, so as to evaluate it again on a finer mesh."""
+
+    design: Design = field(kw_only=True)
+    timeline: Timeline = field(kw_only=True)
+    mesh: Mesh = field(kw_only=True)
+
+    @classmethod
+    def of(cls, design: Design, timeline: Timeline, method: str, threads: int) -> "ExactLikelihood":
+        mesh = Mesh.first(design, timeline)
+        timeline = mesh.laid_on(timeline)
+        own = assemble(design, timeline, method)
+        arrays = own.seen, own.rates, own.emitted, own.coordinates
+        return cls(*arrays, method, threads, design=design, timeline=timeline, mesh=mesh)
+
+    def refined(self, phi: Floats) -> tuple["ExactLikelihood", float]:
+        return self._refined(self.coordinates.to_theta @ phi)
+
+    def accurate_at(self, theta: Floats) -> "ExactLikelihood":
+        return self._refined(theta)[0]
+
+    def _refined(self, theta: Floats) -> tuple["ExactLikelihood", float]:
+        """Halve steps where halving changes the likelihood, until little would change."""
+        seen, mesh, allowed = self.seen, self.mesh, tolerance(self.timeline)
+        run = np.cumsum(seen.opens) - 1
+        emitted = self.emitted.values((self.coordinates.theta_to_gamma @ theta)[self.rates.size :])
+        held = self._log_rates(held_matrices(self.design, self.timeline), theta, len(seen))
+        errors, roughness = np.zeros(len(seen)), np.zeros(len(mesh.left))
+        changed = np.arange(len(seen))
+        for remaining in range(_MOST_ROUNDS, 0, -1):
+            heads = np.flatnonzero(seen.opens[changed])
+            for index in np.split(changed, heads[_INTERVALS_AT_ONCE::_INTERVALS_AT_ONCE]):
+                own, steps = mesh.within(index)
+                errors[index], roughness[steps] = self._halving(
+                    own, index, theta, held[:, index], emitted[:, index]
+                )
+            # A mesh that had to change gets a margin, as the estimate will move a little.
+            if (
+                total_error(errors) <= allowed * (1 if mesh is self.mesh else 0.75)
+                or remaining == 1
+            ):
+                break
+            # An error shows in later rows too, where states are hidden: mend whole runs.
+            mended = np.isin(run, run[worst(errors, allowed)])
+            roughest = np.zeros(run[-1] + 1)
+            np.maximum.at(roughest, run[mesh.interval], roughness)
+            split = mended[mesh.interval] & (roughness >= roughest[run[mesh.interval]] / 20)
+            mesh, changed = mesh.halved(split), np.flatnonzero(mended)
+            roughness = np.repeat(roughness, 1 + split)
+        if mesh is self.mesh:
+            return self, total_error(errors)
+        timeline = mesh.laid_on(self.timeline)
+        rates = rate_predictors(self.design, timeline, like=self.rates)[0]
+        return replace(
+            self, seen=timeline.seen, rates=rates, timeline=timeline, mesh=mesh
+        ), total_error(errors)
+
+    def _log_rates(self, matrices: Matrices, theta: Floats, count: int) -> Floats:
+        return self.design.predict(self.design.rates, matrices, theta[:, None], count)[:, :, 0]
+
+    def _halving(
+        self, mesh: Mesh, index: Ints, theta: Floats, held: Floats, emitted: Floats
+    ) -> tuple[Floats, Floats]:
+        """What halving every step does to each interval's log L, and to each step's exposures."""
+        timeline, values, exposures = self.timeline.take(index), [], []
+        for own in (mesh, mesh.halved()):
+            laid = own.laid_on(timeline)
+            logs = self._log_rates(moving_matrices(self.design, laid), theta, len(laid.seen.time))
+            logs += held.repeat(laid.seen.pieces, axis=1)
+            rates, first = Predictors.fixed(logs), own.halves(timeline)[1]
+            likelihood = MarkovLikelihood(
+                laid.seen,
+                rates,
+                Predictors.fixed(emitted),
+                self.coordinates,
+                self.method,
+                self.threads,
+            )
+            values.append(likelihood.by_interval(np.empty(0)))
+            halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1))
+            exposures.append(
+                [
+                    np.exp(np.minimum(h, 200)) * (own.right - own.left)
+                    for h in (halves.first, halves.second)
+                ]
+            )
+        coarse, fine = (first + second for first, second in exposures)
+        quadrature = np.abs(coarse - fine[:, ::2] - fine[:, 1::2]).sum(axis=0)
+        # Rates that change within a step do not commute; this is the size of what that leaves.
+        leaning = np.abs(exposures[0][0] - exposures[0][1]).sum(axis=0)
+        commutator = leaning * np.minimum(coarse.sum(axis=0), 1) ** 3 / 100
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(values[1] - values[0], nan=1.0, posinf=1.0, neginf=-1.0)
+        return errors * 16 / 15, quadrature + commutator

@@ -1,0 +1,60 @@
+"""Smoothing parameters by the Laplace marginal likelihood, with the observed information.
+
+Where a transition has few events, M is far below H, and a criterion built on M lets the hazard
+dive to zero at no cost. H also changes little from round to round, so the search settles quickly.
+"""
+
+import numpy as np
+
+from pymsmgam._types import Floats
+from pymsmgam.estimation.criteria import Reml, clipped
+from pymsmgam.estimation.scoring import Climber
+from pymsmgam.estimation.smoothing import FIXED_POINT, UNSETTLED, Round, search
+
+_MOST_ROUNDS = 60
+_SETTLED = 0.01  # change in edf that a further round would make
+_REACH = 5.0  # how far one round may lower log sp: the quadratic model is poor far away
+_CLIMBED = 1e-4  # the quadratic model takes the rest of the way
+
+
+def select_marginal(
+    climber: Climber, given: Floats, ranges: Floats, log_sp: Floats
+) -> tuple[Floats, str, list[Round]]:
+    """As `select`. A move that reverses the one before is halved."""
+    likelihood, free, sp = climber.likelihood, np.isnan(given), given.copy()
+    penalties, metric = likelihood.coordinates.penalties, likelihood.coordinates.metric
+    low, moderate, high = ranges[:, free]
+    pace, last = np.ones(len(log_sp)), np.zeros(len(log_sp))
+    rounds: list[Round] = []
+    while True:
+        sp[free] = np.exp(log_sp)
+        climber.maximise(penalties.total(sp), _CLIMBED if rounds else 1e-2)
+        point, information = climber.point, clipped(climber.measure_information(), metric)
+        working = Reml(likelihood, point, information)
+        edf = working.edf(sp)[0]
+        # The criterion is flat at a huge sp, so a search from there could never come back.
+        lowest = np.maximum(low, np.minimum(log_sp, moderate) - _REACH)
+        origins = [log_sp, np.minimum(log_sp, moderate + 2)]
+        wished = [
+            _with(given, search(working, sp, free, origin, lowest, high, 1e-4))
+            for origin in origins[: 1 + int((origins[1] < log_sp - 4).any())]
+        ]
+        values = [working(own)[0] + 0.05 * place for place, own in enumerate(wished)]
+        wish = np.log(wished[int(np.argmin(values))][free]) - log_sp
+        pace = np.where(wish * last < 0, pace / 2, np.minimum(1.25 * pace, 1))
+        pace[np.abs(wish) < np.abs(last) / 2] **= 0.5
+        changes = [
+            abs(working.edf(_with(given, log_sp + own))[0] - edf) for own in np.diag(pace * wish)
+        ]
+        score = working(sp)[0] - 2 * point.loglik
+        rounds.append(Round(sp.copy(), point.loglik, edf, score, max(changes), climber.steps))
+        log_sp, last = log_sp + pace * wish, wish
+        if max(changes) < _SETTLED or len(rounds) == _MOST_ROUNDS:
+            outcome = FIXED_POINT if max(changes) < _SETTLED else UNSETTLED
+            return _with(given, log_sp), outcome, rounds
+
+
+def _with(given: Floats, log_sp: Floats) -> Floats:
+    sp = given.copy()
+    sp[np.isnan(given)] = np.exp(log_sp)
+    return sp

@@ -1,0 +1,108 @@
+"""Looking for other maxima of the penalised likelihood, at fixed smoothing parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pymsmgam._types import Floats
+from pymsmgam.estimation.likelihood import Likelihood, Point
+from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
+
+_OWN_STARTS = 4  # of the search that is made unasked
+_SCOUTING_STEPS = 60
+_SUBJECTS_TO_SCOUT = 2000
+_ROUGH = 0.05  # tolerance of a first climb
+_BASIN = 3.0  # standard errors from a known maximum, at which a cheap climb gives up
+_HOPELESS = 15.0  # this far behind after a rough climb, a maximum is not polished unasked
+_SCATTER = (1.0, 2.0, 4.0)  # root mean square changes of the log rates, at random starts
+
+
+@dataclass
+class Optimum:
+    climber: Climber
+    starts: int = 1  # how many led to it
+
+
+def search_optima(
+    first: Climber,
+    penalty: Floats,
+    starts: int | None,
+    climber_at: Callable[[Likelihood, Point], Climber],
+) -> list[Optimum]:
+    """The distinct maxima, beginning with the one that ``first`` has reached.
+
+    ``starts`` counts that one's too. None asks for a cheap search: from the few points that the
+    likelihood itself suggests, and on a sample of a large cohort.
+    """
+    likelihood, optima = first.likelihood, [Optimum(first)]
+    points = _starting_points(first, starts)
+    if starts is None and points and likelihood.subjects > 2 * _SUBJECTS_TO_SCOUT:
+        points = _scouted(first, penalty, points, climber_at)
+    for phi in points:
+        if not (point := likelihood.at(phi)).finite:
+            continue
+        climber = climber_at(likelihood, point)
+        near = partial(same_optimum, climber, optima, penalty, _BASIN if starts is None else 1)
+        climber.maximise(penalty, _ROUGH, _SCOUTING_STEPS if starts is None else None, near)
+        if (known := near()) is None:
+            behind = (first.objective(penalty) - climber.objective(penalty)) / likelihood.unit
+            if starts is None and behind > _HOPELESS:
+                continue
+            if not climber.maximise(penalty, ACCEPTABLE):
+                continue
+            known = same_optimum(climber, optima, penalty)
+        if known is None:
+            optima.append(Optimum(climber))
+        else:
+            known.starts += 1
+    return optima
+
+
+def _starting_points(first: Climber, starts: int | None) -> list[Floats]:
+    """The likelihood's own suggestions, those that the data resist least first; then at random."""
+    point, coordinates = first.point, first.likelihood.coordinates
+    count = _OWN_STARTS if starts is None else starts - 1
+    points = first.likelihood.other_starts(point.phi) if count else []
+    points.sort(key=lambda phi: float((phi - point.phi) @ point.outer @ (phi - point.phi)))
+    rng, free = np.random.default_rng(0), coordinates.penalties.free
+    while starts is not None and len(points) < count:
+        change = np.zeros_like(point.phi)
+        change[:free] = rng.normal(size=free) / np.sqrt(max(free, 1))
+        points.append(point.phi + change * _SCATTER[len(points) % len(_SCATTER)])
+    return points[:count]
+
+
+def _scouted(
+    first: Climber,
+    penalty: Floats,
+    points: list[Floats],
+    climber_at: Callable[[Likelihood, Point], Climber],
+) -> list[Floats]:
+    """Those maxima of a regular sample of the subjects that differ from the one already known."""
+    every = first.likelihood.subjects // _SUBJECTS_TO_SCOUT
+    sample = first.likelihood.resampled((np.arange(first.likelihood.subjects) % every == 0) * 1)
+    found: list[Optimum] = []
+    for phi in (first.point.phi, *points):
+        if (point := sample.at(phi)).finite:
+            climber = climber_at(sample, point)
+            climber.maximise(penalty, _ROUGH, _SCOUTING_STEPS)
+            if same_optimum(climber, found, penalty) is None:
+                found.append(Optimum(climber))
+    least = found[0].climber.objective(penalty) - sample.unit * _HOPELESS / every**0.5
+    return [own.climber.point.phi for own in found[1:] if own.climber.objective(penalty) > least]
+
+
+def same_optimum(
+    climber: Climber, optima: list[Optimum], penalty: Floats, within: float = 1
+) -> Optimum | None:
+    """A known maximum within some standard errors, or as high and along a direction left open."""
+    unit = climber.likelihood.unit
+    for optimum in optima:
+        gap = climber.point.phi - optimum.climber.point.phi
+        apart = [gap @ (own.point.outer + penalty) @ gap for own in (climber, optimum.climber)]
+        level = abs(climber.objective(penalty) - optimum.climber.objective(penalty)) < 1e-3 * unit
+        if max(apart) < unit * within**2 or (level and min(apart) < unit):
+            return optimum
+    return None

@@ -1,0 +1,111 @@
+"""What a user is warned of when a fit is finished, and reminded of in its summary."""
+
+import numpy as np
+
+from pymsmgam._types import Ints
+from pymsmgam.assembly import diagnosis
+from pymsmgam.assembly.exact import tolerance
+from pymsmgam.assembly.features import name_terms
+from pymsmgam.assembly.timeline import Timeline
+from pymsmgam.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    OptimumWarning,
+    warn,
+)
+from pymsmgam.estimation.covariance import Covariance
+from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.record.contents import Record
+
+_DRIFT_THAT_MATTERS = 0.05
+_NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
+_ENOUGH_CLUSTERS = 20
+
+
+def frozen_rates(record: Record) -> str | None:
+    if record.drift <= _DRIFT_THAT_MATTERS:
+        return None
+    return (
+        "The intervals are long enough for frozen rates to matter: by mid-interval some rates "
+        f"have moved by {record.drift:.0%} on average."
+    )
+
+
+def rival_optimum(record: Record) -> str | None:
+    optima = record.search.optima
+    unit = record.account.weighted_intervals / record.account.intervals
+    if optima is None or len(optima) < 2 or optima[0, 1] - optima[1, 1] > _NEARLY_AS_GOOD * unit:
+        return None
+    errors = np.sqrt(np.maximum(record.cov.diagonal(), 1e-300))
+    most = np.argmax(np.abs(optima[1, 3:] - optima[0, 3:]) / errors)
+    return (
+        "The likelihood has a second maximum that is nearly as good: its penalised log-likelihood "
+        f"differs by {abs(optima[0, 1] - optima[1, 1]):.2f}, and it differs most in "
+        f"{name_terms(record.design, np.array([most]))}. The intervals describe only the maximum "
+        "reported. fit.optima lists both; a simpler formula there usually leaves one."
+    )
+
+
+def caution(
+    record: Record,
+    timeline: Timeline,
+    found: Estimate,
+    covariance: Covariance,
+    clusters: Ints | None,
+) -> None:
+    if len(mixed := diagnosis.mixes_density_and_probability(timeline)):
+        warn(
+            "Some exactly timed rows could be either a stay or a jump, because the state is "
+            f"censored or may be misread ({timeline.sample.rows.named(mixed)}). As in msm, a "
+            "probability and a density are added there, so the fit depends on the unit of time. "
+            "Mark such rows as not exact, or as known_state.",
+            DataWarning,
+        )
+    if trouble := diagnosis.convergence_trouble(found):
+        warn(trouble, ConvergenceWarning)
+    elif covariance.saddle:
+        warn(
+            "The observed information is not positive definite, so this may not be a maximum; "
+            "the outer product of scores was used instead. Try a simpler model.",
+            ConvergenceWarning,
+        )
+    if len(record.unidentified):
+        warn(
+            f"The data do not determine {name_terms(record.design, record.unidentified)}: the "
+            "estimate has run towards infinity or has no information, usually because no such "
+            "case was seen in some group. The rest of the fit is usable. "
+            + diagnosis.remedies(record.design, record.unidentified),
+            IdentifiabilityWarning,
+        )
+    if found.error > tolerance(timeline):
+        warn(
+            f"The log-likelihood could be computed only to about {found.error:.2g}, as some rate "
+            "varies too fast. Check for a term that is infinite at some time, or lower k.",
+            ConvergenceWarning,
+        )
+    if rival := rival_optimum(record):
+        warn(rival, OptimumWarning)
+    if (frozen := frozen_rates(record)) and record.settings.preset != "paper":
+        warn(
+            f"{frozen} Hazards, probabilities and life expectancies can be biased by as much. "
+            "Refit with preset='accurate', or pass preset='paper' to keep this method knowingly.",
+            ApproximationWarning,
+        )
+    if clusters is not None:
+        _few_clusters(record, timeline, clusters)
+
+
+def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:
+    sizes = np.bincount(clusters[timeline.seen.subject], timeline.seen.weight)
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    if effective < _ENOUGH_CLUSTERS:
+        column = record.settings.cluster
+        warn(
+            f"cluster={column!r} makes only {len(sizes)} clusters, worth {effective:.0f} of equal "
+            f"size. With fewer than {_ENOUGH_CLUSTERS}, sandwich and bootstrap intervals are too "
+            "narrow: with 5, a 95% interval covers about 88%. Model the clusters instead, with "
+            f"factor({column}) or s(factor({column}), bs='re').",
+            ApproximationWarning,
+        )
