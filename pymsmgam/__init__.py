@@ -10,7 +10,7 @@ from pymsmgam.checks.counts import CountCheck
 from pymsmgam.data.files.table import read_table
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
-from pymsmgam.design.specification import Shared
+from pymsmgam.design.arguments import Shared
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,

@@ -1,8 +1,8 @@
 # The formula allow-list. Text is parsed and its tree checked before any of it is evaluated, and
 # it is then evaluated where only these functions exist. docs/formulas.md lists them for users.
 
-SMOOTHS <- c("s", "te", "ti")
-BASES <- c("cr", "cs", "cc", "ps", "cp", "bs", "tp", "ts", "re")
+SMOOTHS <- c("s", "te", "ti", "t2")
+BASES <- c("cr", "cs", "cc", "ps", "cp", "bs", "tp", "ts", "re", "fs", "sz", "ad", "gp", "ds")
 SUMMARIES <- c("mean", "median", "sd", "min", "max", "quantile")
 CONSTANTS <- list(T = TRUE, F = FALSE, pi = pi)
 ALLOWED <- list(
@@ -12,12 +12,22 @@ ALLOWED <- list(
     "I", "c", "list", "abs", "sign", "sqrt", "exp", "expm1", "log", "log2", "log10", "log1p",
     "sin", "cos", "tan", "tanh", "floor", "ceiling", "round", "pmin", "pmax", "ifelse",
     "as.numeric", "as.integer", "as.logical", "factor", "as.factor", "ordered", "cut", "scale",
-    "mean", "min", "max"
+    "mean", "min", "max", "seq", "interaction", "as.ordered"
   ),
   stats = c("relevel", "poly", "offset", "median", "sd", "quantile"),
   splines = c("ns", "bs"),
   mgcv = SMOOTHS
 )
+
+# A formula needs a few cut points, and must not be able to fill the memory with them.
+short_seq <- function(from = 1, to = NULL, by = NULL, length.out = NULL) {
+  arguments <- Filter(Negate(is.null), list(from = from, to = to, by = by, length.out = length.out))
+  count <- if (is.null(length.out)) abs(c(to, 1)[1] - from[1]) / abs(c(by, 1)[1]) else length.out
+  if (any(lengths(arguments) != 1) || !isTRUE(count <= 1e4)) {
+    stop("seq() takes single numbers, and may give at most 10,000 values")
+  }
+  do.call(seq.default, arguments)
+}
 
 # The environment that formulas are evaluated in. `pkg::f` has been checked, and just means `f`.
 formula_functions <- local({
@@ -28,6 +38,7 @@ formula_functions <- local({
       for (package in c("base", "stats", "splines")) {
         for (name in ALLOWED[[package]]) home[[name]] <- getExportedValue(package, name)
       }
+      home$seq <- short_seq
       home[["::"]] <- function(package, name) home[[as.character(substitute(name))]]
       known <<- home
     }

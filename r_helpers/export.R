@@ -5,11 +5,13 @@ export_part <- function(part) {
     list(name = column$name, call = parse_checked(column$call), levels = column$levels,
          ordered = column$ordered)
   })
-  result <- list(transitions = part$transitions, coefficients = part$coefficients, columns = columns)
+  result <- list(transitions = part$transitions, multipliers = part$multipliers,
+                 coefficients = part$coefficients, columns = columns)
   if (!is.null(part$recipe$smooth)) return(c(result, list(smooth = smooth_of(part$recipe))))
   formula <- formula_of(parse_checked(part$recipe$formula, is_formula = TRUE))
   environment(formula) <- baseenv()
-  c(result, list(formula = formula, intercept = part$recipe$intercept))
+  c(result, list(formula = formula, intercept = part$recipe$intercept,
+                 borrowed = part$recipe$borrowed))
 }
 
 export_fit <- function(path, fit) {

@@ -17,7 +17,8 @@ freeze <- function(tree, data) {
   name <- function_name(tree)
   if (name %in% SUMMARIES) return(unname(evaluate(tree, data)))
   learner <- switch(name,
-    factor = , as.factor = , ordered = freeze_factor,
+    factor = , as.factor = , ordered = , as.ordered = freeze_factor,
+    interaction = freeze_interaction,
     cut = freeze_cut,
     poly = , ns = , bs = , scale = freeze_basis,
     return(tree)
@@ -26,11 +27,15 @@ freeze <- function(tree, data) {
 }
 
 freeze_factor <- function(tree, name, value, data) {
-  if (name == "ordered") tree$ordered <- TRUE
+  if (name %in% c("ordered", "as.ordered")) tree$ordered <- TRUE
   tree[[1]] <- quote(factor)
   tree <- match.call(factor, tree)
   if (is.null(tree$levels)) tree$levels <- levels(factor(evaluate(tree$x, data)))
   tree
+}
+
+freeze_interaction <- function(tree, name, value, data) {
+  call("factor", tree, levels = levels(droplevels(value)))
 }
 
 freeze_cut <- function(tree, name, value, data) {
@@ -96,7 +101,8 @@ step_values <- function(columns, data) {
 }
 
 # One column of a model frame, as plain data: its frozen text and, for a factor, its levels.
-learn_column <- function(tree, data) {
+# With `flag_levels`, a logical is a factor too.
+learn_column <- function(tree, data, flag_levels = FALSE) {
   name <- as_text(tree)
   frozen <- freeze(tree, data)
   value <- evaluate(frozen, data)
@@ -117,6 +123,7 @@ learn_column <- function(tree, data) {
       )
     }
   }
+  if (flag_levels && is.logical(value)) value <- factor(value)
   if (is.character(value)) value <- factor(value, sort(unique(value), method = "radix"))
   levels <- if (is.factor(value)) enc2utf8(levels(droplevels(value)))
   if (length(levels) == 1) {

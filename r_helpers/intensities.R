@@ -23,7 +23,11 @@ pymsmgam_design <- function(fit, newdata) {
   terms <- Filter(function(term) any(term$transitions %in% fit$transitions$label), fit$terms)
   blocks <- lapply(terms, pymsmgam_term, fit, newdata)
   sapply(fit$transitions$label, simplify = FALSE, function(label) {
-    own <- blocks[vapply(terms, function(term) label %in% term$transitions, NA)]
+    used <- vapply(terms, function(term) label %in% term$transitions, NA)
+    own <- Map(function(x, term) {
+      multiplier <- c(term$multipliers[term$transitions == label], 1)[1]
+      structure(x * multiplier, offset = attr(x, "offset") * multiplier)
+    }, blocks[used], terms[used])
     structure(do.call(cbind, own), offset = Reduce(`+`, lapply(own, attr, "offset")))
   })
 }
@@ -45,7 +49,8 @@ pymsmgam_term <- function(term, fit, newdata) {
     settings <- options(contrasts = c("contr.treatment", "contr.poly"))
     on.exit(options(settings))
     x <- stats::model.matrix(terms, frame)
-    x <- x[, term$intercept | attr(x, "assign") > 0, drop = FALSE]
+    borrowed <- attr(x, "assign") %in% match(term$borrowed, attr(terms, "term.labels"))
+    x <- x[, (term$intercept | attr(x, "assign") > 0) & !borrowed, drop = FALSE]
     offset <- stats::model.offset(frame)
   } else {
     frame <- lapply(frame, function(value) if (is.factor(value)) value else as.numeric(value))

@@ -3,7 +3,8 @@
 
 SMOOTH_CLASSES <- c(
   "mgcv.smooth", "tensor.smooth", "cr.smooth", "cs.smooth", "cyclic.smooth", "pspline.smooth",
-  "cpspline.smooth", "Bspline.smooth", "tprs.smooth", "ts.smooth", "random.effect"
+  "cpspline.smooth", "Bspline.smooth", "tprs.smooth", "ts.smooth", "random.effect",
+  "t2.smooth", "fs.interaction", "sz.interaction", "gp.smooth", "duchon.spline"
 )
 
 # An object with attributes beyond dim, or a list's names, becomes list(.value, .attributes).
@@ -34,14 +35,26 @@ from_plain <- function(x) {
 checked_smooth <- function(smooth, supplied) {
   names <- c(smooth$term, setdiff(smooth$by, "NA"))
   sound <- inherits(smooth, SMOOTH_CLASSES) && all(names %in% supplied) &&
-    identical(make.names(names), names) && length(smooth$term) == smooth$dim
+    identical(make.names(names), names) &&
+    (length(smooth$term) == smooth$dim || inherits(smooth, c("fs.interaction", "sz.interaction")))
   if (sound && inherits(smooth, c("cr.smooth", "cs.smooth"))) {
     sound <- length(smooth$xp) == smooth$bs.dim && length(smooth$F) == smooth$bs.dim^2
   }
   if (sound && inherits(smooth, c("tprs.smooth", "ts.smooth"))) {
     null <- mgcv::null.space.dimension(smooth$dim, smooth$p.order[1])
-    sound <- ncol(smooth$Xu) == smooth$dim && ncol(smooth$UZ) == smooth$bs.dim &&
+    sound <- ncol(smooth$Xu) == smooth$dim &&
+      ncol(smooth$UZ) == smooth$bs.dim + null * isTRUE(smooth$drop.null > 0) &&
       nrow(smooth$UZ) == nrow(smooth$Xu) + null
+  }
+  if (sound && inherits(smooth, c("fs.interaction", "sz.interaction"))) {
+    # mgcv predicts these by turning the object into the basis that it names.
+    base <- smooth
+    class(base) <- smooth$base$bs
+    own <- intersect(names(smooth$base), c("term", "bs.dim", "dim"))
+    base[own] <- smooth$base[own]
+    sound <- all(smooth$base$bs %in% SMOOTH_CLASSES) && all(smooth$fterm %in% smooth$term) &&
+      !inherits(base, c("fs.interaction", "sz.interaction")) &&
+      !is.null(checked_smooth(base, supplied))
   }
   if (!isTRUE(sound)) refuse("model", "The smooth ", smooth$label, " is not one that mgcv built.")
   if (!is.null(smooth$margin)) smooth$margin <- lapply(smooth$margin, checked_smooth, supplied)

@@ -47,6 +47,13 @@ def paper_fit():
     )
 
 
+@cache
+def accurate_fit():
+    return model(ILLNESS_DEATH, SPLINE, shared="dage + ihd").fit(
+        panel(pm.datasets.cav_illness_death()), preset="accurate"
+    )
+
+
 def first_subjects(frame, count):
     return frame[frame["PTNUM"].isin(frame["PTNUM"].unique()[:count])].copy()
 

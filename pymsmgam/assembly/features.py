@@ -156,10 +156,13 @@ def _predictors(
             from_columns, to_features = orthonormalise(blocks)
             for k in members:
                 maps.append(np.zeros((len(from_columns), design.size)))
-                maps[-1][:, np.concatenate([s.indices for s in design.slots_of([k])])] = to_features
+                slots = design.slots_of([k])
+                scales = np.repeat([s.multiplier(k) for s in slots], [p.width for p in parts])
+                maps[-1][:, np.concatenate([s.indices for s in slots])] = to_features * scales
         own = tuple(k - which.start for k in members)
         groups.append(Group(own, features_of(from_columns, blocks), from_columns))
-        for part in parts:
-            if offset is not None and (added := matrices[part][1]) is not None:
-                offset[list(own)] += added
+    for slot in design.slots_of(which):
+        if offset is not None and (added := matrices[slot.part][1]) is not None:
+            for k in slot.block.predictors:
+                offset[k - which.start] += slot.multiplier(k) * added
     return Predictors(len(which), n, tuple(groups), offset), np.vstack(maps)

@@ -1,51 +1,102 @@
-"""Checking that each smooth's basis is large enough, by doubling it."""
+"""Checking each smooth's basis, by doubling it and by moving its knots to the events."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pymsmgam._types import Floats
 from pymsmgam.assembly.building import likelihood_of
 from pymsmgam.assembly.features import require_estimable
 from pymsmgam.checks.context import Context
-from pymsmgam.design.design import Design
-from pymsmgam.errors import ConvergenceWarning, warn
+from pymsmgam.design.arguments import EVENTS
+from pymsmgam.design.design import Design, Slot
+from pymsmgam.design.learning import learn, moves
+from pymsmgam.errors import ConvergenceWarning, ModelError, warn
 from pymsmgam.estimation.covariance import covariance
 from pymsmgam.estimation.estimate import estimate
 
 _CROWDED = 0.9  # share of the present basis that the larger fit may use
 _AIC_GAIN = 2.0
+_PEAK = 10.0  # gain in AIC, and in deviance on one transition, that knots at the events must make
 _COLUMNS = [
-    "transition",
-    "term",
-    "size",
-    "edf",
-    "doubled_size",
-    "doubled_edf",
-    "aic_change",
-    "enough",
-]
+    "transition", "term", "size", "edf", "doubled_size", "doubled_edf", "aic_change", "enough",
+    "events_aic_change", "advice",
+]  # fmt: skip
 
 
 def check_k(context: Context) -> pd.DataFrame:
-    record, settings = context.record, context.record.settings
+    record, design = context.record, context.record.design
     context.at_optimum()
-    if not record.design.smooths:
+    if not design.smooths:
         return pd.DataFrame(columns=_COLUMNS)
-    larger = Design.learn(record.design.specification, context.sample, enlarge=True)
-    likelihood = likelihood_of(larger, context.timeline, settings.exact, settings.method)
-    require_estimable(larger, likelihood.coordinates)
+    larger = learn(design.specification, context.sample, enlarge=True)
+    _, edf, change = _refit(context, larger, "doubled k")
+    events_change, peaked = _at_events(context)
+    rows = []
+    for slot, doubled in zip(design.smooths, larger.smooths, strict=True):
+        size, wanted, advice = slot.part.width, edf[doubled.span].sum(), ""
+        if doubled.part.width > size and wanted > _CROWDED * size and change < -_AIC_GAIN:
+            advice = "raise k"
+        if slot in peaked:
+            advice = (
+                f"the knots cannot follow a sharp peak: use knots={{{design.time!r}: 'events'}}"
+            )
+        own = (size, record.edf[slot.span].sum(), doubled.part.width, wanted, change, not advice)
+        rows.append((slot.block.label, slot.part.terms[0], *own, events_change, advice))
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _at_events(context: Context) -> tuple[float, list[Slot]]:
+    """The change in AIC with the knots of time at the events, and the smooths that it is due to."""
+    design, sample = context.record.design, context.sample
+    timed = [
+        s
+        for s in design.smooths
+        if design.time in s.part.variables and s.block.predictors[0] in design.rates
+    ]
+    knots = dict(design.specification.knots)
+    if not timed or knots.get(design.time) == EVENTS:
+        return np.nan, []
+    specification = replace(
+        design.specification, knots=tuple((knots | {design.time: EVENTS}).items())
+    )
+    try:
+        moved = learn(specification, sample)
+    except ModelError:  # a basis that takes no such knots
+        return np.nan, []
+    theta, _, change = _refit(context, moved, "knots at the events")
+
+    def distance(slot: Slot) -> float:
+        """Between the two fits, summed over the moves of its transitions."""
+        total = 0.0
+        for edge in slot.block.predictors:
+            columns = moves(specification, sample, [edge])
+            if n := len(columns[design.time]):
+                old, new = (
+                    own.predict(own.rates, own.matrices(own.rates, columns, n), b[:, None], n)[edge]
+                    for own, b in ((design, context.record.theta), (moved, theta))
+                )
+                total += float(np.minimum((new - old) ** 2, 1).sum())
+        return total
+
+    distances = [distance(slot) for slot in timed] if change < -_PEAK else []
+    least = min(max(distances, default=0), max(_PEAK, -change / 10))
+    return change, [slot for slot, own in zip(timed, distances, strict=False) if own >= least]
+
+
+def _refit(context: Context, design: Design, how: str) -> tuple[Floats, Floats, float]:
+    """Its coefficients, their edf, and the change in AIC with sp taken as known."""
+    record, settings = context.record, context.record.settings
+    likelihood = likelihood_of(design, context.timeline, settings.exact, settings.method)
+    require_estimable(design, likelihood.coordinates)
     free = np.full(len(likelihood.coordinates.penalties), np.nan)
     found = estimate(likelihood, free, settings.criterion, settings.max_iter)
     if not found.converged:
         warn(
-            "The refit with doubled k did not converge, so this check is unreliable.",
+            f"The refit with {how} did not converge, so this check is unreliable.",
             ConvergenceWarning,
         )
     edf = covariance(found, settings.information, None).edf
-    change = 2 * (edf.sum() - found.point.loglik) - 2 * (record.edf.sum() - record.loglik)
-    rows = []
-    for slot, doubled in zip(record.design.smooths, larger.smooths, strict=True):
-        size, wanted = slot.part.width, edf[doubled.span].sum()
-        cramped = doubled.part.width > size and wanted > _CROWDED * size and change < -_AIC_GAIN
-        own = (size, record.edf[slot.span].sum(), doubled.part.width, wanted, change, not cramped)
-        rows.append((slot.block.label, slot.part.terms[0], *own))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    change = 2 * (edf.sum() - found.point.loglik - record.edf.sum() + record.loglik)
+    return likelihood.coordinates.to_theta @ found.point.phi, edf, float(change)

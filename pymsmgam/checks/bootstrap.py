@@ -60,7 +60,7 @@ def bootstrap(
     context: Context, clusters: Ints, replicates: int, rng: Seed, n_jobs: int | None, progress: bool
 ) -> Record:
     record, replicates = context.record, checked_replicates(replicates)
-    open_now = Inverses(*context.at_optimum(), record.sp).open.shape[1]
+    open_now = Inverses(*context.at_optimum(), record.all_sp).open.shape[1]
     plain = context.likelihood.resampled(np.ones(len(clusters), dtype=np.intp))
     job = _Job(plain, record.settings, record.theta, clusters, open_now)
     seeds = random_generator(rng).integers(2**63, size=replicates).tolist()

@@ -121,7 +121,7 @@ def _refit(context: Context) -> Context | None:
     try:
         likelihood, settings = context.likelihood, record.settings
         start = likelihood.coordinates.phi_of(record.theta)
-        found = estimate(likelihood, record.sp, settings.criterion, settings.max_iter, start)
+        found = estimate(likelihood, record.all_sp, settings.criterion, settings.max_iter, start)
     except (PymsmgamError, CollinearError, np.linalg.LinAlgError):
         return None
     refitted = replace(record, theta=likelihood.coordinates.to_theta @ found.point.phi)

@@ -56,9 +56,10 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     row = np.maximum.accumulate(np.r_[moved, np.zeros(len(who), dtype=np.intp)][order])
     first = changes(subject)
     begin, row = np.where(first, time, np.roll(time, 1)), np.where(first, row, np.roll(row, 1))
-    columns = {name: sample.columns[name][row] for name in names}
+    columns = {name: own for name, own in sample.at(row, begin).items() if name in names}
     chosen, index = distinct_rows([begin, time, *columns.values()], len(time))
-    profiles = Profiles(design, len(time), columns, {}, (), pd.DataFrame())
+    origins = {name: begin for name in sample.rising if name in names}
+    profiles = Profiles(design, len(time), columns, {}, (), pd.DataFrame(), origins=origins)
     matrices = np.concatenate(
         [
             Batch(

@@ -13,7 +13,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.estimation.likelihoods.observations import Runs, width
 from pymsmgam.markov.paths import Jumps, advance
 from pymsmgam.prediction.batch import exp_rates
-from pymsmgam.prediction.cohorts import at_estimate, misread
+from pymsmgam.prediction.cohorts import misread
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.simulation.cohort import TOLERANCE, among
 from pymsmgam.simulation.schedule import Schedule, draw, record
@@ -35,7 +35,7 @@ def simulated_sample(
     seen = record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
 
     row = source[seen.row]
-    columns = {name: own[row] for name, own in sample.columns.items()} | {sample.time: seen.time}
+    columns = sample.at(row, seen.time)
     known = rows.known[row] & seen.planned
     state = np.where(known, seen.state, misread(context.record, seen.state, columns, Notes(), rng))
     # A row that was censored is censored again, if its code covers the new state.
@@ -55,23 +55,37 @@ def simulated_sample(
 def _jumps(
     context: Context, schedule: Schedule, source: Ints, start: Ints, rng: np.random.Generator
 ) -> Jumps:
-    """True paths under the fit's own piecewise-constant rates."""
+    """True paths under the fit's own rates: continuous, or constant on pieces."""
     fit, sample = context.record, context.sample
     begin, end = schedule.time[~schedule.last], schedule.time[~schedule.first]
+    continuous = context.likelihood.seen.magnus
     pieces = Pieces.of(begin, end, fit.settings.edges)
     interval = np.repeat(np.arange(len(begin)), pieces.counts)
     row, subject = source[~schedule.last][interval], schedule.subject[~schedule.last][interval]
-    columns = {name: own[row] for name, own in sample.columns.items()} | {sample.time: pieces.time}
-    rates = exp_rates(at_estimate(fit, fit.design.rates, columns, Notes()))
 
-    def constant(_time: Floats, piece: Ints, _state: Ints) -> Floats:
-        return rates.take(piece, axis=1)
+    def at(time: Floats, piece: Ints) -> Floats:
+        design, columns = fit.design, sample.at(row[piece], time)
+        parts = [p for p in design.parts_of(design.rates) if sample.moving & set(p.variables)]
+        matrices = (design.interpolate if continuous else design.evaluate)(
+            parts, columns, len(time)
+        )
+        moving = design.predict(design.rates, matrices, fit.theta[:, None], len(time))[:, :, 0]
+        return exp_rates(moving + held.take(piece, axis=1))
+
+    design, columns = fit.design, sample.at(row, pieces.time)
+    parts = [p for p in design.parts_of(design.rates) if not sample.moving & set(p.variables)]
+    matrices = design.evaluate(parts, columns, len(row))
+    held = design.predict(design.rates, matrices, fit.theta[:, None], len(row))[:, :, 0]
+    frozen = np.empty(0) if continuous else at(pieces.time, np.arange(len(row)))
+
+    def rates(time: Floats, piece: Ints, _state: Ints) -> Floats:
+        return at(time, piece) if continuous else frozen.take(piece, axis=1)
 
     runs = Runs.starting_at(np.diff(subject, prepend=-1) != 0)
     graph, state, found = fit.design.specification.graph, start[runs.order], []
     for step in runs.steps:
         own = runs.members[step]
         span = pieces.start[own], pieces.end[own]
-        jumps = advance(graph, constant, state[width(step)], own, *span, np.inf, TOLERANCE, rng)
+        jumps = advance(graph, rates, state[width(step)], own, *span, np.inf, TOLERANCE, rng)
         found.append((runs.order[jumps.subject], jumps.time, jumps.state))
     return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))

@@ -52,7 +52,7 @@ class Visits:
         visit = self._next(begin, time[self._dated] - begin, rng)
         time[self._dated] = np.clip(visit, time[self._dated], time.max())
         time[self._dated] = np.maximum(time[self._dated], np.nextafter(begin, np.inf))
-        columns = self._sample.columns | {self._sample.time: time}
+        columns = self._sample.at(np.arange(len(rows)), time)
         return replace(self._sample, rows=replace(rows, time=time), columns=columns, exact_death=())
 
     def completed(self, rng: np.random.Generator) -> tuple[Schedule, Ints]:

@@ -24,7 +24,7 @@ def influence(context: Context) -> pd.DataFrame:
     """One Newton step from the estimate, for the data without each subject in turn."""
     rows, record = context.sample.rows, context.record
     likelihood, point = context.at_optimum()
-    inverses = Inverses(likelihood, point, record.sp)
+    inverses = Inverses(likelihood, point, record.all_sp)
     root = inverses.identified @ inverses.observed
     logliks, scores = likelihood.by_subject(point.phi)
     standardised = scores @ root

@@ -12,7 +12,7 @@ from pymsmgam.data.columns import coded, column_of, suggestion
 from pymsmgam.data.files.table import read_table
 from pymsmgam.data.files.text import decode
 from pymsmgam.data.panel import PanelData
-from pymsmgam.design.specification import Shared
+from pymsmgam.design.arguments import Shared
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.model import Model
 

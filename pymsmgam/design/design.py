@@ -6,18 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.columns import Variable
-from pymsmgam.data.sample import Sample
 from pymsmgam.design.interpolation import Table
 from pymsmgam.design.parts import Part, may_jump
 from pymsmgam.design.specification import Block, Specification
-from pymsmgam.errors import ModelError, listing
 
-MAX_COEFFICIENTS = 3000
 R_CONSTANTS = ("T", "F", "pi")
-_MOST_REPEATED_ROWS = 2_000_000
 _WORTH_A_TABLE = 2000  # rows
 
 Matrices = dict[Part, tuple[Floats, Floats | None]]
@@ -35,6 +30,9 @@ class Slot:
     def indices(self) -> Ints:
         return np.arange(self.span.start, self.span.stop)
 
+    def multiplier(self, predictor: int) -> float:
+        return self.block.multipliers[self.block.predictors.index(predictor)]
+
 
 @dataclass(frozen=True)
 class Design:
@@ -45,36 +43,6 @@ class Design:
     time: str
     variables: dict[str, Variable]
     ranges: dict[str, tuple[float, float]]  # of the numeric variables
-
-    @classmethod
-    def learn(cls, specification: Specification, sample: Sample, enlarge: bool = False) -> "Design":
-        """Have R build the bases. ``enlarge`` doubles each k, as far as the data allow."""
-        formulas = list(dict.fromkeys(block.formula for block in specification.blocks))
-        rows = _training_rows(sample.rows.weight)
-        learnt = rbridge.call(
-            "learn_formulas",
-            formulas=[
-                {"text": f.text, "intercept": f.intercept, "contrasts": f.contrasts}
-                for f in formulas
-            ],
-            data={n: v.for_r(sample.columns[n][rows]) for n, v in sample.variables.items()},
-            knots={name: np.array(at) for name, at in specification.knots},
-            enlarge=enlarge,
-        )
-        made = [Part.of(plain) for plain in learnt["parts"]]
-        parts = {
-            formula: tuple(made[i - 1] for i in used)
-            for formula, used in zip(formulas, learnt["used"], strict=True)
-        }
-        ranges = {
-            name: (float(values.min()), float(values.max()))
-            for name, values in sample.columns.items()
-            if sample.variables[name].kind == "number"
-        }
-        by_block = tuple(parts[block.formula] for block in specification.blocks)
-        design = cls(specification, by_block, sample.time, sample.variables, ranges)
-        design._check()
-        return design
 
     @cached_property
     def slots(self) -> tuple[Slot, ...]:
@@ -179,8 +147,8 @@ class Design:
             share = x.T @ coefficients[slot.span]
             if offset is not None:
                 share += offset[:, None]
-            for k in slot.block.predictors:
-                values[k - predictors.start] += share
+            for k, multiplier in zip(slot.block.predictors, slot.block.multipliers, strict=True):
+                values[k - predictors.start] += share if multiplier == 1 else multiplier * share
         return values
 
     @cached_property
@@ -207,31 +175,3 @@ class Design:
             inset = 1e-12 * (high - low)  # log(x) is a usual variable, and x may start at zero
             self._tables[part] = Table.of(evaluate, low + inset, high)
         return self._tables[part](columns[name], evaluate), None
-
-    def _check(self) -> None:
-        if self.size > MAX_COEFFICIENTS:
-            raise ModelError(
-                f"The model has {self.size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}: "
-                "each step solves a dense system of that size. Lower k, or merge factor levels."
-            )
-        for k, label in enumerate(self.specification.predictors):
-            if not self.slots_of([k]):
-                raise ModelError(
-                    f"The formula of {label} has no terms, and nothing is shared with it. "
-                    "Write '1' for a constant."
-                )
-        if self.size == 0:
-            raise ModelError("The model has only offsets, so there is nothing to estimate.")
-        smoothed = {e["name"][0].strip("`") for s in self.smooths for e in s.part.expressions}
-        if unused := [name for name, _ in self.specification.knots if name not in smoothed]:
-            raise ModelError(
-                f"knots names {listing(unused)}, but the smooths are of "
-                f"{listing(sorted(smoothed))}."
-            )
-
-
-def _training_rows(weight: Floats) -> Ints | slice:
-    """Whole-number weights repeat their rows, so that bases match those of repeated subjects."""
-    if (weight == 1).all() or (weight % 1).any() or weight.sum() > _MOST_REPEATED_ROWS:
-        return slice(None)
-    return np.repeat(np.arange(len(weight)), weight.astype(int))

@@ -41,6 +41,18 @@ class Part:
         return "smooth" in self.recipe
 
     @property
+    def is_random(self) -> bool:
+        """Whether it is a random effect, of bs='re'."""
+        return self.is_smooth and "random.effect" in self.recipe["smooth"][".attributes"]["class"]
+
+    @cached_property
+    def fully_penalised(self) -> bool:
+        if len(self.penalties) < 2:
+            return bool(self.ranks.sum() >= self.width)
+        values = np.linalg.eigvalsh(sum(own / np.linalg.norm(own) for own in self.penalties))
+        return bool(values[0] > 1e-13 * values[-1])
+
+    @property
     def width(self) -> int:
         return len(self.names)
 

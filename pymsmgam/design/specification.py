@@ -4,44 +4,30 @@ A *predictor* is one linear predictor. The log rates come first, in the order of
 transitions, then the logits of the misclassification errors, then those of the initial state.
 """
 
-import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from numbers import Real
 
 import numpy as np
 
 from pymsmgam import rbridge
 from pymsmgam._types import Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
-from pymsmgam.errors import ModelError, listing
+from pymsmgam.design.arguments import (
+    InitialStates,
+    Knots,
+    Shared,
+    checked_errors,
+    checked_initial,
+    checked_knots,
+    checked_pairs,
+    formula_text,
+)
+from pymsmgam.errors import ModelError, listing, require_flag
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.hidden import InitialDistribution, Misclassification
 
 MAX_STATES = 50
-
-
-@dataclass(frozen=True)
-class Shared:
-    """A formula whose coefficients are common to several transitions.
-
-    Parameters
-    ----------
-    formula : str
-        The right-hand side of an mgcv formula. It adds no intercept unless it writes ``1``.
-        To share a baseline, write ``1`` here and ``0`` in the transitions' own formulas.
-    on : list of (from, to), optional
-        The transitions that share it. By default, all.
-    """
-
-    formula: str
-    on: Iterable[Pair] | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "formula", _text(self.formula, "pm.Shared"))
-        if self.on is not None:
-            object.__setattr__(self, "on", checked_pairs(self.on, "on="))
 
 
 @dataclass(frozen=True)
@@ -61,6 +47,7 @@ class Block:
     label: str
     formula: Formula
     predictors: tuple[int, ...]
+    multipliers: tuple[float, ...] = (1.0,)  # of its effect on each
 
 
 @dataclass(frozen=True)
@@ -70,8 +57,9 @@ class Specification:
     transitions: tuple[tuple[Pair, str], ...]
     shared: tuple[Shared, ...]
     errors: tuple[tuple[Pair, str | float], ...]
-    initial: str | tuple[tuple[Label, float | None], ...] | None
-    knots: tuple[tuple[str, tuple[float, ...]], ...]
+    initial: InitialStates
+    knots: Knots
+    select: bool = False
 
     @classmethod
     def of(
@@ -80,25 +68,28 @@ class Specification:
         shared: object,
         misclassification: object,
         initial: object,
-        knots: Mapping[str, Iterable[float]] | None,
+        knots: Mapping[str, Iterable[float] | str] | None,
+        select: bool = False,
     ) -> "Specification":
         if not isinstance(transitions, Mapping) or not transitions:
             raise ModelError(
                 "transitions must map each (from, to) pair to a formula, as in "
                 "{(1, 2): 's(time)', (1, 3): '1'}."
             )
+        require_flag("select", select)
         pairs = checked_pairs(transitions, "transitions")
-        texts = [_text(text, f"The transition {pair}") for pair, text in transitions.items()]
+        texts = [formula_text(text, f"The transition {pair}") for pair, text in transitions.items()]
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
         result = cls(
             tuple(zip(pairs, texts, strict=True)),
             tuple(
-                item if isinstance(item, Shared) else Shared(_text(item, "pm.Shared"))
+                item if isinstance(item, Shared) else Shared(formula_text(item, "pm.Shared"))
                 for item in several
             ),
-            _errors(misclassification),
-            _initial(initial),
-            _knots(knots),
+            checked_errors(misclassification),
+            checked_initial(initial),
+            checked_knots(knots),
+            bool(select),
         )
         result._check()
         return result
@@ -146,7 +137,7 @@ class Specification:
         if self.initial is None:
             fixed[living[0]] = 1
         elif isinstance(self.initial, str):
-            among = living
+            among = [i for i, state in enumerate(self.states) if state not in self.final]
         else:
             for state, chance in self.initial:
                 if chance is None:
@@ -177,6 +168,14 @@ class Specification:
             variables, intercept, _ = _describe(text)
             formula = Formula(text, variables, intercept, intercept or k in with_baseline)
             own.append(Block(label, formula, (k,)))
+        # With no baseline at all, the first factor has a column for every level.
+        based = {block.predictors[0] for block in own if block.formula.contrasts}
+        shared = [
+            b
+            if based & set(b.predictors)
+            else replace(b, formula=replace(b.formula, contrasts=False))
+            for b in shared
+        ]
         return (*own[: self.n_rates], *shared, *own[self.n_rates :])
 
     @property
@@ -212,11 +211,15 @@ class Specification:
             raise ModelError(
                 f"pm.Shared names {listing(unknown)}, but the transitions are {listing(pairs)}."
             )
-        on = tuple(sorted(pairs.index(pair) for pair in chosen))
+        multipliers = dict(
+            zip(map(pairs.index, chosen), item._multipliers or [1.0] * len(chosen), strict=True)
+        )
+        on = tuple(sorted(multipliers))
         names = ", ".join(self.predictors[k] for k in on)
         variables, contrasts, writes_one = _describe(item.formula)
         formula = Formula(item.formula, variables, writes_one and contrasts, contrasts)
-        return Block("shared" if len(on) == len(pairs) else f"shared({names})", formula, on)
+        label = "shared" if len(on) == len(pairs) else f"shared({names})"
+        return Block(label, formula, on, tuple(multipliers[k] for k in on))
 
     def _check(self) -> None:
         if len(self.states) > MAX_STATES:
@@ -243,74 +246,3 @@ class Specification:
 def _describe(text: str) -> tuple[tuple[str, ...], bool, bool]:
     found = rbridge.call("describe_formula", text=text)
     return found["variables"], bool(found["intercept"][0]), bool(found["writes_one"][0])
-
-
-def _text(formula: object, owner: str) -> str:
-    if not isinstance(formula, str):
-        raise ModelError(f"{owner} needs a formula as text, such as '1' or 'x', not {formula!r}.")
-    # R would end the formula at a line break, so join the lines, less their comments.
-    lines = [re.sub(r"#[^'\"`]*$", "", line).strip() for line in formula.splitlines()]
-    return " ".join(filter(None, lines)).removeprefix("~").strip()
-
-
-def checked_pairs(items: object, role: str) -> tuple[Pair, ...]:
-    pairs = []
-    for item in items if isinstance(items, Iterable) else [items]:
-        pair = tuple(map(plain_label, item)) if isinstance(item, tuple | list) else ()
-        if len(pair) != 2 or not all(isinstance(state, str | int | float) for state in pair):
-            raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
-        if pair[0] == pair[1] or pair in pairs:
-            raise ModelError(f"{role} has {pair}: list each pair of different states once.")
-        pairs.append((pair[0], pair[1]))
-    if not pairs:
-        raise ModelError(f"{role} needs at least one pair of states.")
-    return tuple(pairs)
-
-
-def _errors(misclassification: object) -> tuple[tuple[Pair, str | float], ...]:
-    if misclassification is None or misclassification in ([], (), {}):
-        return ()
-    pairs = checked_pairs(misclassification, "misclassification")
-    if not isinstance(misclassification, Mapping):
-        return tuple((pair, "1") for pair in pairs)
-    errors: list[tuple[Pair, str | float]] = []
-    for pair, value in zip(pairs, misclassification.values(), strict=True):
-        if not isinstance(value, Real):
-            errors.append((pair, _text(value, f"The misclassification {pair}")))
-        elif 0 <= float(value) < 1:
-            errors.append((pair, float(value)))
-        else:
-            raise ModelError(
-                f"The misclassification {pair} is {value!r}. Give a probability below 1 to fix "
-                "it, or a formula such as '1' to estimate it."
-            )
-    return tuple(errors)
-
-
-def _initial(initial: object) -> str | tuple[tuple[Label, float | None], ...] | None:
-    if initial is None or (isinstance(initial, str) and initial == "estimate"):
-        return initial
-    if isinstance(initial, Mapping):
-        chances = list(initial.values())
-        if all(isinstance(p, Real) and float(p) >= 0 for p in chances) and (
-            abs(sum(chances) - 1) < 1e-8
-        ):
-            return tuple((plain_label(state), float(p)) for state, p in initial.items())
-    elif isinstance(initial, list | tuple) and len(set(initial)) == len(initial) > 0:
-        return tuple((plain_label(state), None) for state in initial)
-    raise ModelError(
-        "initial must be 'estimate', a list of the states to estimate it among, or a dict of "
-        f"probabilities that sum to 1, such as {{1: 0.9, 2: 0.1}}; not {initial!r}."
-    )
-
-
-def _knots(
-    knots: Mapping[str, Iterable[float]] | None,
-) -> tuple[tuple[str, tuple[float, ...]], ...]:
-    try:
-        found = tuple((str(name), tuple(map(float, at))) for name, at in (knots or {}).items())
-        if all(len(at) > 1 and np.isfinite(at).all() for _, at in found):
-            return found
-    except (AttributeError, TypeError, ValueError):
-        pass
-    raise ModelError("knots must map variables to finite positions, as in {'years': [0, 2, 5]}.")

@@ -47,11 +47,16 @@ class Penalised:
 
 @dataclass(frozen=True)
 class Penalties:
-    """Penalty matrices in ``phi``. They are exactly zero on its first ``free`` coordinates."""
+    """Penalty matrices in ``phi``. They are exactly zero on its first ``free`` coordinates.
+
+    On those lie the ``trends``: for each smooth, the mean square of its unpenalised part. Their
+    multipliers may follow the smoothing parameters in ``sp``, and are otherwise zero.
+    """
 
     size: int
     free: int
     blocks: tuple[tuple[slice, Floats, int], ...]  # range, matrix and rank
+    trends: tuple[Floats, ...] = ()
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -67,8 +72,11 @@ class Penalties:
         if not self.blocks:
             return np.zeros((self.size, self.size))
         where, values, owner = self._entries
-        total = np.bincount(where, values * sp[owner], self.size**2)
-        return np.asarray(total, dtype=float).reshape(self.size, self.size)
+        flat = np.bincount(where, values * sp[owner], self.size**2)
+        total = np.asarray(flat, dtype=float).reshape(self.size, self.size)
+        for j in np.flatnonzero(sp[len(self) :]):
+            total[: self.free, : self.free] += sp[len(self) + j] * self.trends[j]
+        return total
 
     def prior_factor(self, total: Floats) -> Floats:
         """The Cholesky factor of a total penalty, on the penalised coordinates."""
@@ -164,7 +172,9 @@ def _coordinates(to_gamma: Floats, smooths: Sequence[Penalised]) -> tuple[Floats
             blocks.append((span, moved.T @ moved, min(moved.shape)))
         start = own.stop
     to_theta = np.hstack([unpenalised, penalised / scale])
-    return to_theta, Penalties(size, unpenalised.shape[1], tuple(blocks))
+    trends = [to_gamma @ null @ (null.T @ unpenalised) for null in free]
+    penalties = Penalties(size, unpenalised.shape[1], tuple(blocks), tuple(t.T @ t for t in trends))
+    return to_theta, penalties
 
 
 def _whitened(to_gamma: Floats, directions: Floats) -> Floats:

@@ -45,14 +45,16 @@ class Criterion(ABC):
         step = inverse @ (point.score - penalty @ point.phi)
         rest, weights = self._complexity(penalty, factor, inverse, point.phi + step)
         deviance = step @ (self._information @ step - 2 * point.score)
-        return float(deviance + rest), sp * self._penalties.traces(weights)
+        return float(deviance + rest), sp[: len(self._penalties)] * self._penalties.traces(weights)
 
     def edf(self, sp: Floats) -> tuple[float, Floats]:
         """The effective degrees of freedom, and how fast they fall with each log sp."""
         factor = algebra.firm_cholesky(self._information + self._penalties.total(sp))
         inverse = algebra.inverse(factor)
         influence = inverse @ self._information
-        return float(np.trace(influence)), sp * self._penalties.traces(influence @ inverse)
+        return float(np.trace(influence)), sp[: len(self._penalties)] * self._penalties.traces(
+            influence @ inverse
+        )
 
     @abstractmethod
     def _complexity(

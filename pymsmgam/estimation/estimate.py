@@ -9,13 +9,14 @@ import numpy as np
 from pymsmgam._types import Bools, Floats
 from pymsmgam.errors import ModelError
 from pymsmgam.estimation.likelihood import Likelihood, Point
-from pymsmgam.estimation.marginal import select_marginal
+from pymsmgam.estimation.marginal import TREND_SD, select_marginal, weak_trends
 from pymsmgam.estimation.optima import Optimum, same_optimum, search_optima
 from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
 from pymsmgam.estimation.smoothing import GIVEN, UNSETTLED, Round, select, sp_ranges
 
 MOST_STEPS = 500
 _MOST_MESHES = 8
+_MOST_SWITCHES = 3
 _BARELY = 0.05  # standard errors: an estimate that moves less leaves the mesh as good as it was
 
 
@@ -33,7 +34,7 @@ class Maximum:
 class Estimate:
     likelihood: Likelihood  # on its final mesh
     point: Point
-    sp: Floats
+    sp: Floats  # then, under the marginal likelihood, the precisions of the priors on trends
     chosen: Bools  # which smoothing parameters were not given
     gradient: float  # length of the penalised score, in standard errors
     maximised: bool
@@ -67,13 +68,13 @@ def estimate(
         best, *others = search_optima(best.climber, selection.penalty, starts, climber_at)
     error = _polish(best.climber, selection)
     # A better maximum has smoothing parameters of its own, under which the rest are judged again.
-    for attempt in range(len(others) and 3):
+    for attempt in range(len(others) and _MOST_SWITCHES + 1):
         others = _distinct(best, others, selection.penalty)
         rival = max(others, key=lambda own: own.climber.objective(selection.penalty), default=best)
         lead = rival.climber.objective(selection.penalty) - best.climber.objective(
             selection.penalty
         )
-        if lead <= error or attempt == 2:
+        if lead <= error or attempt == _MOST_SWITCHES:
             break
         best, others = rival, [best, *(own for own in others if own is not rival)]
         selection.run(best.climber)
@@ -94,7 +95,7 @@ def estimate(
         climber.likelihood,
         climber.point,
         selection.sp,
-        np.isnan(sp),
+        selection.chosen,
         float(np.sqrt(climber.gradient_size(penalty))),
         maximised,
         selection.outcome,
@@ -109,10 +110,14 @@ class _Selection:
     """The smoothing parameters so far. Each further run starts from them."""
 
     def __init__(self, climber: Climber, given: Floats, criterion: str) -> None:
-        self.sp, self.outcome, self._given, self._criterion = given, GIVEN, given, criterion
+        self._penalties, self._criterion = climber.likelihood.coordinates.penalties, criterion
+        if criterion == "marginal":
+            given = np.pad(
+                given, (0, len(self._penalties) + len(self._penalties.trends) - len(given))
+            )
+        self.sp, self.outcome, self._given, self.chosen = given, GIVEN, given, np.isnan(given)
         self.rounds: list[Round] = []
-        self._penalties, self._free = climber.likelihood.coordinates.penalties, np.isnan(given)
-        if self._free.any():
+        if self.chosen.any():
             self._range = sp_ranges(climber.likelihood, climber.point)
 
     @property
@@ -120,10 +125,25 @@ class _Selection:
         return self._penalties.total(self.sp)
 
     def run(self, climber: Climber) -> None:
-        if not self._free.any():
+        self._choose(climber)
+        if self._criterion == "marginal" and len(self._penalties):
+            weak = np.r_[np.zeros(len(self._penalties), bool), weak_trends(climber, self.penalty)]
+            if (weak & (self.sp == 0)).any():
+                precision = climber.likelihood.unit / TREND_SD**2
+                self.sp, self._given = (
+                    np.where(weak, precision, own) for own in (self.sp, self._given)
+                )
+                self._choose(climber)
+
+    def _choose(self, climber: Climber) -> None:
+        if not self.chosen.any():
             climber.maximise(self.penalty)
             return
-        first = np.log(self.sp[self._free]) if self.rounds else self._range[1, self._free]
+        first = (
+            np.log(self.sp[self.chosen])
+            if self.rounds
+            else self._range[1, np.flatnonzero(self.chosen)]
+        )
         if self._criterion == "marginal":
             found = select_marginal(climber, self._given, self._range, first)
         else:

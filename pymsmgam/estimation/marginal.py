@@ -6,11 +6,14 @@ dive to zero at no cost. H also changes little from round to round, so the searc
 
 import numpy as np
 
-from pymsmgam._types import Floats
-from pymsmgam.estimation.criteria import Reml, clipped
+from pymsmgam._types import Bools, Floats
+from pymsmgam.estimation import algebra
+from pymsmgam.estimation.criteria import Reml, clipped, ridge
 from pymsmgam.estimation.scoring import Climber
 from pymsmgam.estimation.smoothing import FIXED_POINT, UNSETTLED, Round, search
 
+TREND_SD = 1.0  # of the prior on a weak trend's root mean square effect on a log rate
+_CLEAR = 3.0  # a trend this many standard errors from zero needs none
 _MOST_ROUNDS = 60
 _SETTLED = 0.01  # change in edf that a further round would make
 _REACH = 5.0  # how far one round may lower log sp: the quadratic model is poor far away
@@ -23,7 +26,7 @@ def select_marginal(
     """As `select`. A move that reverses the one before is halved."""
     likelihood, free, sp = climber.likelihood, np.isnan(given), given.copy()
     penalties, metric = likelihood.coordinates.penalties, likelihood.coordinates.metric
-    low, moderate, high = ranges[:, free]
+    low, moderate, high = ranges[:, np.flatnonzero(free)]
     pace, last = np.ones(len(log_sp)), np.zeros(len(log_sp))
     rounds: list[Round] = []
     while True:
@@ -58,3 +61,18 @@ def _with(given: Floats, log_sp: Floats) -> Floats:
     sp = given.copy()
     sp[np.isnan(given)] = np.exp(log_sp)
     return sp
+
+
+def weak_trends(climber: Climber, penalty: Floats) -> Bools:
+    """The smooths whose straight line the data leave so open that it needs a prior.
+
+    No smoothing parameter can keep a sparse hazard from diving along that line.
+    """
+    likelihood, penalties = climber.likelihood, climber.likelihood.coordinates.penalties
+    factor = algebra.firm_cholesky(climber.point.outer + penalty + ridge(likelihood))
+    cov = algebra.inverse(factor)[: penalties.free, : penalties.free] * likelihood.unit
+    phi, weak = climber.point.phi[: penalties.free], []
+    for trend in penalties.trends:
+        variance = np.linalg.eigvals(cov @ trend).real.max(initial=0)
+        weak.append(variance > max(TREND_SD**2, phi @ trend @ phi / _CLEAR**2))
+    return np.array(weak)

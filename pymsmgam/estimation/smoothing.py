@@ -42,7 +42,7 @@ def select(
     ``ranges`` are those of `sp_ranges`, and ``log_sp`` is where the search begins.
     """
     likelihood, free = climber.likelihood, np.isnan(given)
-    low, _, high = ranges[:, free]
+    low, _, high = ranges[:, np.flatnonzero(free)]
     secant, sp = _Secant(len(log_sp)), given.copy()
     rounds: list[Round] = []
     best: tuple[float, Floats, Point] = (np.inf, given, climber.point)
@@ -57,7 +57,7 @@ def select(
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
         wish = search(working, sp, free, log_sp, *near) - log_sp
-        movement = float(np.abs(wish * slopes[free]).max())
+        movement = float(np.abs(wish * slopes[np.flatnonzero(free)]).max())
         rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, climber.steps))
         if movement < _SETTLED and reached:
             return sp, FIXED_POINT, rounds
@@ -87,7 +87,7 @@ def search(
     def objective(log_sp: Floats) -> tuple[float, Floats]:
         trial[free] = np.exp(log_sp)
         value, gradient = working(trial)
-        return value, gradient[free]
+        return value, gradient[free[: len(gradient)]]
 
     options = {"gtol": flat, "ftol": 1e-15, "maxls": 8}
     bounds = optimize.Bounds(low, high)

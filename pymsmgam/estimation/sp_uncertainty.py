@@ -75,7 +75,9 @@ class QuadraticModel:
     def quantiles(self, j: int, shares: Floats) -> Floats:
         """Of one log sp, under the prior on its wiggle."""
         log_sp, wiggle, loglik = self.profile(j)
-        density = loglik - wiggle / _MEAN_WIGGLE + np.log(wiggle)
+        # A sharp peak implies a huge wiggle, which the prior must not argue with.
+        mean = max(_MEAN_WIGGLE, wiggle[np.argmin(np.abs(log_sp - np.log(self.sp[j])))])
+        density = loglik - wiggle / mean + np.log(wiggle)
         mass = np.exp(density - density.max())
         return np.interp(shares, (np.cumsum(mass) - mass / 2) / mass.sum(), log_sp)
 

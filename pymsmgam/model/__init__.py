@@ -11,8 +11,9 @@ from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
-from pymsmgam.design.design import Design
-from pymsmgam.design.specification import Shared, Specification
+from pymsmgam.design.arguments import Shared
+from pymsmgam.design.learning import learn
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import require_choice
 from pymsmgam.estimation.covariance import covariance
 from pymsmgam.estimation.estimate import MOST_STEPS, estimate
@@ -40,10 +41,14 @@ class Model:
         a formula for its log odds against a correct reading, or a number that fixes it.
     initial : "estimate", list or dict, optional
         With misclassification, the true state on a subject's first row: estimated among all
-        living states or those listed, or fixed, as in ``{1: 0.9, 2: 0.1}``. By default everyone
-        starts in the first living state.
+        states but certain death or among those listed; fixed, as in ``{1: 0.9, 2: 0.1}``; or a
+        mix, as in ``{1: "estimate", 2: "estimate", 3: 0.1}``. By default everyone starts in the
+        first living state.
     knots : dict, optional
-        Knot positions by variable, as in mgcv.
+        Knot positions by variable, as in mgcv. "events" puts each transition's at the quantiles
+        of its own observed moves, for a hazard with a sharp peak.
+    select : bool, default False
+        Penalise each smooth's straight line too, so that it can shrink to nothing, as in mgcv.
 
     Raises
     ------
@@ -66,10 +71,13 @@ class Model:
         *,
         shared: str | Shared | Iterable[str | Shared] | None = None,
         misclassification: Iterable[Pair] | Mapping[tuple[State, State], str | float] | None = None,
-        initial: Literal["estimate"] | Sequence[Label] | Mapping[State, float] | None = None,
-        knots: Mapping[str, Iterable[float]] | None = None,
+        initial: Literal["estimate"] | Sequence[Label] | Mapping[State, float | str] | None = None,
+        knots: Mapping[str, Iterable[float] | Literal["events"]] | None = None,
+        select: bool = False,
     ) -> None:
-        specification = Specification.of(transitions, shared, misclassification, initial, knots)
+        specification = Specification.of(
+            transitions, shared, misclassification, initial, knots, select
+        )
         self.__dict__["_specification"] = specification
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -178,7 +186,7 @@ class Model:
             clusters = None if column is None else cluster_codes(data, sample.rows, column)
             edges = None if how.exact else cell_edges(how.grid, sample.rows.time)
             timeline = Timeline.of(self._specification, sample, edges)
-            design = Design.learn(self._specification, sample)
+            design = learn(self._specification, sample)
             given = given_sp(design, sp)
             settings = Settings(
                 given,

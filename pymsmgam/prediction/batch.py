@@ -19,6 +19,8 @@ from pymsmgam.prediction.profiles import Profiles
 _LOG_RATE_LIMIT = 200.0
 _TAIL_THAT_MATTERS = 1e-3
 _STEPS_ACROSS_DATA = 12
+_DRIVES = 0.05  # change in an answer, against the largest from the same state
+_STRAY = 0.1  # of the range of time
 
 
 def checked_matrices(
@@ -75,6 +77,7 @@ class Batch:
     coefficients: Floats
     notes: Notes
     window: tuple[Floats, Floats] | None = None
+    at_risk: Floats | None = None  # as in `Record`; with it, extrapolation that matters is noted
     _timeless: Matrices = field(default_factory=dict)  # parts with one value for each profile
 
     @property
@@ -95,20 +98,85 @@ class Batch:
         self, horizon: Horizon, output: Output, discount: float = 0.0, kept: Bools | None = None
     ) -> Floats:
         """Of shape (ends, states, states, profiles, draws), with only the ``kept`` edges open."""
-        graph, size = self.design.specification.graph, self.shape[0] * self.shape[1]
+        graph = self.design.specification.graph
         kept = np.ones(len(graph.edges), dtype=bool) if kept is None else kept
         equations = Equations(graph.keeping(kept), output, discount)
         endless, hold = np.isinf(horizon.ends), self._hold(horizon)
         mesh = self._mesh(equations, horizon, hold if endless.any() else None, kept)
         rates = self._rates(np.append(mesh.nodes.ravel(), [hold][: int(endless.any())]), kept)
 
+        results = self._results(equations, mesh, rates, hold, horizon.ends)
+        results = results.reshape(*results.shape[:3], *self.shape)
+        if self.at_risk is not None and self._varying:
+            self._note_extrapolation(equations, mesh, hold, kept, horizon.ends, results[..., 0])
+        return results
+
+    def _results(
+        self, equations: Equations, mesh: Mesh, rates: Rates, hold: float, ends: Floats
+    ) -> Floats:
+        graph, size, endless = equations.graph, self.shape[0] * self.shape[1], np.isinf(ends)
         results = np.empty((len(endless), graph.n_states, graph.n_states, size))
         if not endless.all():
-            results[~endless] = equations.solve(mesh, rates, size, horizon.ends[~endless])[0]
+            results[~endless] = equations.solve(mesh, rates, size, ends[~endless])[0]
         if endless.any():
             (so_far,), p = equations.solve(mesh.until(hold), rates, size, np.array([hold]))
             results[endless] = self._tail(equations, p, so_far, rates(np.array([hold]))[:, 0], hold)
-        return results.reshape(*results.shape[:3], *self.shape)
+        return results
+
+    def note_beyond_data(self, times: Floats) -> None:
+        """For intensities themselves, which may stray a little from their transition's data."""
+        for edge in np.flatnonzero(self._beyond(times, _STRAY).any(axis=1)).tolist():
+            self._note(edge, "is extrapolated there")
+
+    def _beyond(self, times: Floats, stray: float = _STRAY / 5) -> Bools:
+        """(edges, times): where a smooth of time has no data on its transition."""
+        design = self.design
+        if self.at_risk is None:
+            return np.zeros((len(design.rates), len(times)), dtype=bool)
+        smooth = [
+            any(s.part.is_smooth and design.time in s.part.variables for s in design.slots_of([k]))
+            for k in design.rates
+        ]
+        (low, high), slack = self.at_risk.T[:, :, None], stray * np.ptp(design.ranges[design.time])
+        return ((times < low - slack) | (times > high + slack)) & np.array(smooth)[:, None]
+
+    def _note(self, edge: int, consequence: str) -> None:
+        assert self.at_risk is not None
+        low, high = self.at_risk[edge]
+        self.notes.add(
+            f"transition {edge}",
+            f"Subjects were at risk of {self.design.specification.predictors[edge]} only for "
+            f"{self.design.time} from {low:g} to {high:g}. The prediction goes beyond that, and "
+            f"the hazard {consequence}. Keep within those times, or give it a simpler formula.",
+            ExtrapolationWarning,
+        )
+
+    def _note_extrapolation(
+        self,
+        equations: Equations,
+        mesh: Mesh,
+        hold: float,
+        kept: Bools,
+        ends: Floats,
+        found: Floats,
+    ) -> None:
+        """Solve again with each hazard doubled where it has no data, and see if that matters."""
+        estimate = replace(self, coefficients=self.coefficients[:, :1])
+        times = np.append(mesh.nodes.ravel(), [hold][: int(np.isinf(ends).any())])
+        if self.design.time in self.notes.found:
+            return  # the prediction is known to leave the data altogether
+        for edge in np.flatnonzero(self._beyond(times).any(axis=1) & kept).tolist():
+            rates, own = estimate._rates(times, kept), (np.arange(len(kept)) == edge)[kept, None]
+
+            def doubled(at: Floats, rates: Rates = rates, own: Bools = own) -> Floats:
+                return rates(at) * (1 + (self._beyond(at)[kept] & own))[:, :, None]
+
+            other = estimate._results(equations, mesh, doubled, hold, ends)
+            finite = np.isfinite(found) & np.isfinite(other)
+            scale = np.where(finite, found, 0).max(axis=2, keepdims=True)
+            with np.errstate(invalid="ignore"):
+                if (finite & (np.abs(other - found) > _DRIVES * scale)).any():
+                    self._note(edge, "that is extrapolated there drives the answer")
 
     @property
     def _varying(self) -> bool:
@@ -136,7 +204,25 @@ class Batch:
                     "held at their values then. Use a finite end, or try other hold_from= values.",
                     ExtrapolationWarning,
                 )
+            if equations.output != "probability" and self.shape[1] > 1:
+                self._note_wild_limits(so_far, total, hold)
         return total
+
+    def _note_wild_limits(self, so_far: Floats, total: Floats, hold: float) -> None:
+        """Draws whose held rates are tiny can put an upper limit far beyond any lifetime."""
+        before, whole = (
+            np.where(np.isfinite(total), own, 0).sum(axis=1).reshape(-1, *self.shape)
+            for own in (so_far, total)
+        )
+        upper, within = (np.quantile(own[..., 1:], 0.975, axis=-1) for own in (whole, before))
+        if (upper - within > np.maximum(0.2 * whole[..., 0], 2 * (whole - before)[..., 0])).any():
+            self.notes.add(
+                "the limits",
+                f"The upper limits rest on rates at {self.design.time} = {hold:g}, which the data "
+                "hardly determine and which are held for ever after: in some draws they are near "
+                "zero. Use a finite end, or an earlier hold_from=.",
+                ExtrapolationWarning,
+            )
 
     def _mesh(
         self, equations: Equations, horizon: Horizon, hold: float | None, kept: Bools

@@ -59,7 +59,7 @@ def predict(
         require_choice("contrast", contrast, ("difference", "ratio"))
         if versus is None:
             raise ModelError("contrast needs versus=, the profile to compare with.")
-    sampler = _Sampler(quantity, record.draws(int(draws), random_generator(rng)))
+    sampler = _Sampler(quantity, record.draws(int(draws), random_generator(rng)), record.at_risk)
     sides = [Profiles.of(record.design, at, quantity.needs)]
     if versus is not None:
         sides.append(Profiles.of(record.design, versus, quantity.needs, "versus"))
@@ -88,7 +88,8 @@ def predict(
 class _Sampler:
     """Computes a quantity for every draw, a few profiles at a time so that memory stays small."""
 
-    def __init__(self, quantity: Quantity, coefficients: Floats) -> None:
+    def __init__(self, quantity: Quantity, coefficients: Floats, at_risk: Floats | None) -> None:
+        self._at_risk = at_risk
         self._quantity, self._coefficients, self.notes = quantity, coefficients, Notes()
 
     def batches(self, count: int) -> list[slice]:
@@ -99,7 +100,9 @@ class _Sampler:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def values(self, profiles: Profiles) -> Floats:
-        return self._quantity.compute(Batch(profiles, self._coefficients, self.notes))
+        return self._quantity.compute(
+            Batch(profiles, self._coefficients, self.notes, at_risk=self._at_risk)
+        )
 
     def single(self, profiles: Profiles) -> Floats:
         """One profile's values, or a population's average."""

@@ -1,7 +1,7 @@
 """Covariate profiles to predict for: constant, following a path, or a whole population."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -102,6 +102,7 @@ class Profiles:
     functions: tuple[Path, ...]
     shown: pd.DataFrame  # what identifies each profile in a result
     shares: Floats | None = None  # of a population
+    origins: dict[str, Floats] = field(default_factory=dict)  # when a rising value held
 
     @classmethod
     def of(cls, design: Design, at: At, needed: list[str], role: str = "at") -> "Profiles":
@@ -135,7 +136,7 @@ class Profiles:
     @property
     def moving(self) -> list[str]:
         """The covariates that follow a path."""
-        return [name for name, own in self.path.items() if (own >= 0).any()]
+        return [*self.origins, *(name for name, own in self.path.items() if (own >= 0).any())]
 
     def take(self, rows: Index) -> "Profiles":
         return replace(
@@ -143,11 +144,14 @@ class Profiles:
             count=len(np.arange(self.count)[rows]),
             values={name: own[rows] for name, own in self.values.items()},
             path={name: own[rows] for name, own in self.path.items()},
+            origins={name: own[rows] for name, own in self.origins.items()},
         )
 
     def columns(self, time: Floats, who: Ints) -> dict[str, Floats]:
         """The covariates of some profiles at matching times."""
         columns = {name: own[who] for name, own in self.values.items()}
+        for name, origin in self.origins.items():
+            columns[name] += time - origin[who]
         for name, own in self.path.items():
             for place in np.unique(own[own >= 0]):
                 rows = own[who] == place

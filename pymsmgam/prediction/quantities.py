@@ -96,6 +96,7 @@ def intensities(design: Design, times: Times) -> Quantity:
     cells = {"from_state": _labels(design, graph.source), "to_state": _labels(design, graph.target)}
 
     def compute(batch: Batch) -> Floats:
+        batch.note_beyond_data(times)
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
     return Quantity(cells, times, compute, design.covariates(design.rates))

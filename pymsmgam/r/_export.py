@@ -3,6 +3,8 @@
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from pymsmgam import rbridge
 from pymsmgam._files import replacing
 from pymsmgam.results.fit import Fit
@@ -43,6 +45,7 @@ def export(fit: Fit, path: str | PathLike[str]) -> None:
             {
                 "recipe": slot.part.recipe,
                 "transitions": tuple(labels[k] for k in slot.block.predictors),
+                "multipliers": np.array(slot.block.multipliers),
                 "coefficients": tuple(design.names[slot.span]),
             }
             for slot in design.slots

@@ -50,6 +50,10 @@ def compare_with_msm(
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")
     context = fit._context(data)
+    if context.likelihood.seen.magnus:
+        raise cannot_express(
+            "rates that vary continuously", "Compare a fit with grid=None or a step."
+        )
     context.at_optimum()
     translation, ours = _Translation(context), -2 * fit.loglik
     (at_ours,) = rbridge.call(
@@ -90,7 +94,10 @@ class _Translation:
             "transitions": np.array([graph.edges[k] for k in order]) + 1,
             "ties": ties(self._rates.baselines),
             "covariates": tuple(covariates),
-            "effect_ties": np.array([ties(own) for own in self._rates.effects.T]).T,
+            "effect_ties": np.array([ties(own) for own in self._rates.effects.T]).T.reshape(
+                self._rates.effects.shape
+            )
+            * self._rates.relative_signs.astype(int),
             "censor": np.array(list(rows.sets), dtype=int),
             "sets": list(rows.sets.values()),
         }
@@ -114,6 +121,8 @@ class _Translation:
             raise cannot_express(
                 "fixed and estimated errors for one true state", "Fix both, or neither."
             )
+        if initial.estimated and initial.fixed.any():
+            raise cannot_express("initial probabilities that are partly fixed", "Fix all, or none.")
         if initial.estimated and initial.estimated[0] != 0:
             raise cannot_express(
                 "an estimated initial distribution without the first state", "Include it."

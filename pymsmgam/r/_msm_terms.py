@@ -23,6 +23,7 @@ class Terms:
     columns: Floats  # (covariates, rows), standardised
     centres: Floats
     scales: Floats
+    signs: Floats  # like ``effects``: -1 where a shared effect is reversed
 
     @classmethod
     def of(cls, design: Design, predictors: list[int], matrices: Matrices, rows: int) -> "Terms":
@@ -30,6 +31,7 @@ class Terms:
         baselines = np.full(len(predictors), ZERO)
         columns: list[Floats] = []
         effects: list[Ints] = []
+        reversals: dict[tuple[int, int], float] = {}
 
         def add(column: Floats, on: list[int], coefficient: int) -> None:
             for other, own in zip(columns, effects, strict=True):
@@ -44,6 +46,13 @@ class Terms:
                 [predictors.index(k) for k in slot.block.predictors],
                 matrices[slot.part],
             )
+            if (multipliers := set(slot.block.multipliers)) != {1}:
+                if multipliers - {1, -1} or offset is not None or slot.block.formula.intercept:
+                    raise cannot_express(
+                        "these multipliers", "It allows 1 and -1, on effects only."
+                    )
+                for k, sign in zip(on, slot.block.multipliers, strict=True):
+                    reversals |= {(k, own): sign for own in slot.indices}
             for coefficient, name, column in zip(slot.indices, slot.part.names, x, strict=True):
                 if name == "(Intercept)" and (baselines[on] == ZERO).all():
                     baselines[on] = coefficient
@@ -59,11 +68,19 @@ class Terms:
         # Centring moves each baseline by its own amount, which tied baselines must not do.
         tied = len(set(baselines)) < len(baselines)
         centres, scales = x.mean(axis=1) * (not tied), np.where(x.std(axis=1) > 0, x.std(axis=1), 1)
-        return cls(baselines, table, (x - centres[:, None]) / scales[:, None], centres, scales)
+        signs = np.array([[reversals.get((k, c), 1.0) for c in row] for k, row in enumerate(table)])
+        standardised = (x - centres[:, None]) / scales[:, None]
+        return cls(baselines, table, standardised, centres, scales, signs.reshape(table.shape))
+
+    @property
+    def relative_signs(self) -> Floats:
+        """Against the first transition that has the same effect, whose value msm estimates."""
+        first = (self.effects[:, None] == self.effects[None]).argmax(axis=1)
+        return self.signs * np.take_along_axis(self.signs, first, axis=0)
 
     def values(self, theta: Floats) -> tuple[Floats, Floats]:
         """msm's baselines and effects, at some coefficients."""
-        slopes = np.r_[theta, 1.0, 0.0][self.effects]
+        slopes = np.r_[theta, 1.0, 0.0][self.effects] * self.signs
         return theta[self.baselines] + slopes @ self.centres, slopes * self.scales
 
     def to_theta(self, standardised: Floats) -> Floats:
@@ -71,7 +88,8 @@ class Terms:
         theta = standardised.copy()
         slopes = np.r_[standardised, 0.0, 0.0][self.effects] / self.scales
         slopes[self.effects == ONE] = 1
-        theta[self.effects[self.effects >= 0]] = slopes[self.effects >= 0]
+        slopes *= self.relative_signs
+        theta[self.effects[self.effects >= 0]] = (slopes * self.signs)[self.effects >= 0]
         theta[self.baselines] = standardised[self.baselines] - slopes @ self.centres
         return theta
 

@@ -15,7 +15,7 @@ from pymsmgam.errors import DataError, ModelError, PymsmgamWarning, RError, warn
 from pymsmgam.rbridge import startup
 from pymsmgam.rbridge.convert import from_r, to_r
 
-_HELPERS = ("guard", "allowed", "freeze", "plain", "design", "frames", "msm", "export")
+_HELPERS = ("guard", "allowed", "freeze", "plain", "smooths", "design", "frames", "msm", "export")
 _ERRORS = {"model": ModelError, "data": DataError}
 
 # Sources the helpers into an environment that sees base R, and nothing of the user's.

@@ -22,6 +22,10 @@ from pymsmgam.record.contents import Record
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
 _ENOUGH_CLUSTERS = 20
+_BLAME_FREEZING = (
+    "But frozen rates see a curve only where intervals start, so the method may be at fault and "
+    "not the data: try preset='accurate' first."
+)
 
 
 def frozen_rates(record: Record) -> str | None:
@@ -76,7 +80,11 @@ def caution(
             f"The data do not determine {name_terms(record.design, record.unidentified)}: the "
             "estimate has run towards infinity or has no information, usually because no such "
             "case was seen in some group. The rest of the fit is usable. "
-            + diagnosis.remedies(record.design, record.unidentified),
+            + (
+                _BLAME_FREEZING
+                if frozen_rates(record)
+                else diagnosis.remedies(record.design, record.unidentified)
+            ),
             IdentifiabilityWarning,
         )
     if found.error > tolerance(timeline):

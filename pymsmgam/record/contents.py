@@ -84,9 +84,15 @@ class Record:
     drift: float  # how far frozen rates are from those at mid-interval
     versions: dict[str, str | None]
     resampling: Resampling | None = None
+    trend_priors: Floats | None = None  # precision, for each penalised smooth; zero where none
     added_df: float = 0.0  # for the uncertainty of the smoothing parameters
     test_df: float | None = None  # the degrees of freedom that a likelihood-ratio test counts
     at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
+
+    @property
+    def all_sp(self) -> Floats:
+        """As estimation holds them."""
+        return self.sp if self.trend_priors is None else np.r_[self.sp, self.trend_priors]
 
     @property
     def aic_df(self) -> float:

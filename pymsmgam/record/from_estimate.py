@@ -17,6 +17,8 @@ from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.significance import variance_test, wald_test
 from pymsmgam.record.contents import Account, Record, Search, Settings
 
+_CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
+
 
 def make_record(
     design: Design,
@@ -28,7 +30,10 @@ def make_record(
 ) -> Record:
     coordinates = found.likelihood.coordinates
     theta = coordinates.to_theta @ found.point.phi
-    rounds = [[r.loglik, r.edf, r.score, r.movement, r.steps, *r.sp] for r in found.rounds]
+    sp, trends = np.split(found.sp, [len(coordinates.penalties)])
+    rounds = [
+        [r.loglik, r.edf, r.score, r.movement, r.steps, *r.sp[: len(sp)]] for r in found.rounds
+    ]
     optima = [
         [m.loglik, m.penalised, m.starts, *coordinates.to_theta @ m.phi] for m in found.maxima
     ]
@@ -43,7 +48,7 @@ def make_record(
             found.gradient,
             found.steps,
             found.smoothing,
-            np.array(rounds).reshape(len(rounds), 5 + len(found.sp)),
+            np.array(rounds).reshape(len(rounds), 5 + len(sp)),
             found.error,
             np.array(optima),
         ),
@@ -51,17 +56,28 @@ def make_record(
         cov=covariance.cov,
         spread=covariance.spread,
         edf=covariance.edf,
-        sp=found.sp,
+        sp=sp,
+        trend_priors=trends if len(trends) else None,
         smooth_p=np.array(list(_tests(design, found, covariance))),
         loglik=found.point.loglik,
         unidentified=diagnosis.unidentified(design, coordinates, covariance.open),
         drift=diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0,
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
-        test_df=float(covariance.test_df.sum()),
+        test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
         at_risk=diagnosis.times_at_risk(timeline),
     )
     return record
+
+
+def _chosen_smooths(design: Design, settings: Settings) -> int:
+    """Those with a chosen sp, and an unpenalised part that keeps them in the model."""
+    counts = [len(slot.part.penalties) for slot in design.smooths]
+    chosen = np.split(np.isnan(settings.sp), np.cumsum(counts))
+    return sum(
+        bool(own.any() and not slot.part.fully_penalised)
+        for slot, own in zip(design.smooths, chosen, strict=False)
+    )
 
 
 def _tests(design: Design, found: Estimate, covariance: Covariance) -> Iterator[float]:
@@ -69,8 +85,8 @@ def _tests(design: Design, found: Estimate, covariance: Covariance) -> Iterator[
     theta = coordinates.to_theta @ found.point.phi
     for slot in design.smooths:
         span, count = slot.span, len(slot.part.penalties)
-        penalised = coordinates.penalties.blocks[first][0] if count else slice(0, 0)
-        if penalised.stop - penalised.start == slot.part.width and found.sp[first:][:count].all():
+        if slot.part.fully_penalised and found.sp[first:][:count].all():
+            penalised = coordinates.penalties.blocks[first][0]
             yield variance_test(covariance.inverses.quadratic, penalised)
         else:
             values, df = qr_triangle(coordinates.theta_to_gamma[:, span]), covariance.test_df[span]

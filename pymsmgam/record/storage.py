@@ -16,9 +16,11 @@ import numpy as np
 from pymsmgam import rbridge
 from pymsmgam._files import replacing
 from pymsmgam.data.columns import Variable
+from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
+from pymsmgam.design.learning import distinctly_named
 from pymsmgam.design.parts import Part
-from pymsmgam.design.specification import Shared, Specification
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, PymsmgamError, warn
 from pymsmgam.record.contents import Account, Record, Resampling, Search, Settings
 
@@ -38,14 +40,18 @@ def save(record: Record, path: str | PathLike[str]) -> None:
     for part in design.parts_of(range(len(design.specification.predictors))):
         if _has_rows_as_knots(part):
             warn(
-                f"{part.terms[0]} is a thin-plate spline, whose knots are the combinations of "
-                "those variables in the data, so the file holds them. Use te() to avoid that.",
+                f"{part.terms[0]} is a thin-plate spline or the like, whose knots are "
+                "those variables' combinations in the data, so the file holds them. "
+                "Use te() to avoid that.",
                 DataWarning,
             )
     content = _fields(record) | {name: _fields(getattr(record, name)) for name in _SECTIONS}
     parts = list(dict.fromkeys(slot.part for slot in design.slots))
     specification = _fields(design.specification)
-    specification["shared"] = [_fields(item) for item in design.specification.shared]
+    specification["shared"] = [
+        {"formula": own.formula, "on": own.on, "multipliers": own._multipliers}
+        for own in design.specification.shared
+    ]
     content["design"] = {
         "specification": specification,
         "parts": [_fields(part) for part in parts],
@@ -65,13 +71,15 @@ def save(record: Record, path: str | PathLike[str]) -> None:
 def _has_rows_as_knots(part: Part) -> bool:
     smooth = part.recipe["smooth"][".value"] if part.is_smooth else {}
     margins = [smooth, *(margin[".value"] for margin in smooth.get("margin") or ())]
-    return any("Xu" in own and len(own["term"]) > 1 for own in margins)
+    return any({"Xu", "knt"} & set(own) and len(own["term"]) > 1 for own in margins)
 
 
 def load(path: str | PathLike[str]) -> Record:
     document = _read(Path(path))
     try:
         content = _decode(document["fit"])
+        if document["version"] == 1:
+            _from_version_1(content)
         sections = {
             name: content[name] and kind(**content[name]) for name, kind in _SECTIONS.items()
         }
@@ -161,20 +169,34 @@ def _design(
     specification: Any, parts: Any, blocks: Any, time: str, variables: Any, ranges: Any
 ) -> Design:
     initial = specification["initial"]
-    if isinstance(initial, tuple):
-        initial = dict(initial) if initial[0][1] is not None else [state for state, _ in initial]
+    initial = dict(initial) if isinstance(initial, tuple) else initial
     checked = Specification.of(
         dict(specification["transitions"]),
-        [Shared(**item) for item in specification["shared"]],
+        [_shared(**item) for item in specification["shared"]],
         dict(specification["errors"]),
         initial,
         dict(specification["knots"]),
+        specification.get("select", False),
     )
     made = [Part(**part) for part in parts]
     for part in made:
         rbridge.call("check_recipe", recipe=part.recipe)
-    by_block = tuple(tuple(made[place] for place in own) for own in blocks)
+    by_block = distinctly_named(checked, [[made[place] for place in own] for own in blocks])
     return Design(checked, by_block, time, {v["name"]: Variable(**v) for v in variables}, ranges)
+
+
+def _shared(formula: str, on: Any, multipliers: tuple[float, ...] = ()) -> Shared:
+    return Shared(formula, dict(zip(on, multipliers, strict=True)) if multipliers else on)
+
+
+def _from_version_1(content: dict[str, Any]) -> None:
+    """There, initial="estimate" left out an absorbing state even if it could be misread."""
+    specification = content["design"]["specification"]
+    if specification["initial"] == "estimate":
+        starts = dict.fromkeys(start for (start, _), _ in specification["transitions"])
+        misread = {state for pair, _ in specification["errors"] for state in pair}
+        if misread - set(starts):
+            specification["initial"] = tuple((state, None) for state in starts)
 
 
 def _check(record: Record) -> None:
@@ -195,3 +217,5 @@ def _check(record: Record) -> None:
         raise ValueError("its estimates are not finite")
     if not {design.time, *design.used_by(range(size + len(design.parts)))} <= set(design.variables):
         raise ValueError("its formulas use unknown variables")
+    if set(design.ranges) != {n for n, own in design.variables.items() if own.kind == "number"}:
+        raise ValueError("its ranges do not fit its variables")

@@ -143,7 +143,9 @@ class CheckMethods:
         return subjects.influence(self._context(data))
 
     def check_k(self, data: PanelData | None = None) -> pd.DataFrame:
-        """Check that each basis is large enough, by refitting with every ``k`` doubled.
+        """Check that each basis is large enough, and that its knots are where they are needed.
+
+        One refit doubles every ``k``, and another moves the knots of time to the events.
 
         Parameters
         ----------
@@ -155,7 +157,9 @@ class CheckMethods:
         DataFrame
             For each smooth: its ``size`` (coefficients) and ``edf``, the same when doubled, the
             whole model's ``aic_change``, and ``enough``. That is False when AIC falls by more
-            than 2 and the larger smooth uses over 90% of the present size.
+            than 2 and the larger smooth uses over 90% of the present size, or when knots at the
+            events lower AIC (``events_aic_change``) by more than 10 through this smooth.
+            ``advice`` then names the remedy.
         """
         with serial_blas():
             return basis.check_k(self._context(data))

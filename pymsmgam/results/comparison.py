@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam.errors import DataError, ModelError, PymsmgamWarning, warn
+from pymsmgam.errors import (
+    ApproximationWarning,
+    DataError,
+    ModelError,
+    PymsmgamWarning,
+    listing,
+    warn,
+)
+from pymsmgam.record.contents import Record
 from pymsmgam.results.fit import Fit
 
 _SAME_EDF = 0.05
@@ -16,8 +24,9 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     """Tabulate AIC and likelihood-ratio tests for fits to the same data.
 
     Each fit is tested against the next smaller one. That the models are nested is for you to
-    ensure; AIC needs no nesting. With penalised smooths, degrees of freedom are effective ones
-    and the p-values are approximate, tending to be too small.
+    ensure; AIC needs no nesting. With penalised smooths the p-values are approximate. The test's
+    ``df`` then exceeds the difference in ``edf``, as it allows for shrinkage and for the choice
+    of the smoothing parameters.
 
     Parameters
     ----------
@@ -33,6 +42,11 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     ------
     DataError
         If the fits used different rows, weights, times or observation schemes.
+
+    Warns
+    -----
+    ApproximationWarning
+        If their grids differ. They then have no ``delta_aic`` or test.
     """
     by_name = len(fits) == 1 and isinstance(fits[0], Mapping)
     given = dict(fits[0]) if by_name else {f"fit {i}": fit for i, fit in enumerate(fits, 1)}  # type: ignore[arg-type]
@@ -58,7 +72,37 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
         columns=columns,
     ).sort_values("edf", kind="stable")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    table["statistic"], table["df"] = 2 * table["loglik"].diff(), table["edf"].diff()
+    counted = pd.Series({name: _test_df(fit._record) for name, fit in named.items()})[table.index]
+    table["statistic"], table["df"] = 2 * table["loglik"].diff(), counted.diff()
     testable = table["df"].where(table["df"] > _SAME_EDF)
     table["p_value"] = special.chdtrc(testable, np.maximum(table["statistic"], 0))
+    grids = {name: _grid(fit._record) for name, fit in named.items()}
+    if len({grid for grid in grids.values() if grid is not None}) > 1:
+        warn(
+            f"The fits {listing(name for name, grid in grids.items() if grid)} differ in their "
+            "grid, so their likelihoods are different functions, and neither AIC nor a test can "
+            "rank them. Fit them all with one grid, such as grid='exact'.",
+            ApproximationWarning,
+        )
+        table[["delta_aic", "statistic", "df", "p_value"]] = np.nan
     return table
+
+
+def _test_df(record: Record) -> float:
+    if record.test_df is not None:
+        return record.test_df
+    # A file of version 1 has only each coefficient's edf.
+    shares = np.clip(record.edf, 0, 1)
+    return float(record.edf.sum() + (shares * (1 - shares)).sum())
+
+
+def _grid(record: Record) -> tuple[str | float, ...] | None:
+    """None where rates are constant between rows, as every grid then gives one likelihood."""
+    settings, used = record.settings, record.design.used_by(record.design.rates)
+    if not {record.design.time, *record.account.rising} & set(used):
+        return None
+    return (
+        ("exact" if settings.exact else "frozen",)
+        if settings.edges is None
+        else tuple(settings.edges)
+    )

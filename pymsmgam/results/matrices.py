@@ -44,10 +44,10 @@ def labelled(design: Design, columns: dict[str, Floats]) -> DesignMatrices:
     x, offset = {}, {}
     for k, label in enumerate(labels):
         slots = design.slots_of([k])
-        blocks, offsets = zip(*(matrices[slot.part] for slot in slots), strict=True)
+        own = [(slot.multiplier(k), *matrices[slot.part]) for slot in slots]
         names = [name for slot in slots for name in design.names[slot.span]]
-        x[label] = pd.DataFrame(np.vstack(blocks).T, columns=names)
-        offset[label] = pd.Series(sum((own for own in offsets if own is not None), np.zeros(n)))
+        x[label] = pd.DataFrame(np.vstack([by * block for by, block, _ in own]).T, columns=names)
+        offset[label] = pd.Series(sum((by * o for by, _, o in own if o is not None), np.zeros(n)))
     penalties = [
         pd.DataFrame(matrix, design.names[slot.span], design.names[slot.span], copy=True)
         for slot in design.smooths

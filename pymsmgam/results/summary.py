@@ -175,6 +175,13 @@ def _notes(record: Record) -> list[str]:
         notes.append(f"The data do not determine {name_terms(record.design, record.unidentified)}.")
     if record.resampling is not None and record.resampling.theta.shape[1] < _ENOUGH_REFITS:
         notes.append(f"Percentile limits from fewer than {_ENOUGH_REFITS} refits are unreliable.")
+    penalised = [slot for slot in record.design.smooths if slot.part.penalties]
+    priors = () if record.trend_priors is None else record.trend_priors
+    if weak := [s.span.start for s, own in zip(penalised, priors, strict=False) if own]:
+        notes.append(
+            f"The data say little about the trend of {name_terms(record.design, np.array(weak))}, "
+            "so a weak prior keeps it from running away."
+        )
     if frozen := cautions.frozen_rates(record):
         notes.append(f"{frozen} Refit with preset='accurate' or grid= to remove this bias.")
     if rival := cautions.rival_optimum(record):

@@ -13,7 +13,8 @@ from pymsmgam._runtime import random_generator
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
 from pymsmgam.data.columns import Frame, as_frame, is_list, plain_label
 from pymsmgam.data.panel import state_labels
-from pymsmgam.design.specification import Specification, checked_pairs
+from pymsmgam.design.arguments import checked_pairs
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.markov.paths import SegmentRates, advance
 from pymsmgam.simulation.schedule import Recorded, Schedule, draw, record

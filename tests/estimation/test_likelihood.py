@@ -24,10 +24,11 @@ from support import (
 )
 
 import pymsmgam as pm
+from pymsmgam.assembly import building
 from pymsmgam.assembly.features import assemble
 from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.timeline import Timeline, sample_for
-from pymsmgam.design.design import Design
+from pymsmgam.design.learning import learn
 from pymsmgam.estimation.criteria import CRITERIA
 from pymsmgam.estimation.likelihoods import chunks
 
@@ -35,9 +36,11 @@ from pymsmgam.estimation.likelihoods import chunks
 def likelihood_of(own_model, data, grid=None, method="auto"):
     specification = own_model._specification
     sample = sample_for(specification, data)
-    design = Design.learn(specification, sample)
-    timeline = Timeline.of(specification, sample, cell_edges(grid, sample.rows.time))
-    return assemble(design, timeline, method)
+    design = learn(specification, sample)
+    edges = None if grid == "exact" else cell_edges(grid, sample.rows.time)
+    return building.likelihood_of(
+        design, Timeline.of(specification, sample, edges), grid == "exact", method
+    )
 
 
 def mixed(cav4):
@@ -118,7 +121,7 @@ def check_score(likelihood, seed=0):
         assert_allclose(curvature @ way, change, atol=1e-4 * np.abs(change).max())
 
 
-@pytest.mark.parametrize("grid", [None, 0.7])
+@pytest.mark.parametrize("grid", [None, 0.7, "exact"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_score_equals_finite_differences(cav4, scheme, grid):
     errors = {(1, 2): "dage", (2, 1): "s(years, k=4)", (2, 3): 0.05, (3, 2): "1"}

@@ -131,8 +131,8 @@ def test_a_failed_save_keeps_the_earlier_file(saved, fit, monkeypatch):
         (lambda raw: b'{"format": "other"}', "not a saved"),
         (lambda raw: b"[" * 100_000, "not a saved"),
         (
-            lambda raw: raw.replace(b'"version": 1', b'"version": 2'),
-            "newer format version 2.*Upgrade",
+            lambda raw: raw.replace(b'"version": 2', b'"version": 3'),
+            "newer format version 3.*Upgrade",
         ),
         (lambda raw: raw.replace(b'"theta"', b'"thetas"'), "damaged"),
         (lambda raw: raw.replace(b'"shape": [32]', b'"shape": [2, 16]'), "damaged"),

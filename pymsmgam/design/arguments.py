@@ -1,0 +1,143 @@
+"""The arguments of `Model`, each checked and put in a canonical, hashable form."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from pymsmgam._types import Label, Pair
+from pymsmgam.data.columns import plain_label
+from pymsmgam.errors import ModelError
+
+EVENTS = "events"
+
+InitialStates: TypeAlias = str | tuple[tuple[Label, float | None], ...] | None
+"""A chance of None is estimated."""
+Knots: TypeAlias = tuple[tuple[str, tuple[float, ...] | str], ...]
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A formula whose coefficients are common to several transitions.
+
+    Parameters
+    ----------
+    formula : str
+        The right-hand side of an mgcv formula. It adds no intercept unless it writes ``1``.
+        To share a baseline, write ``1`` here and ``0`` in the transitions' own formulas.
+    on : list of (from, to), or dict, optional
+        The transitions that share it; by default, all. A dict gives each a multiplier of the
+        effect: ``{(1, 2): 1, (2, 1): -1}`` makes it equal and opposite.
+    """
+
+    formula: str
+    on: Iterable[Pair] | Mapping[Pair, float] | None = None
+    _multipliers: tuple[float, ...] = field(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "formula", formula_text(self.formula, "pm.Shared"))
+        if isinstance(self.on, Mapping):
+            values = list(self.on.values())
+            if not all(isinstance(x, Real) and 0 < abs(float(x)) < np.inf for x in values):
+                raise ModelError(
+                    f"on= needs a finite, nonzero multiplier for each transition, not {values}."
+                )
+            if any(value != 1 for value in values):
+                object.__setattr__(self, "_multipliers", tuple(map(float, values)))
+        if self.on is not None:
+            object.__setattr__(self, "on", checked_pairs(self.on, "on="))
+
+    def __repr__(self) -> str:
+        return f"Shared(formula={self.formula!r}, on={self._written!r})"
+
+    @property
+    def _written(self) -> Iterable[Pair] | None:
+        if self.on is None or not self._multipliers:
+            return self.on
+        return dict(zip(self.on, self._multipliers, strict=True))
+
+
+def formula_text(formula: object, owner: str) -> str:
+    if not isinstance(formula, str):
+        raise ModelError(f"{owner} needs a formula as text, such as '1' or 'x', not {formula!r}.")
+    # R would end the formula at a line break, so join the lines, less their comments.
+    lines = [re.sub(r"#[^'\"`]*$", "", line).strip() for line in formula.splitlines()]
+    return " ".join(filter(None, lines)).removeprefix("~").strip()
+
+
+def checked_pairs(items: object, role: str) -> tuple[Pair, ...]:
+    pairs = []
+    for item in items if isinstance(items, Iterable) else [items]:
+        pair = tuple(map(plain_label, item)) if isinstance(item, tuple | list) else ()
+        if len(pair) != 2 or not all(isinstance(state, str | int | float) for state in pair):
+            raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
+        if pair[0] == pair[1] or pair in pairs:
+            raise ModelError(f"{role} has {pair}: list each pair of different states once.")
+        pairs.append((pair[0], pair[1]))
+    if not pairs:
+        raise ModelError(f"{role} needs at least one pair of states.")
+    return tuple(pairs)
+
+
+def checked_errors(misclassification: object) -> tuple[tuple[Pair, str | float], ...]:
+    if misclassification is None or misclassification in ([], (), {}):
+        return ()
+    pairs = checked_pairs(misclassification, "misclassification")
+    if not isinstance(misclassification, Mapping):
+        return tuple((pair, "1") for pair in pairs)
+    errors: list[tuple[Pair, str | float]] = []
+    for pair, value in zip(pairs, misclassification.values(), strict=True):
+        if not isinstance(value, Real):
+            errors.append((pair, formula_text(value, f"The misclassification {pair}")))
+        elif 0 <= float(value) < 1:
+            errors.append((pair, float(value)))
+        else:
+            raise ModelError(
+                f"The misclassification {pair} is {value!r}. Give a probability below 1 to fix "
+                "it, or a formula such as '1' to estimate it."
+            )
+    return tuple(errors)
+
+
+def checked_initial(initial: object) -> InitialStates:
+    if initial is None or (isinstance(initial, str) and initial == "estimate"):
+        return initial
+    if isinstance(initial, Mapping):
+        free = [p is None or (isinstance(p, str) and p == "estimate") for p in initial.values()]
+        fixed = [p for p, own in zip(initial.values(), free, strict=True) if not own]
+        if all(isinstance(p, Real) and float(p) >= 0 for p in fixed) and (
+            sum(fixed) < 1 if any(free) else abs(sum(fixed) - 1) < 1e-8
+        ):
+            return tuple(
+                (plain_label(state), None if own else float(p))
+                for (state, p), own in zip(initial.items(), free, strict=True)
+            )
+    elif isinstance(initial, list | tuple) and len(set(initial)) == len(initial) > 0:
+        return tuple((plain_label(state), None) for state in initial)
+    raise ModelError(
+        "initial must be 'estimate', a list of the states to estimate it among, a dict of "
+        "probabilities that sum to 1, such as {1: 0.9, 2: 0.1}, or a dict that leaves some to "
+        f"estimate, such as {{1: 'estimate', 2: 'estimate', 3: 0.1}}; not {initial!r}."
+    )
+
+
+def checked_knots(knots: Mapping[str, Iterable[float] | str] | None) -> Knots:
+    try:
+        return tuple((str(name), _positions(at)) for name, at in (knots or {}).items())
+    except (AttributeError, TypeError, ValueError):
+        raise ModelError(
+            "knots must map variables to finite positions, as in {'years': [0, 2, 5]}, or to "
+            "'events'."
+        ) from None
+
+
+def _positions(at: Iterable[float] | str) -> tuple[float, ...] | str:
+    if isinstance(at, str) and at == EVENTS:
+        return at
+    positions = () if isinstance(at, str | Mapping) else tuple(map(float, at))
+    if len(positions) < 2 or not np.isfinite(positions).all():
+        raise ValueError
+    return positions

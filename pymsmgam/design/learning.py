@@ -1,0 +1,164 @@
+"""Learning a design from the training rows: R builds each block's bases and penalties."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymsmgam import rbridge
+from pymsmgam._types import Floats, Ints, Plain
+from pymsmgam.data.sample import Sample
+from pymsmgam.design.arguments import EVENTS
+from pymsmgam.design.design import Design
+from pymsmgam.design.parts import Part
+from pymsmgam.design.specification import Block, Specification
+from pymsmgam.errors import DataWarning, ModelError, listing, warn
+
+MAX_COEFFICIENTS = 3000
+_MOST_REPEATED_ROWS = 2_000_000
+
+
+def learn(specification: Specification, sample: Sample, enlarge: bool = False) -> Design:
+    """``enlarge`` doubles each k, as far as the data allow."""
+    at_events = tuple(name for name, at in specification.knots if at == EVENTS)
+    requests = [_request(specification, block, bool(at_events)) for block in specification.blocks]
+    distinct = [own for place, own in enumerate(requests) if own not in requests[:place]]
+    learnt = rbridge.call(
+        "learn_blocks",
+        blocks=[
+            own | {"moves": _for_r(sample, moves(specification, sample, own["moves"]))}
+            if own["moves"]
+            else own
+            for own in distinct
+        ],
+        data=_for_r(
+            sample,
+            {n: own[_training_rows(sample.rows.weight)] for n, own in sample.columns.items()},
+        ),
+        options={
+            "knots": {name: np.array(at) for name, at in specification.knots if at != EVENTS},
+            "at_events": at_events,
+            "enlarge": enlarge,
+            "select": specification.select,
+        },
+    )
+    made = [Part.of(plain) for plain in learnt["parts"]]
+    used = [learnt["used"][distinct.index(own)] for own in requests]
+    parts = distinctly_named(specification, [[made[i - 1] for i in own] for own in used])
+    ranges = {
+        name: (float(values.min()), float(values.max()))
+        for name, values in sample.columns.items()
+        if sample.variables[name].kind == "number"
+    }
+    design = Design(specification, parts, sample.time, sample.variables, ranges)
+    _check(design)
+    if not enlarge:
+        _warn_of_codes(made, sample)
+    return design
+
+
+def moves(specification: Specification, sample: Sample, edges: Iterable[int]) -> dict[str, Floats]:
+    """The variables at each observed move along some edges; mid-interval if it was not timed."""
+    rows, pairs = sample.rows, [specification.transitions[k][0] for k in edges]
+    made = np.array([[(a, b) in pairs for b in rows.labels] for a in rows.labels])
+    closing = np.flatnonzero(made[np.roll(rows.state, 1), rows.state] & ~rows.first)
+    timed = (rows.exact | rows.has_state(sample.exact_death))[closing]
+    end = rows.time[closing]
+    return sample.at(closing - 1, np.where(timed, end, (rows.time[closing - 1] + end) / 2))
+
+
+def distinctly_named(
+    specification: Specification, by_block: list[list[Part]]
+) -> tuple[tuple[Part, ...], ...]:
+    """Where a label would be used twice, the later one is numbered, as in ``s(x)[2]``."""
+    uses: Counter[tuple[str, str]] = Counter()
+
+    def numbered(block: Block, name: str) -> str:
+        uses[block.label, name] += 1
+        return name if (count := uses[block.label, name]) == 1 else f"{name}[{count}]"
+
+    def named(block: Block, parts: list[Part]) -> Iterator[Part]:
+        for part in parts:
+            if part.is_smooth:
+                terms = (numbered(block, part.terms[0]),) * part.width
+                names = tuple(f"{term}.{i}" for i, term in enumerate(terms, 1))
+            else:
+                terms, names = part.terms, tuple(numbered(block, name) for name in part.names)
+            yield part if names == part.names else replace(part, names=names, terms=terms)
+
+    pairs = zip(specification.blocks, by_block, strict=True)
+    return tuple(tuple(named(block, parts)) for block, parts in pairs)
+
+
+def _request(specification: Specification, block: Block, at_events: bool) -> dict[str, Plain]:
+    """A block, with those other formulas of each of its transitions that may change its columns."""
+    formula, blocks = block.formula, specification.blocks
+    place = next(i for i, other in enumerate(blocks) if other is block)
+
+    def beside(others: tuple[Block, ...]) -> list[list[str]]:
+        related = [
+            other
+            for other in others
+            if not formula.contrasts or set(other.formula.variables) & set(formula.variables)
+        ]
+        return [[b.formula.text for b in related if k in b.predictors] for k in block.predictors]
+
+    edges = [k for k in block.predictors if k < specification.n_rates] if at_events else []
+    return {
+        "text": formula.text,
+        "intercept": formula.intercept,
+        "contrasts": formula.contrasts,
+        "before": beside(blocks[:place]),
+        "after": beside(blocks[place + 1 :]),
+        "moves": edges,
+        "moves_key": str(edges),
+    }
+
+
+def _for_r(sample: Sample, columns: dict[str, Floats]) -> dict[str, Plain]:
+    return {name: sample.variables[name].for_r(values) for name, values in columns.items()}
+
+
+def _warn_of_codes(parts: list[Part], sample: Sample) -> None:
+    """A random effect of numbers is one slope, which is seldom what their owner meant."""
+    for part in parts:
+        if not part.is_random or any(e["levels"] for e in part.expressions):
+            continue
+        codes = [name for name in part.variables if not (sample.columns[name] % 1).any()]
+        if codes:
+            warn(
+                f"{part.terms[0]} is a single slope, because {codes[0]!r} holds numbers. For an "
+                f"effect of each of its values, write factor({codes[0]}) in its place.",
+                DataWarning,
+            )
+
+
+def _check(design: Design) -> None:
+    if design.size > MAX_COEFFICIENTS:
+        raise ModelError(
+            f"The model has {design.size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}: "
+            "each step solves a dense system of that size. Lower k, or merge factor levels."
+        )
+    for k, label in enumerate(design.specification.predictors):
+        if not design.slots_of([k]):
+            raise ModelError(
+                f"The formula of {label} has no terms, and nothing is shared with it. "
+                "Write '1' for a constant."
+            )
+    if design.size == 0:
+        raise ModelError("The model has only offsets, so there is nothing to estimate.")
+    smoothed = {e["name"][0].strip("`") for s in design.smooths for e in s.part.expressions}
+    inside = {name for slot in design.smooths for name in slot.part.variables}
+    knots = design.specification.knots
+    if unused := [n for n, at in knots if n not in smoothed and not (at == EVENTS and n in inside)]:
+        raise ModelError(
+            f"knots names {listing(unused)}, but the smooths are of {listing(sorted(smoothed))}."
+        )
+
+
+def _training_rows(weight: Floats) -> Ints | slice:
+    """Whole-number weights repeat their rows, so that bases match those of repeated subjects."""
+    if (weight == 1).all() or (weight % 1).any() or weight.sum() > _MOST_REPEATED_ROWS:
+        return slice(None)
+    return np.repeat(np.arange(len(weight)), weight.astype(int))
