@@ -7,6 +7,7 @@ The public interface is the names in ``__all__`` here and in the modules `datase
 from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
 from pymsmgam.checks.counts import CountCheck
+from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.files.table import read_table
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
@@ -57,7 +58,10 @@ __all__ = [
     "__version__",
     "compare_fits",
     "datasets",
+    "from_event_times",
     "from_illness_death",
+    "from_msdata",
+    "from_start_stop",
     "load",
     "plot",
     "r",

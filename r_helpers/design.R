@@ -141,6 +141,11 @@ part_matrix <- function(recipe, data, n) {
   list(x = unname(mgcv::PredictMat(smooth, list2DF(values))), offset = NULL)
 }
 
+expression_values <- function(column, data) {
+  data <- as_columns(data)
+  as.numeric(column_values(column, data, row_count(data)))
+}
+
 # Check everything in a stored recipe that could be evaluated, without evaluating it.
 check_recipe <- function(recipe) {
   for (column in recipe$columns) parse_checked(column$call)

@@ -8,6 +8,8 @@ frame_columns <- function(frame) {
 }
 
 plain_column <- function(name, x) {
+  if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
+  if (inherits(x, "haven_labelled")) x <- without_missing_codes(unclass(x))
   if (is.list(x) || NCOL(x) > 1 || is.complex(x) || is.raw(x) || inherits(x, "integer64")) {
     refuse("data", "The R column '", name, "' is not a plain vector. Convert it, or leave it out.")
   }
@@ -24,6 +26,13 @@ plain_column <- function(name, x) {
     list(kind = typeof(x), values = if (is.character(x)) enc2utf8(x) else x)
   }
   c(list(name = enc2utf8(name)), column)
+}
+
+without_missing_codes <- function(x) {
+  range <- attr(x, "na_range")
+  x[x %in% attr(x, "na_values")] <- NA
+  if (length(range)) x[which(x >= range[1] & x <= range[2])] <- NA
+  x
 }
 
 msm_dataset <- function(name) {

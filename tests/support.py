@@ -124,3 +124,27 @@ def with_rows(frame, *rows):
 def code_blocks(page, language):
     text = (ROOT / page).read_text(encoding="utf-8")
     return re.findall(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+
+
+def from_survival(name):
+    """A data set of R's survival package."""
+    from pymsmgam import rbridge
+
+    r = startup.start()
+    return rbridge.from_r_frame(r.baseenv["eval"](r.parse(f"survival::{name}"), r.globalenv))
+
+
+def timed(frame, **options):
+    return pm.PanelData(
+        frame, subject="subject", time="time", state="state", exact_times=True, **options
+    )
+
+
+@cache
+def mgus2():
+    """Competing risks in years: 1 MGUS, 2 malignancy, 3 death before it."""
+    frame = from_survival("mgus2").assign(
+        ptime=lambda d: d["ptime"] / 12, futime=lambda d: d["futime"] / 12
+    )
+    events = {2: ("ptime", "pstat"), 3: ("futime", "death")}
+    return pm.from_event_times(frame, events, subject="id", absorbing=[2, 3])

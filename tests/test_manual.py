@@ -33,7 +33,7 @@ def test_the_readme_and_the_manual_run(capsys):
     for page in ("README.md", *DOCS):
         for code in code_blocks(page, "python"):
             exec(code, names)
-    assert "47.145" in capsys.readouterr().out
+    assert "preset 'accurate'" in capsys.readouterr().out
 
 
 def test_links_lead_somewhere():

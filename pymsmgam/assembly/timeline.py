@@ -22,8 +22,9 @@ def sample_for(
     data: PanelData,
     trained: Mapping[str, Variable] | None = None,
     warned: bool = False,
+    lone_rows: bool = True,
 ) -> Sample:
-    """The rows of the data that this model uses."""
+    """The rows of the data that this model uses. A lone row informs an estimated start."""
     if not isinstance(data, PanelData):
         raise DataError(
             f"Expected PanelData, not a {type(data).__name__}. Wrap the frame first: "
@@ -35,7 +36,9 @@ def sample_for(
         [n for n in specification.variables(emitted) if n in known or n not in R_CONSTANTS]
         for emitted in (False, True)
     )
-    return select(data, specification.final, for_rates, for_emissions, trained, warned)
+    start = specification.initial_distribution
+    lone_rows &= start is not None and start.count > 0
+    return select(data, specification.final, for_rates, for_emissions, trained, warned, lone_rows)
 
 
 @dataclass(frozen=True)

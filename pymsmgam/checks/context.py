@@ -10,7 +10,7 @@ from pymsmgam.assembly.building import likelihood_of
 from pymsmgam.assembly.exact import tolerance
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.sample import Sample
+from pymsmgam.data.sample import LONE, Sample
 from pymsmgam.errors import DataError
 from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.likelihoods.decoding import decode
@@ -30,7 +30,10 @@ class Context:
             raise DataError(
                 f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
             )
-        return cls(record, sample_for(design.specification, data, design.variables, warned))
+        lone_rows = LONE not in dict(record.account.dropped)  # as a fit of version 1 may have
+        return cls(
+            record, sample_for(design.specification, data, design.variables, warned, lone_rows)
+        )
 
     @cached_property
     def timeline(self) -> Timeline:

@@ -13,7 +13,10 @@ from pymsmgam.checks.bootstrap import checked_replicates
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.parametric_bootstrap import simulated_sample
 from pymsmgam.checks.schedules import Visits
-from pymsmgam.errors import ConvergenceWarning, ModelError, PymsmgamError, warn
+from pymsmgam.data.columns import changes
+from pymsmgam.data.rows import Rows
+from pymsmgam.data.sample import Sample
+from pymsmgam.errors import ConvergenceWarning, DataError, ModelError, PymsmgamError, warn
 from pymsmgam.estimation.coordinates import CollinearError
 from pymsmgam.estimation.estimate import estimate
 from pymsmgam.estimation.likelihoods.observations import Kind
@@ -21,6 +24,7 @@ from pymsmgam.markov.graph import push
 from pymsmgam.prediction.quantities import checked_times
 
 _STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
+_ENOUGH_TO_TELL = 10
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ def check_counts(
     context.at_optimum()
     generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)
-    cuts = _cuts(periods, rows.time[~rows.last])
+    _require_every_visit(context)
+    cuts = _cuts(periods, rows)
     labels = (*context.record.design.specification.states, *context.sample.censored)
     observed, expected = _counts(context, cuts, labels, generator)
     statistic, simulated = _statistic(observed, expected), []
@@ -96,14 +101,51 @@ def check_counts(
     return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
 
 
-def _cuts(periods: int | Times, starts: Floats) -> Floats:
+def _require_every_visit(context: Context) -> None:
+    """Rows that were kept for what came next are no schedule that a simulation could follow."""
+    rows = context.sample.rows
+    stayed = ~rows.first & ~changes(rows.state) & ~rows.exact
+    again = stayed & np.roll(stayed, 1)
+    moved = np.roll(stayed & ~rows.last, 1) & changes(rows.state)
+    if not again.any() and moved.sum() >= _ENOUGH_TO_TELL:
+        raise DataError(
+            "No subject is seen three times running in one state, so these rows seem to keep only "
+            "the visits around each change, as from_illness_death does. The time last seen well "
+            "then depends on the outcome, and counts by visit cannot test the model. Fit every "
+            "visit, or check the fit with kaplan_meier and check_k."
+        )
+
+
+def _cuts(periods: int | Times, rows: Rows) -> Floats:
+    """Periods share the starts of intervals between visits, and the exactly timed moves."""
+    later = rows.take(~rows.first)
+    starts = np.where(later.exact, later.time, rows.time[~rows.last])
+    counted = starts[~later.exact | changes(rows.state)[~rows.first]]
     if not isinstance(periods, Integral):
         cuts = checked_times(periods, "periods")
     elif int(periods) >= 1:
-        cuts = np.quantile(starts, np.arange(1, int(periods)) / int(periods), method="lower")
+        shares = np.arange(1, int(periods)) / int(periods)
+        cuts = np.quantile(counted if len(counted) else starts, shares, method="lower")
     else:
         raise ModelError("periods must be a positive count, or a list of cut points.")
-    return np.unique(cuts[(cuts > starts.min()) & (cuts <= starts.max())])
+    return np.unique(
+        cuts[(cuts > rows.time.min()) & (cuts <= starts.max()) & (cuts < rows.time.max())]
+    )
+
+
+def _split(context: Context, sample: Sample, cuts: Floats) -> Sample:
+    """With a row at each cut within an exactly timed interval, whose state is known there."""
+    rows, misread = sample.rows, bool(context.record.design.specification.errors)
+    certain = ~rows.has_state(sample.censored) & (rows.known | (not misread))
+    until = np.where(
+        np.roll(rows.exact, -1) & ~rows.last & certain, np.roll(rows.time, -1), -np.inf
+    )
+    copied, cut = np.nonzero((rows.time[:, None] < cuts) & (cuts < until[:, None]))
+    source, time = np.r_[np.arange(len(rows)), copied], np.r_[rows.time, cuts[cut]]
+    order = np.argsort(source, kind="stable")
+    source, time = source[order], time[order]
+    split = replace(rows.take(source), time=time, exact=rows.exact[source] | (order >= len(rows)))
+    return replace(sample, rows=split, columns=sample.at(source, time))
 
 
 def _statistic(observed: Floats, expected: Floats) -> float:
@@ -137,7 +179,8 @@ def _counts(
     Exactly timed intervals count only their jumps, against the cumulative intensity.
     """
     sample = context.sample
-    at_visits = Context(context.record, _visits(context, cuts).deaths_at_visits(rng))
+    moved = _visits(context, cuts).deaths_at_visits(rng)
+    at_visits = Context(context.record, _split(context, moved, cuts))
     timeline, seen = at_visits.timeline, at_visits.timeline.seen
     place = np.array([labels.index(x) if x in labels else 0 for x in sample.rows.labels])
     pool = np.arange(len(labels))  # causes of death that a code leaves open are counted as one
@@ -154,7 +197,7 @@ def _counts(
     start, end, exact = place[seen.start], place[seen.end], seen.kind == Kind.EXACT
     weight = seen.weight * (seen.kind != Kind.OPENING)
     chances[start[exact], exact] = 0
-    period = np.searchsorted(cuts, sample.rows.time[timeline.opening_row], side="right")
+    period = np.searchsorted(cuts, at_visits.sample.rows.time[timeline.opening_row], side="right")
     observed, expected = np.zeros((2, len(cuts) + 1, len(labels), len(labels)))
     np.add.at(observed, (period, start, pool[end]), weight * ~(exact & (start == end)))
     np.add.at(expected, (period, start, pool[:, None]), chances * weight)

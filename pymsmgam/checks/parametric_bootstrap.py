@@ -8,6 +8,7 @@ from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.assembly.grid import Pieces
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.expected import starting_chances
+from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Rows
 from pymsmgam.data.sample import Sample
 from pymsmgam.estimation.likelihoods.observations import Runs, width
@@ -81,11 +82,12 @@ def _jumps(
     def rates(time: Floats, piece: Ints, _state: Ints) -> Floats:
         return at(time, piece) if continuous else frozen.take(piece, axis=1)
 
-    runs = Runs.starting_at(np.diff(subject, prepend=-1) != 0)
-    graph, state, found = fit.design.specification.graph, start[runs.order], []
+    runs = Runs.starting_at(changes(subject))
+    who = subject[runs.members[runs.steps[0]]]
+    graph, state, found = fit.design.specification.graph, start[who], []
     for step in runs.steps:
         own = runs.members[step]
         span = pieces.start[own], pieces.end[own]
         jumps = advance(graph, rates, state[width(step)], own, *span, np.inf, TOLERANCE, rng)
-        found.append((runs.order[jumps.subject], jumps.time, jumps.state))
+        found.append((who[jumps.subject], jumps.time, jumps.state))
     return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Ints, Times
+from pymsmgam._types import Floats, Times
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.expected import latest_rows, occupancy
 from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError
+from pymsmgam.markov.graph import push
 from pymsmgam.prediction.cohorts import at_estimate
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import checked_times
@@ -23,7 +24,7 @@ def prevalence(
         times = np.linspace(rows.time.min(), rows.time.max(), 11)
     times = np.unique(checked_times(times, "times"))
     state, latest = _observed_states(context), latest_rows(rows, times)
-    dead = specification.graph.absorbing[state[rows.last]]
+    dead = ~specification.graph.absorbing @ state[:, rows.last] < 1e-9
     until = np.where(
         dead,
         np.maximum(_follow_up(context, data, follow_up), rows.time[rows.last]),
@@ -46,7 +47,7 @@ def prevalence(
             "time": np.repeat(times, size),
             "state": pd.Index(specification.states)[np.tile(np.arange(size), len(times))],
             "total": np.repeat(weight.sum(axis=1), size),
-            "observed": np.einsum("tnj,tn->tj", np.eye(size)[state[latest]], weight).ravel(),
+            "observed": np.einsum("jtn,tn->tj", state[:, latest], weight).ravel(),
             "expected": np.einsum("jtn,tn->tj", chances, weight).ravel(),
         }
     )
@@ -54,11 +55,20 @@ def prevalence(
     return table.assign(**shares)
 
 
-def _observed_states(context: Context) -> Ints:
-    """Each row's state as recorded; for a censored row, as decoded."""
-    sets = context.timeline.seen.sets[:, context.sample.rows.state]
+def _observed_states(context: Context) -> Floats:
+    """(states, rows): as recorded. A censored row is shared out by its chance of each state."""
+    seen, rows = context.timeline.seen, context.sample.rows
+    sets = seen.sets[:, rows.state]
     censored = sets.sum(axis=0) > 1
-    return np.where(censored, context.decoded()[1] if censored.any() else 0, sets.argmax(axis=0))
+    if not censored.any():
+        return sets
+    chances, record = context.decoded()[0], context.record
+    if seen.misclassification is not None:  # of each reading that the code covers
+        logits = at_estimate(record, record.design.errors, context.sample.columns, Notes())
+        readings = seen.misclassification.matrices(logits) * sets
+        readings /= np.maximum(readings.sum(axis=1, keepdims=True), 1e-300)
+        chances = np.where(rows.known, chances, push(chances, readings))
+    return np.where(censored, chances, sets)
 
 
 def _follow_up(context: Context, data: PanelData, follow_up: float | str | None) -> Floats:

@@ -17,14 +17,14 @@ def product_limit(entry: Floats, end: Floats, event: Bools, weight: Floats) -> t
     """Event times, and at each the number at risk, the survival and Greenwood's sum."""
     times, index = np.unique(end[event], return_inverse=True)
     events = np.bincount(index, weight[event], len(times)).astype(float)
-    at_risk = _weight_before(entry, weight, times) - _weight_before(end, weight, times)
+    at_risk = weight_before(entry, weight, times) - weight_before(end, weight, times)
     at_risk = np.maximum(at_risk, events)
     with np.errstate(divide="ignore"):
         greenwood = np.cumsum(events / (at_risk * (at_risk - events)))
     return times, at_risk, np.cumprod(1 - events / at_risk), greenwood
 
 
-def _weight_before(values: Floats, weight: Floats, times: Floats) -> Floats:
+def weight_before(values: Floats, weight: Floats, times: Floats) -> Floats:
     order = np.argsort(values)
     return np.r_[0, np.cumsum(weight[order])][np.searchsorted(values[order], times)]
 
@@ -52,11 +52,11 @@ def kaplan_meier(context: Context, level: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):  # limits on the log-log scale; none once survival is zero
         power = np.exp(special.ndtri((1 + level) / 2) * np.sqrt(greenwood) / np.log(survival))
         lower, upper = survival ** (1 / power), survival**power
-    entered = _weight_before(entry, weight, np.nextafter(times, np.inf))
+    entered = weight_before(entry, weight, np.nextafter(times, np.inf))
     return pd.DataFrame(
         {
             "time": times,
-            "at_risk": entered - _weight_before(end, weight, times),
+            "at_risk": entered - weight_before(end, weight, times),
             "kaplan_meier": survival,
             "lower": lower,
             "upper": upper,

@@ -19,7 +19,9 @@ def _rpy2() -> str:
     try:
         found = f"{metadata.version('rpy2')}, rpy2-rinterface {metadata.version('rpy2-rinterface')}"
     except metadata.PackageNotFoundError as error:
-        raise RError(f"{error.name} is not installed. Run: {startup.REINSTALL}") from None
+        raise RError(
+            f"{error.name} is not installed. Run: {startup.reinstall(startup.r_home())}"
+        ) from None
     return f"{found}; starts R {rbridge.versions()['R']}"
 
 

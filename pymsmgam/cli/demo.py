@@ -25,20 +25,26 @@ def run(picture: Path) -> None:
     print(f"Heart transplants: 1 healthy, 2 vasculopathy (CAV), 3 dead\n\n{data.state_table()}\n")
 
     spline, started = "s(years, bs='cr', k=10)", time.perf_counter()
-    fit = Model({(1, 2): spline, (1, 3): spline, (2, 3): spline}, shared="dage + ihd").fit(data)
+    model = Model({(1, 2): spline, (1, 3): spline, (2, 3): spline}, shared="dage + ihd")
+    fit = model.fit(data, preset="paper")
     print(fit.summary())
     print(f"\nFitted in {time.perf_counter() - started:.1f} s.")
     print("Published: lambda 47.145, 41.668, 10.716; dage 0.018; ihd 0.274")
 
-    ours = fit.transition_probabilities(0, 5, _PROFILE, step=0.1, rng=0).set_index(
-        ["from_state", "to_state"]
-    )
-    print("\nP(0, 5) for donor age 26 and IHD, in steps of 0.1 years, with 95% intervals\n")
-    print(f"{'':8}{'pymsmgam':26}published")
+    accurate = model.fit(data, preset="accurate")
+    tables = [
+        own.transition_probabilities(0, 5, _PROFILE, step, rng=0).set_index(
+            ["from_state", "to_state"]
+        )
+        for own, step in ((fit, 0.1), (accurate, None))
+    ]
+    print("\nP(0, 5) for donor age 26 and IHD, with 95% intervals")
+    print("The paper's method takes steps of 0.1 years, and freezes rates between visits.\n")
+    print(f"{'':8}{'pymsmgam':26}{'published':26}preset='accurate'")
     for (start, end), published in _PUBLISHED.items():
-        own = ours[["estimate", "lower", "upper"]].T[start, end]
-        cells = ("{:.3f} ({:.3f}, {:.3f})".format(*values) for values in (own, published))
+        ours, exact = (table[["estimate", "lower", "upper"]].T[start, end] for table in tables)
+        cells = ("{:.3f} ({:.3f}, {:.3f})".format(*own) for own in (ours, published, exact))
         print(f"{start} to {end}  " + "      ".join(cells))
 
-    save_figure(plot.intensities(fit, _PROFILE, rng=0), picture)
+    save_figure(plot.intensities({"paper": fit, "accurate": accurate}, _PROFILE, rng=0), picture)
     print(f"\nThe hazards are plotted in {picture}")

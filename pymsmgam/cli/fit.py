@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam import plot
+from pymsmgam._types import Label
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
+from pymsmgam.data.columns import column_of, numbers
+from pymsmgam.data.panel import state_labels
 from pymsmgam.errors import DataError
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.profiles import At, Population, Profiles
+from pymsmgam.prediction.profiles import At, Population, Profiles, Rising
 from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
 
@@ -25,7 +28,16 @@ _TABLES = (
     "state_table", "coefficients", "smooths", "intensities", "transition_probabilities",
     "time_in_states", "prevalence", "misclassification",
 )  # fmt: skip
-_PLOTS = ("states", "intensities", "occupancy", "prevalence", "smooths", "forest", "survival")
+_PLOTS = (
+    "states",
+    "intensities",
+    "occupancy",
+    "prevalence",
+    "smooths",
+    "forest",
+    "survival",
+    "aalen_johansen",
+)
 _FILES = (
     "model.json",
     "summary.txt",
@@ -73,17 +85,20 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     page = f'<!doctype html><meta charset="utf-8"><title>pymsmgam</title>{summary._repr_html_()}\n'
     (folder / "summary.html").write_text(page, "utf-8")
 
-    at = _profiles(fit, predict.get("at"))
     span = horizon(design, predict.get("start"), predict.get("end", design.ranges[design.time][1]))
     start, end = span.start, float(span.ends.max())
+    at = _profiles(fit, predict.get("at"))
+    at = _rising(
+        at, state_labels(predict.get("rising", fit._record.account.rising), "rising"), start
+    )
     if np.isinf(end):
         raise DataError(
             "end in [predict] must be finite. For life expectancy, use fit.life_expectancy."
         )
     times = span.ends if len(span.ends) > 1 else np.linspace(start, end, 11)[1:]
-    options = {key: predict[key] for key in ("level", "draws") if key in predict} | {
-        "rng": predict.get("seed", 0)
-    }
+    options = {
+        key: predict[key] for key in ("level", "draws", "exclude", "marginal") if key in predict
+    } | {"rng": predict.get("seed", 0)}
     level = options.get("level", 0.95)
     tables = {
         "state_table": fit.state_table().reset_index(),
@@ -102,11 +117,12 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     for name, table in tables.items():
         save_table(table, folder / f"{name}.csv")
 
+    group = {key: predict[key] for key in ("exclude", "marginal") if key in predict}
     one = at.iloc[:1] if isinstance(at, pd.DataFrame) else at
     plots: dict[str, Callable[[], Axes | Panels]] = {
         "states": lambda: plot.state_diagram(fit),
         "intensities": lambda: plot.intensities(fit, at, **options),
-        "occupancy": lambda: plot.occupancy(fit, start, end, one),
+        "occupancy": lambda: plot.occupancy(fit, start, end, one, **group),
         "prevalence": lambda: plot.prevalence(fit),
     }
     if design.smooths:
@@ -115,6 +131,10 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         plots["forest"] = lambda: plot.forest(fit, level=level)
     if design.specification.absorbing:
         plots["survival"] = lambda: plot.survival(fit, level=level)
+    if fit._record.account.exact_rows == fit._record.account.intervals and not (
+        design.emitted or fit._record.account.censored
+    ):
+        plots["aalen_johansen"] = lambda: plot.aalen_johansen(fit)
     for name, draw in plots.items():
         save_figure(draw(), folder / f"{name}.png")
 
@@ -140,6 +160,15 @@ def _profiles(fit: Fit, at: object) -> At:
     )
     # The time column's name is the one that no covariate can have.
     return Population(frame.assign(**{design.time: sample.rows.weight[rows]}), weights=design.time)
+
+
+def _rising(at: At, names: tuple[Label, ...], start: float) -> At:
+    """Some covariates rise from their values at the start."""
+    frame = at._frame if isinstance(at, Population) else at
+    for name in names if isinstance(frame, pd.DataFrame) else ():
+        column = column_of(frame, name, "rising in [predict]")
+        frame[name] = [Rising(float(value), start) for value in numbers(column)]  # type: ignore[index]
+    return at
 
 
 def _table(at: object) -> dict[str, list[float | str]]:

@@ -7,13 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pymsmgam._types import Label
 from pymsmgam.data.columns import coded, column_of, suggestion
+from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.files.table import read_table
 from pymsmgam.data.files.text import decode
+from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
-from pymsmgam.errors import DataError, ModelError, listing
+from pymsmgam.errors import DataError, ModelError, listing, require_choice
 from pymsmgam.model import Model
 
 EXAMPLE = Path(__file__).with_name("example.toml")
@@ -24,13 +28,20 @@ def _options(function: Callable[..., object]) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
+_LAYOUTS: dict[str, Callable[..., pd.DataFrame]] = {
+    "start_stop": from_start_stop,
+    "msdata": from_msdata,
+    "event_times": from_event_times,
+    "illness_death": from_illness_death,
+}
 _SECTIONS = {
     "read": _options(read_table),
+    "convert": None,
     "data": _options(PanelData),
     "transitions": None,
     "model": _options(Model),
     "fit": _options(Model.fit),
-    "predict": ["at", "start", "end", "level", "draws", "seed"],
+    "predict": ["at", "start", "end", "level", "draws", "seed", "rising", "exclude", "marginal"],
 }
 
 
@@ -53,6 +64,8 @@ class ModelFile:
         _check_keys(content, list(_SECTIONS), str(path))
         for name, keys in _SECTIONS.items():
             _check_keys(content.setdefault(name, {}), keys, f"[{name}] in {path}")
+        if content["convert"]:
+            content["data"] = _converted_columns(content["convert"], path) | content["data"]
         if missing := [key for key in ("subject", "time", "state") if key not in content["data"]]:
             raise ModelError(f"[data] in {path} needs {listing(missing)}. See 'pymsmgam example'.")
         if not content["transitions"]:
@@ -63,6 +76,8 @@ class ModelFile:
 
     def build(self, data_path: Path) -> tuple[PanelData, Model]:
         frame = read_table(data_path, **self.sections["read"])
+        if self.sections["convert"]:
+            frame = _converted(frame, dict(self.sections["convert"]))
         data, model = dict(self.sections["data"]), dict(self.sections["model"])
         states = _States(coded(column_of(frame, data["state"], "state"))[1])
         if "exact_death" in data:
@@ -81,6 +96,28 @@ class ModelFile:
         return PanelData(frame, **data), Model(
             _keyed(self.sections["transitions"], states.pair), **model
         )
+
+
+def _converted_columns(section: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Check [convert], and give what it implies for [data]."""
+    require_choice("layout in [convert]", section.get("layout"), tuple(_LAYOUTS))
+    parameters = list(inspect.signature(_LAYOUTS[section["layout"]]).parameters.values())[1:]
+    _check_keys(section, ["layout", *(own.name for own in parameters)], f"[convert] in {path}")
+    if missing := [p.name for p in parameters if p.default is p.empty and p.name not in section]:
+        raise ModelError(f"[convert] in {path} needs {listing(missing)}.")
+    columns = {name: name for name in ("subject", "time", "state")}
+    if section["layout"] != "illness_death":
+        return columns | {"exact_times": True}
+    scheme = {"exact_death": 3, "censored": {99: [1, 2]}, "exact_times": "exact"}
+    return columns | scheme | {"subject": section.get("subject", "subject")}
+
+
+def _converted(frame: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+    if "events" in options:
+        states = _States((options.get("initial", 1),))
+        options["events"] = _keyed(options["events"], states.one)
+        options["absorbing"] = states.each(options.get("absorbing", []))
+    return _LAYOUTS[options.pop("layout")](frame, **options)
 
 
 class _States:

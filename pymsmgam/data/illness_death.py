@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pymsmgam.data.columns import Frame, as_frame, coded, column_of, content, flags
+from pymsmgam.data.columns import Frame, as_frame, coded, column_of, flags
 from pymsmgam.data.rows import name_subjects
-from pymsmgam.errors import DataError, listing
+from pymsmgam.data.times import alike_times
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 HEALTHY, ILL, DEAD, ALIVE = 1, 2, 3, 99
 
@@ -19,6 +20,7 @@ def from_illness_death(
     exit: str,
     dead: str,
     subject: str | None = None,
+    ill: str | None = None,
 ) -> pd.DataFrame:
     """Convert illness-death data with one row per subject into panel rows.
 
@@ -33,6 +35,9 @@ def from_illness_death(
         A column that is true, or 1, if the subject died at ``exit``.
     subject : str, optional
         A column of identifiers. By default the rows are numbered from 1, as ``subject``.
+    ill : str, optional
+        A column that is true, or 1, for those ever seen ill. ``first_ill`` is then ignored for
+        the others, in whom some data sets repeat ``last_healthy`` there.
 
     Returns
     -------
@@ -48,9 +53,11 @@ def from_illness_death(
     """
     frame = as_frame(frame).reset_index(drop=True)
     roles = {"entry": entry, "last_healthy": last_healthy, "first_ill": first_ill, "exit": exit}
-    start, healthy, ill, end = _times({r: column_of(frame, n, f"{r}=") for r, n in roles.items()})
+    start, healthy, onset, end = alike_times(
+        [column_of(frame, n, f"{r}=") for r, n in roles.items()]
+    )
     died = flags(column_of(frame, dead, "dead="))
-    others = frame.drop(columns=list({*roles.values(), dead}))
+    others = frame.drop(columns=list({*roles.values(), dead, ill} - {None}))
     added = {"time", "state", "exact"} | ({"subject"} if subject is None else set())
     if clash := added & set(others.columns):
         raise DataError(f"Rename the column {listing(sorted(clash))}: the result uses that name.")
@@ -61,7 +68,23 @@ def from_illness_death(
     if (codes < 0).any():
         raise DataError(f"The column {subject!r} has missing identifiers. Fill them in.")
 
-    ill_at_entry = ill == start
+    if ill is not None:
+        ever = flags(column_of(frame, ill, "ill="))
+        if (lacking := np.isnan(ever) | ((ever == 1) & onset.isna().to_numpy())).any():
+            raise DataError(
+                f"There is no {ill!r}, or it is true with no {first_ill!r}, for "
+                f"{name_subjects(codes[lacking], subjects)}. Fill it in."
+            )
+        onset = onset.where(ever == 1)
+    elif onset.notna().all() and 0 < (onset == healthy).sum() < len(frame):
+        warn(
+            f"Everyone has a {first_ill!r}, and for {(onset == healthy).sum():,} of "
+            f"{len(frame):,} it equals {last_healthy!r}, so they count as falling ill at that very "
+            "time. If they were never seen ill, name the column that says so in ill=.",
+            DataWarning,
+        )
+
+    ill_at_entry = onset == start
     faults = {
         "more than one row": others[subject].duplicated(keep=False),
         f"no {entry!r}, {exit!r} or {dead!r}": start.isna() | end.isna() | np.isnan(died),
@@ -69,9 +92,9 @@ def from_illness_death(
         & ~ill_at_entry,
         f"times out of order ({' <= '.join(roles.values())} must hold)": (
             (healthy < start)
-            | (ill < healthy)
-            | (ill < start)
-            | (end < ill)
+            | (onset < healthy)
+            | (onset < start)
+            | (end < onset)
             | (end < healthy)
             | (end < start)
         ),
@@ -82,28 +105,16 @@ def from_illness_death(
                 f"There is {fault} for {name_subjects(codes[found.to_numpy()], subjects)}."
             )
 
-    exact = (ill == healthy) & ~ill_at_entry
-    last_state = np.select([died == 1, ill.notna()], [DEAD, ILL], ALIVE)
+    exact = (onset == healthy) & ~ill_at_entry
+    last_state = np.select([died == 1, onset.notna()], [DEAD, ILL], ALIVE)
     stages = [
         (start, np.where(ill_at_entry, ILL, HEALTHY), False, start.notna()),
         (healthy, HEALTHY, False, (healthy > start) & ~exact),
-        (ill, ILL, exact, ill > start),
-        (end, last_state, False, (died == 1) | (end > ill.fillna(healthy))),
+        (onset, ILL, exact, onset > start),
+        (end, last_state, False, (died == 1) | (end > onset.fillna(healthy))),
     ]
     rows = pd.concat(
         pd.DataFrame({"time": time, "state": state, "exact": timed})[wanted]
         for time, state, timed, wanted in stages
     ).sort_index(kind="stable")
     return others[[subject]].join(rows).join(others.drop(columns=subject)).reset_index(drop=True)
-
-
-def _times(columns: dict[str, pd.Series]) -> list[pd.Series]:
-    kinds = {content(column) for column in columns.values() if column.notna().any()}
-    if kinds <= {"integer", "floating", "mixed-integer-float"}:
-        return [column.astype("Float64").astype(float) for column in columns.values()]
-    if kinds <= {"datetime64", "datetime", "date"}:
-        return [pd.to_datetime(column) for column in columns.values()]
-    names = listing(column.name for column in columns.values())
-    raise DataError(
-        f"The columns {names} must be all numbers or all dates. Convert any text first."
-    )

@@ -1,11 +1,14 @@
 """`PanelData`: what was observed, and how."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
+from pymsmgam.data import suspicions
 from pymsmgam.data.columns import (
     Frame,
     as_frame,
@@ -17,6 +20,7 @@ from pymsmgam.data.columns import (
     plain_label,
 )
 from pymsmgam.data.rows import Rows, dropped_message, name_subjects, rising_pace
+from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
 
@@ -52,6 +56,8 @@ class PanelData:
         another column, or from one date.
     unit : {"years", "months", "weeks", "days", "hours"}, optional
         For dates or durations in the time column. A year is 365.25 days.
+    tie_gap : float, optional
+        Take a subject's different states at one time in the frame's order, this far apart.
 
     Raises
     ------
@@ -79,21 +85,28 @@ class PanelData:
         rising: str | Iterable[str] | None = None,
         origin: Origin = None,
         unit: str | None = None,
+        tie_gap: float | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         self._subject, self._time, self._state = subject, time, state
         self._exact_death = state_labels(exact_death, "exact_death")
         self._censored = _censoring(censored)
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
+        self._refuse_column_of_deaths()
         rows = self._read(origin, unit)
         self._frame[time] = rows.time
-        rows = self._ordered(self._complete(rows))
+        rows = self._complete(rows)
+        suspicions.check_order(rows, time)
+        suspicions.check_spellings(rows.subjects, subject, "subjects")
+        rows = self._ordered(rows if tie_gap is None else self._parted(rows, tie_gap))
         self._check_ties(rows)
         if len(rows) == rows.first.sum():
             raise DataError(
                 f"There are no intervals: no subject has two usable rows. Check that {subject!r} "
                 "identifies subjects, and that the data have one row for each observation."
             )
+        if unit is None:
+            suspicions.check_serials(rows.time, time)
         self._rows = rows
         self._rising = tuple(map(str, state_labels(rising, "rising")))
         self._check_rising()
@@ -176,6 +189,27 @@ class PanelData:
         columns = " or ".join(repr(name) for name, lost in missing.items() if lost.any())
         return rows.without(unusable, f"with {columns} missing")
 
+    def _refuse_column_of_deaths(self) -> None:
+        states = column_of(self._frame, self._state, "state=")
+        for label in self._exact_death:
+            if isinstance(label, str) and label in self._frame and not states.isin([label]).any():
+                raise DataError(
+                    f"exact_death takes states, and {label!r} is a column. If only some deaths are "
+                    "dated, give the others a code of their own, such as 98 for state 3, and pass "
+                    "exact_death=3, censored={98: [3]}."
+                )
+
+    def _parted(self, rows: Rows, gap: float) -> Rows:
+        if not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
+            raise DataError(f"tie_gap must be a small positive time, not {gap!r}.")
+        rows = rows.take(np.lexsort((rows.time, rows.subject)))
+        time = parted(rows.subject, rows.time, rows.state, gap)
+        crossed = ~rows.first & changes(rows.time) & (np.diff(time, prepend=0) <= 0)
+        if crossed.any():
+            raise DataError(f"tie_gap passes another row for {rows.named(crossed)}. Lower it.")
+        self._frame.loc[rows.source, self._time] = time
+        return replace(rows, time=time)
+
     def _ordered(self, rows: Rows) -> Rows:
         """Sort. At one time, a known state comes before a censored code, and a death last."""
         step, gap = np.diff(rows.subject), np.diff(rows.time)
@@ -221,8 +255,9 @@ class PanelData:
 def tie_message(rows: Rows, tied: Bools) -> str:
     return (
         f"Two different states are recorded at the same time (first at {rows.time[tied][0]:g}) "
-        f"for {rows.named(tied)}. Keep one row, or correct a time. If the second state is a "
-        "death on the day of a visit, name it in exact_death=."
+        f"for {rows.named(tied)}. Keep one row, or correct a time. If one state led to the other, "
+        "pass a small tie_gap= to part them in the order of the rows. If the second state is a "
+        "death on the day of a visit, it must be named in exact_death=."
     )
 
 
@@ -241,6 +276,8 @@ def state_labels(value: Labels, role: str) -> tuple[Label, ...]:
         return ()
     if value is True:
         raise DataError(f"{role} takes state labels, as in {role}=3, not True.")
+    if isinstance(value, Mapping):
+        raise DataError(f"{role} takes a list, and would ignore the values of the dict {value!r}.")
     many = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     return tuple(dict.fromkeys(plain_label(item) for item in many))
 

@@ -11,7 +11,10 @@ from pymsmgam._types import Bools, Floats, Ints, Label
 from pymsmgam.data.columns import Variable, changes, coded, column_of
 from pymsmgam.data.panel import PanelData, tie_message
 from pymsmgam.data.rows import Rows, dropped_message
+from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, DataWarning, listing, warn
+
+LONE, LONE_DEATH = "of subjects with a single usable row", "of subjects seen only when absorbed"
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,14 @@ def select(
     emission_covariates: Sequence[str] = (),
     trained: Mapping[str, Variable] | None = None,
     warned: bool = False,
+    lone_rows: bool = False,
 ) -> Sample:
     """Drop what a fit cannot use, and refuse what contradicts itself.
 
     An interval takes its rate covariates from its first row. An emission takes its own from its
     own row. With ``trained``, covariates are read as an earlier fit read them. ``warned``
-    says that the user has already been told of the rows dropped.
+    says that the user has already been told of the rows dropped. ``lone_rows`` keeps the
+    living subjects who have a single row.
     """
     names = [n for n in dict.fromkeys([*rate_covariates, *emission_covariates]) if n != data._time]
     if data._state in names:
@@ -80,8 +85,13 @@ def select(
     absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
     rows = _without_repeats(rows, data, absent, absorbing)
     rows = _with_covariates(rows, absent, emission_covariates, absorbing, warned)
-    rows = rows.without(rows.first & rows.last, "of subjects with a single usable row")
-    if not len(rows):
+    lone = rows.first & rows.last
+    rows = (
+        rows.without(lone & rows.has_state(absorbing), LONE_DEATH)
+        if lone_rows
+        else rows.without(lone, LONE)
+    )
+    if rows.first.all():
         raise DataError(
             "There are no intervals left to fit. Rows dropped: "
             + "; ".join(f"{count} {reason}" for reason, count in rows.dropped.items())
@@ -90,10 +100,15 @@ def select(
     variables = {data._time: Variable(data._time, "number")}
     columns = {data._time: rows.time}
     for name, column in raw.items():
-        # A last row's covariates are not used; where they are missing, the row before stands in.
-        source = np.where(absent[name][rows.source], np.roll(rows.source, 1), rows.source)
+        # A last row's covariates are not used; where they are missing, an earlier row stands in.
+        present = ~absent[name][rows.source]
+        source = rows.source[
+            np.maximum.accumulate(np.where(present, np.arange(len(rows)), present.argmax()))
+        ]
         if trained is None:
             variables[name], values = Variable.learn(column.iloc[source])
+            if name != data._subject:
+                check_spellings(variables[name].levels, name, "levels")
         else:
             variables[name], values = trained[name], trained[name].read(column.iloc[source])
         if np.isinf(values).any():
@@ -192,7 +207,9 @@ def _with_covariates(
 
 def cluster_codes(data: PanelData, rows: Rows, name: str) -> Ints:
     """Each subject's cluster, counting up from zero."""
-    codes = coded(column_of(data._frame, name, "cluster=").iloc[rows.source])[0]
+    codes, labels = coded(column_of(data._frame, name, "cluster=").iloc[rows.source])
+    if name != data._subject:
+        check_spellings(labels, name, "clusters")
     split = (codes < 0) | (~rows.first & changes(codes))
     if split.any():
         raise DataError(

@@ -83,3 +83,17 @@ def _origin(frame: pd.DataFrame, origin: Origin, days: Floats, subject: Ints) ->
         f"origin must be 'first', a column of dates or a datetime.date, not {origin!r}. "
         f"The columns are {listing(frame.columns, 40)}."
     )
+
+
+def alike_times(columns: list[pd.Series]) -> list[pd.Series]:
+    """Several columns of times, all as floats or all as dates."""
+    columns = [column.reset_index(drop=True) for column in columns]
+    kinds = {content(column) for column in columns if column.notna().any()}
+    if kinds <= {"integer", "floating", "mixed-integer-float"}:
+        return [column.astype("Float64").astype(float) for column in columns]
+    if kinds <= set(_DATES):
+        return [pd.to_datetime(column) for column in columns]
+    names = listing(column.name for column in columns)
+    raise DataError(
+        f"The columns {names} must be all numbers or all dates. Convert any text first."
+    )

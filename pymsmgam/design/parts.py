@@ -45,6 +45,10 @@ class Part:
         """Whether it is a random effect, of bs='re'."""
         return self.is_smooth and "random.effect" in self.recipe["smooth"][".attributes"]["class"]
 
+    def standard_deviation(self, sp: float) -> float:
+        """Of a random effect's coefficients."""
+        return float(sp / self.scales[0]) ** -0.5 if sp > 0 else np.inf
+
     @cached_property
     def fully_penalised(self) -> bool:
         if len(self.penalties) < 2:

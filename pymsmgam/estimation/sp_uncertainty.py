@@ -72,6 +72,12 @@ class QuadraticModel:
         deviance = (np.log(growth / prior_growth) + fitted**2 * change / growth).sum(axis=1)
         return np.log(sp), np.exp(log_wiggle), (deviance.min() - deviance) / 2
 
+    def log_sp_at(self, j: int, roots: Floats) -> Floats:
+        """Where the signed root of its likelihood-ratio statistic takes some values."""
+        log_sp, _, loglik = self.profile(j)
+        signed = np.sign(np.arange(len(loglik)) - loglik.argmax()) * np.sqrt(-2 * loglik)
+        return np.interp(roots, np.maximum.accumulate(signed), log_sp, left=np.inf)
+
     def quantiles(self, j: int, shares: Floats) -> Floats:
         """Of one log sp, under the prior on its wiggle."""
         log_sp, wiggle, loglik = self.profile(j)

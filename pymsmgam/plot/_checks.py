@@ -8,7 +8,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, by_profile, time_grid
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.intervals import Options, require_options
 from pymsmgam.prediction.profiles import At
 from pymsmgam.results.fit import Fit
 
@@ -57,6 +57,35 @@ def prevalence(
     return axes
 
 
+def aalen_johansen(
+    fit: Fit, start: float | None = None, *, data: PanelData | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the Aalen-Johansen state probabilities as steps, and the fitted ones dashed.
+
+    Parameters
+    ----------
+    fit : Fit
+    start, data
+        As in `Fit.aalen_johansen`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table, ax = fit.aalen_johansen(start, data=data), _style.panel(ax, (5.6, 3.6))
+    for place, state in enumerate(fit.states):
+        own, colour = table[table["state"] == state], _style.colour(place)
+        name = _style.literal(state)
+        ax.step(own["time"], own["aalen_johansen"], where="post", color=colour, lw=1, label=name)
+        ax.plot(own["time"], own["fitted"], color=colour, linestyle="--")
+    ax.plot([], [], color="0.3", linestyle="--", label="fitted")
+    ax.set(xlim=(table["time"].min(), table["time"].max()), ylim=(0, 1.02))
+    _style.label(ax, fit._record.design.time, "probability of each state")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
 def survival(
     fit: Fit,
     start: float | None = None,
@@ -89,6 +118,7 @@ def survival(
     -------
     Axes
     """
+    require_options("survival", options)
     times, specification = time_grid(fit, start, end), fit._record.design.specification
     if at is None and start is None and from_state is None:
         table = fit.kaplan_meier(level=options.get("level", 0.95), data=data)

@@ -1,6 +1,7 @@
 """Predicted curves over time."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.intervals import Options
 from pymsmgam.prediction.profiles import At
 from pymsmgam.prediction.quantities import checked_times
+from pymsmgam.prediction.random_effects import Terms
 from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -73,11 +75,12 @@ def intensities(
     at : dict, DataFrame or Population, optional
         Several profiles are overlaid.
     times : array, optional
-        By default, the range of the data.
+        By default, those at which subjects were at risk of each transition.
     log : bool, default False
         Use a logarithmic scale.
     rug : bool, default True
-        Mark the times at which subjects were seen in each transition's starting state.
+        Mark the times at which subjects were seen in each transition's starting state, or,
+        where moves are timed, made that move.
     data : PanelData, optional
         For the rug of a loaded fit.
     axes : array of Axes, optional
@@ -103,7 +106,7 @@ def intensities(
         times[0] += (times[1] - times[0]) / 10  # a fit on a grid may have a term like log(time)
     curves = []
     for name, own in fits.items():
-        table = own.intensities(times, _known_part(at, own, fits), **options)
+        table = _curves(own, times, _known_part(at, own, fits), options, cut=not given)
         profiles = by_profile(table, len(times) * len(own.transitions))
         curves += [(", ".join(filter(None, (name, profile))), part) for profile, part in profiles]
     pairs = list(dict.fromkeys(pair for own in fits.values() for pair in own.transitions))
@@ -117,7 +120,11 @@ def intensities(
         _scale(ax, shown, log, options)
         ax.set_xlim(span)
         if rows is not None:
-            seen = rows.time[rows.has_state({start}) & ~rows.last]
+            leaving = np.roll(rows.has_state({start}), 1) & rows.has_state({end})
+            seen = rows.time[
+                (leaving & rows.exact & ~rows.first)
+                | (rows.has_state({start}) & ~rows.last & ~np.roll(rows.exact, -1))
+            ]
             _style.rug(ax, seen[(seen >= span[0]) & (seen <= span[1])])
         _style.label(
             ax,
@@ -130,8 +137,24 @@ def intensities(
     return axes
 
 
+def _curves(fit: Fit, times: Floats, at: At, options: Options, cut: bool) -> pd.DataFrame:
+    """With ``cut``, a curve is missing where no one was at risk of its transition."""
+    record = fit._record
+    if not cut or record.at_risk is None:
+        return fit.intensities(times, at, **options)
+    table = Fit(replace(record, at_risk=None), None).intensities(times, at, **options)
+    low, high = np.resize(record.at_risk, (len(table), 2)).T
+    step = times[-1] - times[-2]
+    table.loc[~table["time"].between(low - step, high + step), ["estimate", "lower", "upper"]] = (
+        np.nan
+    )
+    return table
+
+
 def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) -> None:
-    curves = pd.concat(tables)[["estimate", "lower", "upper"]].to_numpy().T
+    curves = (
+        pd.concat(tables).dropna(subset="estimate")[["estimate", "lower", "upper"]].to_numpy().T
+    )
     compared, ratio = options.get("versus") is not None, options.get("contrast") == "ratio"
     if compared:
         ax.axhline(float(ratio), color="0.5", linewidth=0.8)
@@ -139,7 +162,8 @@ def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) 
         low, high = _style.limits(*curves)
         ax.set_ylim(min(low, 0) - 0.05 * (high - low), max(high, 0) + 0.05 * (high - low))
     elif log:
-        low, high = _style.limits(*np.log(curves))
+        estimate, lower, upper = np.log(np.maximum(curves, 1e-300))
+        low, high = _style.limits(estimate, lower, upper, logs=True)
         ax.set(yscale="log", ylim=(np.exp(low - 0.1), np.exp(high + 0.1)))
         _style.plain_log_ticks(ax.yaxis, np.exp(high - low))
     else:
@@ -226,6 +250,8 @@ def occupancy(
     at: At = None,
     *,
     initial: Shares = None,
+    exclude: Terms = None,
+    marginal: Terms = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the share of a cohort in each state over time, stacked.
@@ -237,7 +263,7 @@ def occupancy(
         By default, the range of the data.
     at : dict or Population, optional
         One profile.
-    initial : label or dict, optional
+    initial, exclude, marginal
         As in `Fit.occupancy`.
     ax : Axes, optional
 
@@ -246,7 +272,9 @@ def occupancy(
     Axes
     """
     times, states = time_grid(fit, start, end), fit.states
-    table = fit.occupancy(times[0], times, at, initial=initial, draws=0)
+    table = fit.occupancy(
+        times[0], times, at, initial=initial, exclude=exclude, marginal=marginal, draws=0
+    )
     _require_one(table, len(times) * len(states))
     ax = _style.panel(ax)
     ax.stackplot(

@@ -4,8 +4,9 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints, Label, Pair
 from pymsmgam.markov.graph import Graph
 from pymsmgam.plot import _style
 from pymsmgam.results.fit import Fit
@@ -33,7 +34,7 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """
     graph, states = fit._record.design.specification.graph, fit.states
     counts = {(start, end): count for start, end, count in fit._record.account.moves}
-    where = _positions(graph)
+    where = _positions(graph, _order(graph, states, counts))
     ax = _style.panel(
         ax,
         (max(4.2, 1.5 * float(np.ptp(where[:, 0])) + 1.8), 1.7 + 1.5 * float(np.ptp(where[:, 1]))),
@@ -99,13 +100,25 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _positions(graph: Graph) -> Floats:
+def _order(graph: Graph, states: tuple[Label, ...], counts: dict[Pair, int]) -> Ints:
+    """States by their distance from the one that most subjects start in."""
+    # More intervals open in a state than close there only through first rows.
+    opened = [
+        sum(n * ((a == state) - (b == state)) for (a, b), n in counts.items()) for state in states
+    ]
+    first = max(np.flatnonzero(~graph.absorbing), key=lambda i: (graph.reach[i].sum(), opened[i]))
+    steps = shortest_path(graph.adjacent, unweighted=True, indices=first)
+    return np.lexsort((steps, -graph.reach.sum(axis=1)))
+
+
+def _positions(graph: Graph, order: Ints) -> Floats:
     """Living states in a row above the absorbing ones; on a circle if a row would be crowded."""
     living, count = int((~graph.absorbing).sum()), graph.n_states
     if living > 4 or living == count > 2:
-        angle = np.pi / 2 - 2 * np.pi * np.arange(count) / count
+        angle = np.pi / 2 - 2 * np.pi * np.argsort(order) / count
         return np.column_stack([np.cos(angle), np.sin(angle)]) * max(0.9, count / 4.5)
     where = np.zeros((count, 2))
     for row, height in ((~graph.absorbing, 0.0), (graph.absorbing, -1.1)):
-        where[row, 0], where[row, 1] = 1.4 * (np.arange(row.sum()) - (row.sum() - 1) / 2), height
+        own = order[row[order]]
+        where[own, 0], where[own, 1] = 1.4 * (np.arange(len(own)) - (len(own) - 1) / 2), height
     return where

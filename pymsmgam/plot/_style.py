@@ -29,6 +29,8 @@ PALETTE = (
 _DASHES = ("-", "--", "-.", ":")
 _HEADROOM = 2.0  # how far above the curves a band may push the axis
 _WIDE_BAND = 4.0  # an upper limit this many times the estimate says little
+_WILD = 10.0  # a curve may run off the top past this many times its well-known part
+_LOG_REACH = np.log(1000)
 _MOST_TICKS = 3000
 RUG_HEIGHT = 0.03
 
@@ -96,22 +98,36 @@ def band(ax: "Axes", x: Floats, table: pd.DataFrame, place: int, name: str | Non
     ax.set_xmargin(0)
 
 
-def limits(estimate: Floats, lower: Floats, upper: Floats) -> tuple[float, float]:
-    """A range that shows the curves and the typical band, and cuts off its wide tails."""
+def limits(
+    estimate: Floats, lower: Floats, upper: Floats, logs: bool = False
+) -> tuple[float, float]:
+    """A range that shows the curves and the typical band, and cuts off its wide tails.
+
+    Curves on the scale of ``logs`` may run off it too, where the data say little.
+    """
+    estimate, lower, upper = (np.asarray(own) for own in (estimate, lower, upper))
+    if logs:
+        shown = np.abs(estimate - np.median(estimate)) <= _LOG_REACH
+        known = upper - lower < 2 * np.log(_WIDE_BAND)
+        shown = known | (shown & (upper - lower < _LOG_REACH)) if known.any() else shown
+        if shown.any():
+            estimate, lower, upper = estimate[shown], lower[shown], upper[shown]
     low, high = float(np.min(estimate)), float(np.max(estimate))
     if np.isnan(lower).all():
         return low, high
     typical = float(np.nanmedian(np.minimum(upper - lower, 1e30)))
     room = min(max((high - low) * (_HEADROOM - 1) / 2, typical), 10 * max(abs(low), abs(high), 0.5))
+    room = min(room, _LOG_REACH / 2) if logs else room
     return max(float(np.nanmin(lower)), low - room), min(float(np.nanmax(upper)), high + room)
 
 
 def positive_limit(tables: Sequence[pd.DataFrame]) -> float:
-    """The top of an axis from zero: all of each curve, and the band where it is informative."""
+    """The top of an axis from zero: the curves and bands where they are informative."""
     curves = pd.concat(tables)
     informative = curves["estimate"][curves["upper"] < _WIDE_BAND * curves["estimate"]]
     band_top = np.minimum(curves["upper"].max(), _HEADROOM * informative.max())
-    return 1.08 * float(np.fmax(curves["estimate"].max(), band_top)) or 1.0
+    highest = np.fmin(curves["estimate"].max(), _WILD * informative.max())
+    return 1.08 * float(np.fmax(highest, band_top)) or 1.0
 
 
 def plain_log_ticks(axis: "Axis", span: float) -> None:

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pymsmgam import rbridge
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
+from pymsmgam.design.parts import Part
 from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
@@ -65,8 +67,13 @@ def smooths(
         )
         names = list(table.columns[: len(part.variables)])
         seen = [columns[name] for name in part.variables if columns]
-        if any(expression["levels"] for expression in part.expressions):
+        grouped = any(expression["levels"] for expression in part.expressions)
+        if part.is_random and grouped:
             _levels(ax, table, names)
+        elif grouped:
+            _curves_by_level(ax, table, names)
+        elif len(part.expressions) == 1 < len(names):
+            _curve_of_expression(ax, fit, part, table, columns)
         elif len(names) == 1:
             _curve(ax, table, names[0], seen)
         else:
@@ -81,12 +88,38 @@ def smooths(
 def _curve(ax: "Axes", table: pd.DataFrame, name: str, seen: list[Floats]) -> None:
     ax.axhline(0, color="0.7", linewidth=0.6)
     _style.band(ax, table[name], table, 0)
-    low, high = _style.limits(table["estimate"], table["lower"], table["upper"])
+    low, high = _style.limits(table["estimate"], table["lower"], table["upper"], logs=True)
     margin = max(0.08 * (high - low), 0.01)
     ax.set_ylim(low - margin, high + margin)
     if seen:
         _style.rug(ax, seen[0])
     _style.label(ax, name, "effect on log intensity")
+
+
+def _curve_of_expression(
+    ax: "Axes", fit: Fit, part: Part, table: pd.DataFrame, columns: dict[str, Floats]
+) -> None:
+    """A smooth of one function of several variables, over the values that the data reach."""
+    (expression,), variables = part.expressions, fit._record.design.variables
+
+    def values(own: dict[str, Floats]) -> Floats:
+        data = {name: variables[name].for_r(own[name]) for name in part.variables}
+        return rbridge.call("expression_values", column=expression, data=data)
+
+    name, seen = expression["name"][0], [values(columns)] if columns else []
+    grid = {n: variables[n].read(table.iloc[:, i]) for i, n in enumerate(part.variables)}
+    table = table.assign(**{name: values(grid)}).sort_values(name)
+    if seen:
+        table = table[table[name].between(seen[0].min(), seen[0].max())]
+    _curve(ax, table, name, seen)
+
+
+def _curves_by_level(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
+    along = max(names, key=lambda name: (table[name].dtype == float, table[name].nunique()))
+    groups = table.groupby([name for name in names if name != along], observed=True)
+    for place, (_, own) in enumerate(groups):
+        ax.plot(own[along], own["estimate"], color=_style.colour(place), linewidth=1)
+    _style.label(ax, along, "effect on log intensity, for each level")
 
 
 def _levels(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:

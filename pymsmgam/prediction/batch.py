@@ -201,7 +201,11 @@ class Batch:
                 self.notes.add(
                     "the tail",
                     f"This answer depends on rates after {self.design.time} = {hold:g}, which are "
-                    "held at their values then. Use a finite end, or try other hold_from= values.",
+                    "held at their values then. "
+                    + "".join(
+                        f"{name!r} is held from then on too. " for name in self.profiles.moving
+                    )
+                    + "Use a finite end, or try other hold_from= values.",
                     ExtrapolationWarning,
                 )
             if equations.output != "probability" and self.shape[1] > 1:

@@ -52,6 +52,7 @@ def simulate(
         raise DataError("Give covariates as a DataFrame with a row for each subject.")
     needed = design.covariates(range(len(specification.predictors)))
     profiles = Profiles.of(design, covariates, needed, "covariates")
+    profiles.note_held(account.ageing, notes)
     schedule = Schedule.of(
         visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times
     )

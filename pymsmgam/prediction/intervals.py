@@ -1,5 +1,6 @@
 """From a quantity to its table: draws, averages, contrasts and intervals."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Literal, TypedDict
 
@@ -8,11 +9,13 @@ import pandas as pd
 
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Seed
+from pymsmgam.data.columns import suggestion
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import At, Profiles
 from pymsmgam.prediction.quantities import Quantity
+from pymsmgam.prediction.random_effects import NewGroup, Terms
 from pymsmgam.record.contents import Record
 
 _BATCH = 8192  # profiles times draws solved together
@@ -30,6 +33,19 @@ class Options(TypedDict, total=False):
     simultaneous: bool
     versus: At
     contrast: Literal["difference", "ratio"]
+    exclude: Terms
+    marginal: Terms
+    samples: bool
+
+
+def require_options(method: str, given: Iterable[str]) -> None:
+    """Refuse an unknown keyword as Python would, under the name that the user called."""
+    for name in given:
+        if name not in Options.__annotations__:
+            raise TypeError(
+                f"{method}() got an unexpected keyword argument {name!r}."
+                + suggestion(name, Options.__annotations__)
+            )
 
 
 def checked_level(level: float) -> float:
@@ -49,20 +65,32 @@ def predict(
     simultaneous: bool = False,
     versus: At = None,
     contrast: str | None = None,
+    exclude: Terms = None,
+    marginal: Terms = None,
+    samples: bool = False,
 ) -> pd.DataFrame:
     """A long table, by profile, then time, then cell."""
     level = checked_level(level)
     require_flag("simultaneous", simultaneous)
+    require_flag("samples", samples)
+    if samples and draws == 0:
+        raise ModelError("samples=True needs draws.")
     if not isinstance(draws, Integral) or draws < 0:
         raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
     if contrast is not None:
         require_choice("contrast", contrast, ("difference", "ratio"))
         if versus is None:
             raise ModelError("contrast needs versus=, the profile to compare with.")
-    sampler = _Sampler(quantity, record.draws(int(draws), random_generator(rng)), record.at_risk)
-    sides = [Profiles.of(record.design, at, quantity.needs)]
-    if versus is not None:
-        sides.append(Profiles.of(record.design, versus, quantity.needs, "versus"))
+    group = NewGroup(record, exclude, marginal)
+    sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
+    given = {"at": at} | ({} if versus is None else {"versus": versus})
+    sides = [
+        Profiles.of(record.design, own, quantity.needs, role, group.stand_ins)
+        for role, own in given.items()
+    ]
+    if quantity.follows_time:
+        for side in sides:
+            side.note_held(record.account.ageing, sampler.notes)
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(
@@ -80,17 +108,27 @@ def predict(
             if other:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     values = values / other[0] if contrast == "ratio" else values - other[0]
-            summaries.append(_summarise(values, level, simultaneous))
+            summaries.append(
+                np.moveaxis(values, -1, 0) if samples else _summarise(values, level, simultaneous)
+            )
     sampler.notes.give()
-    return _table(quantity, sides, np.concatenate(summaries, axis=3))
+    return _table(quantity, sides, np.concatenate(summaries, axis=3), samples)
 
 
 class _Sampler:
     """Computes a quantity for every draw, a few profiles at a time so that memory stays small."""
 
-    def __init__(self, quantity: Quantity, coefficients: Floats, at_risk: Floats | None) -> None:
-        self._at_risk = at_risk
-        self._quantity, self._coefficients, self.notes = quantity, coefficients, Notes()
+    def __init__(
+        self,
+        record: Record,
+        quantity: Quantity,
+        group: NewGroup,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._at_risk, self._quantity, self._group = record.at_risk, quantity, group
+        self._coefficients, self.notes = record.draws(draws, rng), Notes()
+        self._mixture = group.mixture(self._coefficients, rng)
 
     def batches(self, count: int) -> list[slice]:
         quantity, draws = self._quantity, self._coefficients.shape[1]
@@ -100,9 +138,12 @@ class _Sampler:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def values(self, profiles: Profiles) -> Floats:
-        return self._quantity.compute(
-            Batch(profiles, self._coefficients, self.notes, at_risk=self._at_risk)
-        )
+        total = np.zeros(1)
+        for weight, effects in self._mixture:
+            coefficients = self._group.coefficients(self._coefficients, effects)
+            batch = Batch(profiles, coefficients, self.notes, at_risk=self._at_risk)
+            total = total + weight * self._quantity.compute(batch)
+        return total
 
     def single(self, profiles: Profiles) -> Floats:
         """One profile's values, or a population's average."""
@@ -137,14 +178,21 @@ def _summarise(values: Floats, level: float, simultaneous: bool) -> Floats:
     return np.stack([estimate, *np.where(endless, np.copysign(np.inf, limits), limits)])
 
 
-def _table(quantity: Quantity, sides: list[Profiles], summary: Floats) -> pd.DataFrame:
-    _, times, cells, profiles = summary.shape
-    profile, time, cell = np.indices((profiles, times, cells)).reshape(3, -1)
+def _table(
+    quantity: Quantity, sides: list[Profiles], summary: Floats, samples: bool
+) -> pd.DataFrame:
+    """``summary`` starts with the estimate. Its limits follow, or else every draw."""
+    layers, times, cells, profiles = summary.shape
+    shape = profiles, times, cells, layers - 1 if samples else 1
+    profile, time, cell, draw = np.indices(shape).reshape(4, -1)
     table = pd.DataFrame({name: pd.Index(own)[cell] for name, own in quantity.cells.items()})
     if quantity.times is not None:
         table["time"] = quantity.times[time]
-    for name, values in zip(("estimate", "lower", "upper"), summary, strict=True):
-        table[name] = values[time, cell, profile]
+    if samples:
+        table["draw"], table["value"] = draw + 1, summary[draw + 1, time, cell, profile]
+    else:
+        for name, values in zip(("estimate", "lower", "upper"), summary, strict=True):
+            table[name] = values[time, cell, profile]
     for side, prefix in zip(sides, ("", "versus_"), strict=False):
         shown = side.shown.iloc[profile % len(side.shown)].reset_index(drop=True)
         for name, column in shown.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ from pymsmgam.data.columns import (
     suggestion,
 )
 from pymsmgam.design.design import Design
-from pymsmgam.errors import DataError, listing
+from pymsmgam.errors import DataError, DataWarning, listing
+from pymsmgam.prediction.notes import Notes
 
 
 @dataclass(frozen=True)
@@ -105,27 +106,65 @@ class Profiles:
     origins: dict[str, Floats] = field(default_factory=dict)  # when a rising value held
 
     @classmethod
-    def of(cls, design: Design, at: At, needed: list[str], role: str = "at") -> "Profiles":
+    def of(
+        cls,
+        design: Design,
+        at: At,
+        needed: list[str],
+        role: str = "at",
+        stand_ins: Mapping[str, float] | None = None,
+    ) -> "Profiles":
+        """``stand_ins`` are values for covariates that do not matter, whatever is given."""
         frame = at._frame if isinstance(at, Population) else _frame(design, at, role)
+        values = {name: np.full(len(frame), own) for name, own in (stand_ins or {}).items()}
+        needed = [name for name in needed if name not in values]
         if missing := [name for name in needed if name not in frame.columns]:
+            random = {
+                n: s.part.terms[0]
+                for s in design.smooths
+                if s.part.is_random
+                for n in s.part.variables
+            }
             raise DataError(
                 f"{role} lacks {listing(missing)}. The model needs {listing(needed)}."
                 + suggestion(missing[0], frame.columns).replace("mean", "misspell it as")
+                + "".join(
+                    f" For a new one, pass {random[n]!r} as exclude= or marginal=."
+                    for n in missing
+                    if n in random
+                )
             )
-        values, path = {}, {}
+        path, origins, shown = {}, {}, frame.reset_index(drop=True)
         functions: dict[Path, int] = {}
         for name in needed:
-            column = column_of(frame, name, role)
-            cells = column.tolist() if column.dtype == object else [None] * len(column)
+            column, variable = column_of(frame, name, role), design.variables[name]
+            cells: list[Any] = column.tolist() if column.dtype == object else [None] * len(column)
+            if any(map(callable, cells)):
+                shown[name] = shown[name].map(_describe)
+            if variable.kind == "number" and all(isinstance(cell, Rising) for cell in cells):
+                values[name], origins[name] = (
+                    read_values(variable, pd.Series(own, name=name), role)
+                    for own in zip(*((cell.value, cell.since) for cell in cells), strict=True)
+                )
+                continue
             own = [functions.setdefault(c, len(functions)) if callable(c) else -1 for c in cells]
             path[name], values[name] = np.array(own, dtype=np.intp), np.zeros(len(column))
             fixed = path[name] < 0
-            values[name][fixed] = read_values(design.variables[name], column[fixed], role)
-        shown = frame.reset_index(drop=True)
-        for name in [name for name in needed if (path[name] >= 0).any()]:
-            shown[name] = shown[name].map(_describe)
-        profiles = cls(design, len(frame), values, path, tuple(functions), shown)
+            values[name][fixed] = read_values(variable, column[fixed], role)
+        profiles = cls(design, len(frame), values, path, tuple(functions), shown, None, origins)
         return profiles._pooled(at._weights) if isinstance(at, Population) else profiles
+
+    def note_held(self, ageing: tuple[str, ...], notes: Notes) -> None:
+        for name in ageing:
+            if name in self.path and (self.path[name] < 0).any():
+                value = self.values[name][self.path[name] < 0][0]
+                notes.add(
+                    f"holding {name}",
+                    f"{name!r} rises with time in the data, but here it stays at {value:g} for "
+                    f"ever. To let it rise, give pm.Rising({value:g}, since=start), or a function "
+                    f"of time if its unit differs. pm.Steps({{0: {value:g}}}) holds it knowingly.",
+                    DataWarning,
+                )
 
     @property
     def breaks(self) -> Floats:
@@ -163,7 +202,9 @@ class Profiles:
     def _pooled(self, weights: Floats) -> "Profiles":
         """Equal subjects need only one prediction."""
         used = self.take(weights > 0)
-        chosen, index = distinct_rows([*used.values.values(), *used.path.values()], used.count)
+        chosen, index = distinct_rows(
+            [*used.values.values(), *used.path.values(), *used.origins.values()], used.count
+        )
         shares = np.bincount(index, weights[weights > 0]) / weights.sum()
         return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
 

@@ -25,6 +25,7 @@ class Quantity:
     times: Floats | None
     compute: Callable[[Batch], Floats]
     needs: list[str]
+    follows_time: bool = False  # it depends on how the covariates move
 
 
 def checked_times(values: object, role: str, endless: bool = False) -> Floats:
@@ -82,7 +83,7 @@ def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, p
 def _over(
     design: Design, span: Horizon, cells: dict[str, pd.Index], compute: Callable[[Batch], Floats]
 ) -> Quantity:
-    return Quantity(cells, span.ends, compute, design.covariates(design.rates))
+    return Quantity(cells, span.ends, compute, design.covariates(design.rates), True)
 
 
 def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:

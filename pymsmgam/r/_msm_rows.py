@@ -61,6 +61,12 @@ class MsmRows:
                 np.insert(following, heads, heads),
                 np.insert(interval, heads, interval[heads]),
             )
+        # Before version 1.8 msm drops a lone row, so each gets a second that says nothing.
+        lone = np.flatnonzero(np.bincount(columns["id"])[columns["id"]] == 1)
+        added = {"id": columns["id"][lone], "time": columns["time"][lone] + seen.length.mean()}
+        added |= {"state": codes[anywhere], "kind": 1, "known": 0}
+        columns = {name: np.insert(own, lone + 1, added[name]) for name, own in columns.items()}
+        following, interval = (np.insert(own, lone, own[lone]) for own in (following, interval))
         used = {
             int(code): np.flatnonzero(sets[:, code - _FIRST_CODE]) + 1
             for code in np.unique(columns["state"]).astype(int)

@@ -3,6 +3,7 @@
 import ctypes
 import locale
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -22,9 +23,7 @@ INSTALL = (
     "macOS: brew install r && Rscript -e "
     '\'install.packages(c("mgcv", "msm"), repos = "https://cloud.r-project.org")\''
 )
-REINSTALL = (
-    "RPY2_CFFI_MODE=ABI pip install --force-reinstall 'rpy2>=3.6.6' 'rpy2-rinterface==3.6.5'"
-)
+_PINNED, _NEWEST = "'rpy2-rinterface==3.6.5'", "'rpy2-rinterface>=3.6.7'"
 _OPTIONS = ("pymsmgam", "--quiet", "--no-save", "--no-restore", "--no-init-file")
 # rpy2 copies these from R's launcher. They do nothing for the running R, but child processes
 # inherit them: with R's library path, a worker can load another Python's library and fail.
@@ -37,13 +36,31 @@ def r_home() -> Path:
     if not home and (program := shutil.which("R")):
         said = subprocess.run([program, "RHOME"], capture_output=True, text=True, check=False)
         home = said.stdout.strip().rpartition("\n")[2]
+    if not home and os.name == "nt":
+        from rpy2.situation import r_home_from_registry
+
+        home = r_home_from_registry()
     if not home:
         raise RError(f"R was not found on the PATH. Install R with mgcv and msm:\n{INSTALL}")
-    if not (Path(home) / "bin").is_dir():
+    if not (Path(home) / "library" / "base").is_dir():
         raise RError(
             f"R_HOME is {home!r}, which holds no R. Correct or unset it, or install R:\n{INSTALL}"
         )
     return Path(home)
+
+
+def r_version(home: Path) -> tuple[int, ...]:
+    """Read without starting R; empty if it cannot be."""
+    description = home / "library" / "base" / "DESCRIPTION"
+    text = description.read_text("latin-1") if description.is_file() else ""
+    found = re.search(r"^Version: (\d+)\.(\d+)", text, re.MULTILINE)
+    return tuple(map(int, found.groups())) if found else ()
+
+
+def reinstall(home: Path) -> str:
+    """The command that installs an rpy2 which suits this R."""
+    wanted = _NEWEST if r_version(home) >= (4, 6) else _PINNED
+    return f"RPY2_CFFI_MODE=ABI pip install --upgrade 'rpy2>=3.6.6' {wanted}"
 
 
 def start() -> Any:
@@ -65,7 +82,8 @@ def start() -> Any:
         except Exception as error:  # rpy2 fails with ValueError, OSError or cffi's own error
             raise RError(
                 f"rpy2 could not start the R in {home} ({type(error).__name__}: {error}).\n"
-                f"Reinstall the versions that work with R 4.2 and later: {REINSTALL}\n"
+                f"If a library was not found, add {home / 'lib'} to LD_LIBRARY_PATH.\n"
+                f"Otherwise install the rpy2 that suits this R: {reinstall(home)}\n"
                 f"R itself must have its shared library, and make must be present:\n{INSTALL}"
             ) from error
     return rinterface
@@ -82,10 +100,18 @@ def release_host_objects() -> None:
 
 
 def _load_library(home: Path) -> None:
-    """Load this R's library first, or its packages may link to another R's and crash."""
-    for name in ("libR.so", "libR.dylib"):
-        if (home / "lib" / name).exists():
-            ctypes.CDLL(str(home / "lib" / name), mode=ctypes.RTLD_GLOBAL)
+    """Load this R's library first, or its packages may link to another R's and crash.
+
+    An R built from source has a BLAS of its own, which only its launcher puts on the path.
+    """
+    for name, mode in (
+        ("libRblas", ctypes.RTLD_LOCAL),
+        ("libR", ctypes.RTLD_GLOBAL),
+        ("libRlapack", ctypes.RTLD_LOCAL),
+    ):
+        for path in (home / "lib" / f"{name}.so", home / "lib" / f"{name}.dylib"):
+            if path.exists():
+                ctypes.CDLL(str(path), mode=mode)
 
 
 @contextmanager

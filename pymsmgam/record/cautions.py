@@ -17,11 +17,13 @@ from pymsmgam.errors import (
 )
 from pymsmgam.estimation.covariance import Covariance
 from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.estimation.likelihoods.observations import Kind
 from pymsmgam.record.contents import Record
 
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
 _ENOUGH_CLUSTERS = 20
+_ENOUGH_FIRST_ROWS = 20
 _BLAME_FREEZING = (
     "But frozen rates see a curve only where intervals start, so the method may be at fault and "
     "not the data: try preset='accurate' first."
@@ -67,6 +69,7 @@ def caution(
             "Mark such rows as not exact, or as known_state.",
             DataWarning,
         )
+    _certain_start(timeline)
     if trouble := diagnosis.convergence_trouble(found):
         warn(trouble, ConvergenceWarning)
     elif covariance.saddle:
@@ -116,4 +119,22 @@ def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:
             "narrow: with 5, a 95% interval covers about 88%. Model the clusters instead, with "
             f"factor({column}) or s(factor({column}), bs='re').",
             ApproximationWarning,
+        )
+
+
+def _certain_start(timeline: Timeline) -> None:
+    """First rows that are all alike were set by design, and say nothing of misreading."""
+    seen = timeline.seen
+    opening = seen.kind == Kind.OPENING
+    labels = np.unique(seen.end[opening])
+    if seen.misclassification is None or len(labels) != 1 or seen.sets[:, labels].sum() != 1:
+        return
+    state = int(seen.sets[:, labels[0]].argmax())
+    estimated = any(true == state for true, _ in seen.misclassification.errors)
+    if estimated and seen.misread[opening].sum() >= _ENOUGH_FIRST_ROWS:
+        warn(
+            f"Every first row reads {timeline.sample.rows.labels[labels[0]]!r}, yet the model lets "
+            "them be misread. If subjects start there by design, this biases the error rates "
+            "towards zero: mark the first rows in a column, and pass it as known_state=.",
+            DataWarning,
         )

@@ -8,6 +8,8 @@ from scipy import special
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.design.design import Design
 
+SD_ROOTS = np.linspace(-4, 4, 41)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -42,6 +44,7 @@ class Account:
     moves: tuple[tuple[Label, Label, int], ...]  # the state table
     fingerprint: str
     rising: tuple[str, ...] = ()
+    ageing: tuple[str, ...] = ()  # covariates seen to rise with time, whether declared so or not
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Record:
     added_df: float = 0.0  # for the uncertainty of the smoothing parameters
     test_df: float | None = None  # the degrees of freedom that a likelihood-ratio test counts
     at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
+    # (random effects, SD_ROOTS): each standard deviation where its signed root statistic is that
+    random_sd: Floats | None = None
 
     @property
     def all_sp(self) -> Floats:
@@ -105,6 +110,22 @@ class Record:
     @property
     def bic(self) -> float:
         return -2 * self.loglik + float(np.log(self.account.weighted_intervals) * self.edf.sum())
+
+    def random_effects(self) -> dict[int, float]:
+        """The standard deviation of each, by its place among the design's slots."""
+        slots = self.design.slots
+        first = np.cumsum([0, *(len(slot.part.penalties) for slot in slots)])
+        return {
+            place: slot.part.standard_deviation(self.sp[first[place]])
+            for place, slot in enumerate(slots)
+            if slot.part.is_random and len(slot.part.penalties) == 1
+        }
+
+    def random_sd_at(self, place: int, roots: Floats) -> Floats:
+        """A random effect's standard deviation at some normal deviates; NaN if not known."""
+        if self.random_sd is None:
+            return np.full(len(roots), np.nan)
+        return np.interp(roots, SD_ROOTS, self.random_sd[list(self.random_effects()).index(place)])
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """The estimate, then draws about it: (coefficients, 1 + draws)."""

@@ -5,17 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymsmgam import rbridge
+from pymsmgam._types import Floats
 from pymsmgam._version import __version__
 from pymsmgam.assembly import diagnosis
 from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.data.panel import PanelData, count_pairs
 from pymsmgam.data.sample import Sample
+from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
 from pymsmgam.estimation.algebra import qr_triangle
 from pymsmgam.estimation.covariance import Covariance
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.significance import variance_test, wald_test
-from pymsmgam.record.contents import Account, Record, Search, Settings
+from pymsmgam.record.contents import SD_ROOTS, Account, Record, Search, Settings
 
 _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
 
@@ -39,10 +41,10 @@ def make_record(
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.rates)))
     frozen = settings.edges is None and not settings.exact and moving
-    record = Record(
+    return Record(
         design=design,
         settings=settings,
-        account=_account(data, timeline.sample),
+        account=_account(design, data, timeline.sample),
         search=Search(
             found.converged and not covariance.saddle,
             found.gradient,
@@ -66,8 +68,20 @@ def make_record(
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
         at_risk=diagnosis.times_at_risk(timeline),
+        random_sd=np.reshape(list(_random_sd(design, found, covariance)), (-1, len(SD_ROOTS))),
     )
-    return record
+
+
+def _random_sd(design: Design, found: Estimate, covariance: Covariance) -> Iterator[Floats]:
+    first = 0
+    for part in (slot.part for slot in design.smooths):
+        if part.is_random and len(part.penalties) == 1:
+            if found.chosen[first]:
+                sp = np.exp(covariance.inverses.quadratic.log_sp_at(first, SD_ROOTS))
+                yield np.array([part.standard_deviation(own) for own in sp])
+            else:
+                yield np.full(len(SD_ROOTS), np.nan)
+        first += len(part.penalties)
 
 
 def _chosen_smooths(design: Design, settings: Settings) -> int:
@@ -94,7 +108,7 @@ def _tests(design: Design, found: Estimate, covariance: Covariance) -> Iterator[
         first += count
 
 
-def _account(data: PanelData, sample: Sample) -> Account:
+def _account(design: Design, data: PanelData, sample: Sample) -> Account:
     rows, table = sample.rows, count_pairs(sample.rows)
     return Account(
         subject=data._subject,
@@ -114,4 +128,10 @@ def _account(data: PanelData, sample: Sample) -> Account:
         ),
         fingerprint=sample.fingerprint(),
         rising=sample.rising,
+        ageing=tuple(
+            name
+            for name in design.covariates(design.rates)
+            if design.variables[name].kind == "number"
+            and (name in sample.rising or rises_with_time(sample.columns[name], rows))
+        ),
     )

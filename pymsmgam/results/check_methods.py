@@ -4,7 +4,7 @@ import pandas as pd
 
 from pymsmgam._runtime import serial_blas
 from pymsmgam._types import Seed, Times
-from pymsmgam.checks import basis, counts, prevalence, subjects, survival
+from pymsmgam.checks import aalen_johansen, basis, counts, prevalence, subjects, survival
 from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError
@@ -88,6 +88,7 @@ class CheckMethods:
         The p-value comes from simulating the fit on each subject's own visits and covariates,
         and refitting with the same smoothing parameters. Visits that the dead would have had
         are drawn from those of the others, so even the table depends a little on ``rng``.
+        Exactly timed moves are set against the fitted exposure to them in each period.
 
         Parameters
         ----------
@@ -124,6 +125,30 @@ class CheckMethods:
             ``fitted``: the curve from the death rates that the fit expects of those at risk.
         """
         return survival.kaplan_meier(self._context(data), checked_level(level))
+
+    def aalen_johansen(
+        self, start: float | None = None, *, data: PanelData | None = None
+    ) -> pd.DataFrame:
+        """Nonparametric state probabilities beside the fit's, for exactly timed data.
+
+        Both allow for delayed entry. The first are those of R's ``survfit``.
+
+        Parameters
+        ----------
+        start : float, optional
+            Begin here, from the shares of those then at risk. Under delayed entry, this leaves
+            out early times at which few were.
+        data : PanelData, optional
+            The fit's own by default; other data give an external check.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``state``, ``at_risk``, ``aalen_johansen``, and ``fitted``: the same product
+            of the fitted intensities of those at risk.
+        """
+        with serial_blas():
+            return aalen_johansen.aalen_johansen(self._context(data), start)
 
     def influence(self, data: PanelData | None = None) -> pd.DataFrame:
         """How much each subject moves the fit, approximately.

@@ -1,11 +1,12 @@
 """The parameters of the predictions, each described once and written into every docstring."""
 
+import functools
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
-from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.intervals import Options, require_options
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
@@ -45,6 +46,13 @@ versus : dict, DataFrame or Population, optional
     Compare ``at`` with this, draw by draw.
 contrast : {"difference", "ratio"}, default "difference"
     How to compare them.
+exclude : str or list of str, optional
+    Smooths to set to zero, such as ``"s(centre)"`` for a typical centre.
+marginal : str or list of str, optional
+    Random effects to average the result over, for the population of centres or subjects.
+samples : bool, default False
+    Give a row for every ``draw``, with its ``value``, in place of the estimate and limits.
+    With one ``rng`` seed, the draws match from one quantity to another.
 """
 
 
@@ -65,4 +73,10 @@ def with_parameters(method: Method) -> Method:
     section = "Parameters\n----------\n" + "\n".join(entries[name] for name in names)
     head, mark, tail = inspect.cleandoc(method.__doc__ or "").partition("Returns\n-------")
     method.__doc__ = textwrap.indent(f"{head}{section}\n\n{mark}{tail}", " " * 8).lstrip()
-    return method
+
+    @functools.wraps(method)
+    def checked(*arguments: object, **keywords: object) -> object:
+        require_options(method.__name__, (name for name in keywords if name not in names))
+        return method(*arguments, **keywords)
+
+    return cast(Method, checked)

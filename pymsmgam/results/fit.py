@@ -198,6 +198,21 @@ class Fit(PredictionMethods, CheckMethods):
         """
         return tables.smooths(self._record)
 
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The standard deviation of each term with ``bs='re'``, on the scale of the log rate.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            ``transition``, ``term``, ``levels``, ``sd``, and the ``lower`` and ``upper`` limits
+            of its marginal likelihood. There are none where ``sp`` was given.
+        """
+        return tables.random_effects(self._record, checked_level(level))
+
     def smooth_curve(
         self, transition: str, term: str, *, points: int = 100, level: float = 0.95
     ) -> pd.DataFrame:

@@ -42,6 +42,7 @@ def summarise(record: Record) -> Summary:
             columns=_HEADINGS
         ),
         "Smooth terms (approximate p-values)": tables.smooths(record),
+        "Random effects (standard deviations with 95% limits)": tables.random_effects(record, 0.95),
     }
     shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
 

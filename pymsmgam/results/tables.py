@@ -55,6 +55,15 @@ def smooths(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["transition", "term", "edf", "sp", "lambda", "p_value"])
 
 
+def random_effects(record: Record, level: float) -> pd.DataFrame:
+    rows, roots = [], special.ndtri((1 + level) / 2) * np.array([-1, 1])
+    for place, sd in record.random_effects().items():
+        slot, (lower, upper) = record.design.slots[place], record.random_sd_at(place, roots)
+        limits = np.minimum(lower, sd), np.maximum(upper, sd)
+        rows.append((slot.block.label, slot.part.terms[0], slot.part.width, sd, *limits))
+    return pd.DataFrame(rows, columns=["transition", "term", "levels", "sd", "lower", "upper"])
+
+
 def history(record: Record) -> pd.DataFrame:
     names = [f"sp {name}" for name in penalty_names(record.design)]
     columns = ["loglik", "edf", "score", "movement", "steps", *names]

@@ -1,5 +1,6 @@
 """Visit schedules, and the rows that they record of true paths."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ class Schedule:
         """From times common to all, or a list with each subject's."""
         require_flag("exact_times", watched)
         try:
+            if isinstance(visits, Mapping):
+                raise TypeError
             common = np.ndim(visits[0]) == 0
             each = [np.asarray(own, dtype=float) for own in ([visits] if common else visits)]
         except (TypeError, ValueError, LookupError):

@@ -83,6 +83,7 @@ def test_equals_solve_ivp_on_random_graphs_with_cycles(size, seed):
         ("age", lambda t, row: row["dage"] + t),
     ],
 )
+@pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning")  # of eight subjects
 def test_jumps_and_rising_covariates(cav, term, value):
     frame = first_subjects(cav, 8).assign(age=lambda d: d["dage"] + d["years"])
     fit = model(ILLNESS_DEATH, shared=term).fit(panel(frame, rising="age"), grid="exact")

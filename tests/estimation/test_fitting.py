@@ -286,4 +286,6 @@ def test_too_many_states_or_coefficients_are_refused(cav):
 
 def test_an_error_that_never_happens_is_named_with_its_own_remedy(cav):
     with pytest.warns(pm.IdentifiabilityWarning, match="1 read as 2.*Leave an error"):
-        model(ILLNESS_DEATH, misclassification=[(1, 2)]).fit(panel(cav))
+        model(ILLNESS_DEATH, misclassification=[(1, 2)]).fit(
+            panel(cav.assign(first=cav["years"] == 0), known_state="first")
+        )

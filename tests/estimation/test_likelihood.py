@@ -256,7 +256,7 @@ def test_reml_agrees_with_a_poisson_gam():
     )
 
 
-@pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning", "ignore:Every first row")
 def test_splines_with_misclassification_converge_on_cav(cav4):
     fit = model(PROGRESSIVE, SPLINE, misclassification=MISREAD).fit(panel(cav4))
     assert fit.converged

@@ -88,7 +88,7 @@ def test_misclassification_agrees(errors, initial):
     check_agreement(own.fit(panel(frame, known_state="known"), information="observed"))
 
 
-@pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning", "ignore:Every first row")
 def test_hidden_states_on_a_grid_have_the_same_likelihood(cav4):
     own = model(PROGRESSIVE, shared="years", misclassification=MISREAD)
     table = pm.r.compare_with_msm(own.fit(panel(first_subjects(cav4, 150)), grid=3), refit=False)

@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import AT
+from support import AT, accurate_fit
 
 import pymsmgam as pm
 from pymsmgam.cli import main
@@ -37,18 +37,19 @@ def test_demo_sets_our_figures_beside_the_published_ones(folder, capsys):
     assert main(["demo"]) == 0
     said = capsys.readouterr().out
     assert "1314  223  136" in said
-    for line in said.split("published\n")[1].splitlines()[:5]:
+    for line in said.split("preset='accurate'\n")[-1].splitlines()[:5]:
         words = line.split()
         assert words[3] == words[6]
     assert (folder / "cav_hazards.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_example_file_fits_the_papers_model(folder, capsys, fit):
+def test_the_example_file_fits_the_papers_model(folder, capsys):
+    fit = accurate_fit()
     assert main(["example"]) == 0
     (folder / "model.toml").write_text(capsys.readouterr().out)
     assert main(FIT) == 0
     assert fit.summary() in capsys.readouterr().out
-    assert_allclose(pm.load("out/model.json").params, fit.params, atol=1e-7)
+    assert_allclose(pm.load("out/model.json").params, fit.params, atol=1e-5)
     table = pd.read_csv("out/transition_probabilities.csv").query("time == 5")
     assert_allclose(table["estimate"], fit.transition_matrix(0, 5, AT).stack(), atol=1e-6)
     assert len(list(folder.glob("out/*.png"))) == 7

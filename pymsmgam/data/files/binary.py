@@ -2,23 +2,41 @@
 
 import datetime
 import importlib
+import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Label
+from pymsmgam.data.files.layout import holds_data
 from pymsmgam.data.files.text import Grid
-from pymsmgam.errors import DataError, listing
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 Table = TypeVar("Table")
 
+_IN_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}
+_SAS_DATES = re.compile(
+    r"((DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?|DATE|MONYY|YYMON|WORDDAT[EX]|WEEKDAT[EX]"
+    r"|[EB]8601DA|IS8601DA|NLDATE|EURDFD[DE]|JULIAN)[\d.]*"
+)
+_SAS_INSTANTS = re.compile(r"(DATETIME|DATEAMPM|DTDATE|[EB]8601D[TNZ]|IS8601D[TN]|NLDATM)[\d.]*")
 
-def _library(name: str) -> ModuleType:
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader of a typed format needs to know."""
+
+    table: str | None
+    missing: list[object]
+    labels: bool
+
+
+def library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -28,7 +46,7 @@ def _library(name: str) -> ModuleType:
         ) from None
 
 
-def _choose(found: dict[str, Table], wanted: str | None, what: str) -> Table:
+def choose(found: dict[str, Table], wanted: str | None, what: str) -> Table:
     if wanted is None and len(found) == 1:
         return next(iter(found.values()))
     if wanted not in found:
@@ -40,19 +58,29 @@ def excel(path: Path, table: str | None) -> Grid:
     """Cells as text, so that a sheet is judged as a CSV file is."""
     with path.open("rb") as file:
         engine = "openpyxl" if file.read(2) == b"PK" else "xlrd"
-    _library(engine)
+    library(engine)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
         sheets = pd.read_excel(
             file, None, header=None, dtype=object, na_filter=False, engine=engine
         )
-    sheet = _choose(
-        {name: own for name, own in sheets.items() if own.size}, table, "sheets with data"
-    )
-    return [
-        (n, [_cell_text(cell) for cell in cells])
-        for n, cells in enumerate(sheet.to_numpy().tolist(), 1)
-    ]
+    grids = {
+        name: [
+            (n, [_cell_text(cell) for cell in cells])
+            for n, cells in enumerate(sheet.to_numpy().tolist(), 1)
+        ]
+        for name, sheet in sheets.items()
+        if sheet.size
+    }
+    tables = [name for name, grid in grids.items() if holds_data(grid)]
+    if table is None and len(grids) > len(tables) == 1:
+        table = tables[0]
+        warn(
+            f"Read the sheet {table!r}, as {listing(name for name in grids if name != table)} "
+            "seemed to hold only notes. Pass table= to choose a sheet yourself.",
+            DataWarning,
+        )
+    return choose(grids, table, "sheets with data")
 
 
 def _cell_text(cell: object) -> str:
@@ -61,48 +89,60 @@ def _cell_text(cell: object) -> str:
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 
-def parquet(path: Path, _table: str | None) -> pd.DataFrame:
-    _library("pyarrow")
+def parquet(path: Path, _request: Request) -> pd.DataFrame:
+    library("pyarrow")
     frame = pd.read_parquet(path)
     return frame.reset_index(drop=not any(frame.index.names))
 
 
-def statistical(path: Path, _table: str | None) -> pd.DataFrame:
-    """Stata, SPSS and SAS. A variable whose values all have labels becomes a categorical."""
+def statistical(path: Path, request: Request) -> pd.DataFrame:
+    """Stata, SPSS and SAS."""
     readers = {".dta": "read_dta", ".sav": "read_sav", ".zsav": "read_sav", ".por": "read_por"}
     readers |= {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport"}
-    read = getattr(_library("pyreadstat"), readers[path.suffix.lower()])
+    read = getattr(library("pyreadstat"), readers[path.suffix.lower()])
     frame, about = read(str(path), dates_as_pandas_datetime=True)
+    for name, shown_as in about.original_variable_types.items():
+        if frame[name].dtype.kind in "if" and path.suffix.lower() in (".dta", ".sas7bdat", ".xpt"):
+            frame[name] = _dated(without(frame[name], request.missing), shown_as or "")
     for name, labels in about.variable_value_labels.items():
-        used = sorted(frame[name].dropna().unique())
-        if used and set(used) <= set(labels) and len({labels[code] for code in used}) == len(used):
-            frame[name] = pd.Categorical(frame[name].map(labels), [labels[code] for code in used])
+        frame[name] = labelled(frame[name], labels, request)
     return frame
 
 
-def r_file(path: Path, table: str | None) -> pd.DataFrame:
-    """Read by a parser written in Python, so nothing in the file is evaluated."""
-    rdata = _library("rdata")
-    classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
-        "Date": lambda days, _: pd.to_datetime(_floats(days) * 86400, unit="s"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(_floats(seconds), unit="s"),
-        "difftime": lambda count, about: pd.to_timedelta(
-            _floats(count) * _SECONDS[about["units"][0]], unit="s"
-        ),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about classes it has no converter for
-        read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
-        found = read(path, constructor_dict=classes, default_encoding="utf-8")
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(name): own for name, own in objects.items() if isinstance(own, pd.DataFrame)}
-    if not frames:
-        raise DataError("It holds no data frame. In R, save one with saveRDS(frame, path).")
-    return _choose(frames, table, "data frames").rename(columns=str).reset_index(drop=True)
+def without(column: pd.Series, missing: list[object]) -> pd.Series:
+    """With some codes made missing, whether they were given as numbers or as text."""
+    if not missing:
+        return column
+    numbers = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().tolist()
+    absent = column.astype(object).isin([*missing, *map(str, missing), *numbers])
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(column[absent].unique().tolist())
+    return column.mask(absent)
 
 
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+def labelled(codes: pd.Series, labels: dict[Label, str], request: Request) -> pd.Series:
+    """A variable whose values all have labels becomes a categorical."""
+    named = [code for code, label in labels.items() if label in request.missing]
+    codes = without(codes, [*request.missing, *named])
+    used = sorted(codes.dropna().unique())
+    if request.labels and used and len({labels[c] for c in used if c in labels}) == len(used):
+        return pd.Series(pd.Categorical(codes.map(labels), [labels[code] for code in used]))
+    return codes
 
 
-def _floats(values: ArrayLike) -> Floats:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+def _dated(count: pd.Series, shown_as: str) -> pd.Series:
+    """Stata and SAS count from 1960. Their reader converts only the commonest formats."""
+    epoch, stata = pd.Timestamp("1960-01-01"), re.match(r"%-?(t[dcCwmqh]|d)", shown_as)
+    kind = stata[1][-1] if stata else ""
+    if kind == "d" or _SAS_DATES.fullmatch(shown_as):
+        return epoch + pd.to_timedelta(count * 86400.0, unit="s")
+    if kind in ("c", "C") or _SAS_INSTANTS.fullmatch(shown_as):
+        return epoch + pd.to_timedelta(count, unit="ms" if kind else "s")
+    if not kind:
+        return count
+    year, part = divmod(count, _IN_A_YEAR[kind])
+    month = 0 if kind == "w" else part * 12 // _IN_A_YEAR[kind]
+    first = pd.DataFrame({"year": 1960 + year, "month": 1 + month, "day": 1})
+    return pd.to_datetime(first, errors="coerce") + pd.to_timedelta(
+        7 * part * (kind == "w"), unit="D"
+    )

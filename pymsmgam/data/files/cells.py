@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,20 @@ class Conventions:
     missing: Collection[str]
     text: Collection[str]
 
+    def is_missing(self, cell: str) -> bool:
+        """A numeric code matches however it is written, as -99 does -99.0."""
+        return cell in self.missing or (bool(self.missing) and _value(cell) in self._codes)
+
+    @cached_property
+    def _codes(self) -> set[float | None]:
+        return set(map(_value, self.missing)) - {None}
+
+
+def _value(cell: str) -> float | None:
+    marks = "" if _PADDED.fullmatch(cell) else numerals.marks(cell)
+    values = {numerals.value(cell, mark) for mark in marks}
+    return values.pop() if len(values) == 1 else None
+
 
 def typed(table: pd.DataFrame, conventions: Conventions, usual_decimal: str | None) -> pd.DataFrame:
     """``usual_decimal`` is the mark that the format implies, where the cells show none."""
@@ -58,7 +73,7 @@ class _Column:
         self._codes, distinct = pd.factorize(cells)
         self._distinct: list[str] = distinct.tolist()
         self._present = [
-            c for c in self._distinct if c.lower() not in MISSING and c not in conventions.missing
+            c for c in self._distinct if c.lower() not in MISSING and not conventions.is_missing(c)
         ]
         self.values = [cell for cell in self._present if cell.lower() not in MISSING_AMONG_NUMBERS]
         self._numbers = (

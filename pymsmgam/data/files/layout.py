@@ -5,11 +5,21 @@ from collections import Counter
 
 import pandas as pd
 
+from pymsmgam.data.files.cells import MISSING, MISSING_AMONG_NUMBERS
 from pymsmgam.data.files.text import Grid
-from pymsmgam.errors import DataError, listing
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 _TOP = 50
 _NUMBER_OR_DATE = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?|\d+[-/.]\d+[-/.]\d+([ T][\d:.]+)?")
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|totale?s?|totaal|sum|summe|suma|somme|gesamt|mean|average|median"
+    r"|count|sd|合計|总计|итого)( ?\(.*\))?:?",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|\S+/\S+|%|(year|yr|month|week|day|hour)s?|[ydh]|[kmµn]?[glm]|cm|mmhg",
+    re.IGNORECASE,
+)
 _BLANK = " \t\r\n\xa0\u202f\u2009\u200b\u3000"
 
 
@@ -32,6 +42,7 @@ def table(grid: Grid, header: int | None) -> pd.DataFrame:
         for n, cells in lines[place + 1 :]
         if cells != names and not _is_comment(cells, names)
     ]
+    body = _without_totals(_without_units(body), names)
     if not body:
         raise DataError("It has a header but no data.")
     one_more = all(len(cells) == len(names) + 1 and cells[-1] for _, cells in body)
@@ -57,6 +68,65 @@ def table(grid: Grid, header: int | None) -> pd.DataFrame:
             f"Its header, on line {lines[place][0]}, has {listing(repeated)} twice. Rename one."
         )
     return frame[used].set_axis(labels, axis=1)
+
+
+def holds_data(grid: Grid) -> bool:
+    """Whether a sheet has rows of numbers, and is not just notes or a list of variables."""
+    rows = [[c.strip(_BLANK) for c in cells] for _, cells in grid[:_TOP]]
+    numeric = sum(sum(bool(_NUMBER_OR_DATE.fullmatch(c)) for c in cells) >= 2 for cells in rows)
+    return numeric >= max(2, len(rows) // 4) or numeric == len(rows) - 1 > 0
+
+
+def _without_units(body: Grid) -> Grid:
+    """A first row with no number, and with words above several columns of numbers."""
+    if len(body) < 3 or any(map(_NUMBER_OR_DATE.fullmatch, body[0][1])):
+        return body
+    (number, cells), below = body[0], [own for _, own in body[1:_TOP]]
+    words = [
+        cell
+        for i, cell in enumerate(cells)
+        if cell.lower() not in MISSING | MISSING_AMONG_NUMBERS
+        and 2 * sum(bool(_NUMBER_OR_DATE.fullmatch("".join(own[i : i + 1]))) for own in below)
+        > len(below)
+    ]
+    if not words or (len(words) == 1 and not _UNIT.fullmatch(words[0])):
+        return body
+    warn(
+        f"Line {number}, under the header, seems to hold units ({listing(words, 4)}), and was left "
+        "out. Remove it from the file to confirm that.",
+        DataWarning,
+    )
+    return body[1:]
+
+
+def _without_totals(body: Grid, names: list[str]) -> Grid:
+    """Last rows that begin with a word such as Total, or hold only their columns' sums."""
+    while len(body) > 2:
+        number, cells = body[-1]
+        place, label = next((i, cell) for i, cell in enumerate(cells) if cell)
+        named = _TOTAL.fullmatch(label) and not any(
+            own[place : place + 1] == [label] for _, own in body[:-1]
+        )
+        if not named and not (place > 0 and len(body) > 3 and _sums(body, len(names))):
+            break
+        warn(
+            f"Line {number}, at the foot, seems to hold totals ({listing(filter(None, cells), 4)}),"
+            " and was left out. Remove it from the file to confirm that.",
+            DataWarning,
+        )
+        body = body[:-1]
+    return body
+
+
+def _sums(body: Grid, width: int) -> bool:
+    cells = pd.DataFrame([own[:width] for _, own in body], dtype=object).fillna("")
+    values = cells.loc[:, cells.iloc[-1] != ""].apply(
+        lambda own: pd.to_numeric(own.str.replace(",", "."), errors="coerce")
+    )
+    above, last = values.iloc[:-1], values.iloc[-1]
+    return bool(
+        ((above.sum() - last).abs() <= 1e-3 * last.abs()).all() and (last > above.max()).all()
+    )
 
 
 def _filled(cells: list[str]) -> int:

@@ -1,7 +1,7 @@
 """`read_table`: one door for every file format."""
 
 import gzip
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import pandas as pd
 
 from pymsmgam.data.columns import column_of, content
-from pymsmgam.data.files import binary, layout
+from pymsmgam.data.files import binary, layout, r_data
 from pymsmgam.data.files import text as delimited
 from pymsmgam.data.files.cells import Conventions, typed
 from pymsmgam.errors import DataError, listing, require_choice, require_flag
@@ -20,7 +20,7 @@ _SHEETS = (".xlsx", ".xlsm", ".xls")
 _TYPED = {
     **dict.fromkeys((".parquet", ".pq"), binary.parquet),
     **dict.fromkeys((".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"), binary.statistical),
-    **dict.fromkeys((".rds", ".rdata", ".rda"), binary.r_file),
+    **dict.fromkeys((".rds", ".rdata", ".rda"), r_data.r_file),
 }
 
 Entry = TypeVar("Entry")
@@ -39,6 +39,7 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     header: int | None = None,
+    labels: bool = True,
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, ``.rds`` or ``.RData``, by extension.
 
@@ -65,6 +66,9 @@ def read_table(
     encoding, delimiter : str, optional
     header : int, optional
         The line or row of the column names, counting from 1.
+    labels : bool, default True
+        Turn a Stata, SPSS or haven variable whose values all have labels into a categorical.
+        False keeps its codes.
 
     Returns
     -------
@@ -79,6 +83,7 @@ def read_table(
         raise DataError(f"read_table needs the path of a file, not a {type(path).__name__}.")
     file = Path(path).expanduser()
     suffix, words = file.suffix.lower(), _listed(missing)
+    require_flag("labels", labels)
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
     if dayfirst is not None:
@@ -93,9 +98,8 @@ def read_table(
         if file.stat().st_size == 0:
             raise DataError("It has no data: the file is empty.")
         if suffix in _TYPED:
-            return _tidied(
-                _chosen(_TYPED[suffix](file, table), columns, conventions), words, conventions
-            )
+            frame = _TYPED[suffix](file, binary.Request(table, words, labels))
+            return _tidied(_chosen(frame, columns, conventions), words, conventions)
         if suffix in _SHEETS:
             grid, usual_decimal = binary.excel(file, table), None
         elif suffix in _TEXT:
@@ -122,6 +126,11 @@ def read_table(
 
 def _listed(values: Iterable[Entry]) -> list[Entry]:
     """One value given alone counts as a list."""
+    if isinstance(values, Mapping):
+        raise DataError(
+            f"Give a list, not the dict {values!r}: it applies to the whole table. To treat one "
+            "column apart, change it after reading."
+        )
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return list(values) if several else [cast(Entry, values)]
 
@@ -142,6 +151,6 @@ def _tidied(frame: pd.DataFrame, missing: list[object], conventions: Conventions
     for name, column in frame.items():
         if content(column) == "string" and not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.str.strip().mask(lambda trimmed: trimmed == "")
-        column = column.mask(column.isin(missing)) if missing else column
+        column = binary.without(column, missing)
         result[name] = column.astype("string") if name in conventions.text else column
     return pd.DataFrame(result)

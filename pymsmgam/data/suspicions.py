@@ -1,0 +1,76 @@
+"""Data that can be fitted, but probably do not mean what their owner intended."""
+
+import unicodedata
+
+import numpy as np
+
+from pymsmgam._types import Floats, Label
+from pymsmgam.data.rows import Rows, rising_pace
+from pymsmgam.data.times import DAYS_IN
+from pymsmgam.errors import DataWarning, listing, warn
+
+_SERIALS = (21916, 29221, 55000)  # 1960, 1980 and 2050, in a spreadsheet's count of days
+_ENOUGH_SUBJECTS = 3
+_PACES = np.array([a / b for a in DAYS_IN.values() for b in DAYS_IN.values()] + [0.1, 0.2])
+
+
+def check_order(rows: Rows, name: str) -> None:
+    """Of rows as they came. Gaps between visits look like times that were listed out of order."""
+    if not len(rows) or rows.first.sum() > len(np.unique(rows.subject)):
+        return
+    step, heads = np.diff(rows.time, prepend=0) * ~rows.first, np.flatnonzero(rows.first)
+    rises, falls = (np.logical_or.reduceat(own, heads) for own in (step > 0, step < 0))
+    judged = int((np.diff(heads, append=len(rows)) > 3).sum())
+    # Three gaps, of which the first is zero, are in order half of the time.
+    judged += int((np.diff(heads, append=len(rows)) == 3).sum()) // 2
+    if (mixed := rises & falls).sum() >= max(judged / 2, _ENOUGH_SUBJECTS):
+        warn(
+            f"The rows come grouped by subject, but {name!r} is out of order for "
+            f"{rows.named(heads[mixed])}. They were sorted. If the column holds the gaps between "
+            "visits, take its cumulative sum within each subject; if not, sort the rows by time.",
+            DataWarning,
+        )
+
+
+def check_serials(time: Floats, name: str) -> None:
+    """Ages in days fall in the same range, so a column that says it is one is believed."""
+    low, recent, high = _SERIALS
+    if low <= time.min() and recent < time.max() <= high and "age" not in str(name).lower():
+        warn(
+            f"The time column {name!r} runs from {time.min():g} to {time.max():g}, like a "
+            "spreadsheet's serial numbers for dates, so time would mean the calendar day. Convert "
+            "it with pd.to_datetime(column, unit='D', origin='1899-12-30'), then pass origin= and "
+            "unit=. If it is an age in days, divide it by 365.25.",
+            DataWarning,
+        )
+
+
+def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
+    """Labels that differ only in case, spacing or the width of their letters."""
+    groups: dict[str, list[Label]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            plain = unicodedata.normalize("NFKC", label).casefold()
+            groups.setdefault("".join(plain.replace("\u200b", "").split()), []).append(label)
+    # Genotypes such as Aa and aa differ in case alone, but then every label has the same letters.
+    if what == "levels" and len(groups) == 1 and len(labels) > 2:
+        return
+    if alike := [listing(own).replace("', '", "' and '") for own in groups.values() if own[1:]]:
+        warn(
+            f"The column {name!r} has spellings that count as different {what}: "
+            f"{'; '.join(alike[:4])}{' and more' * (len(alike) > 4)}. If they are the same, make "
+            "them alike, with column.str.normalize('NFKC').str.strip().str.lower() for one.",
+            DataWarning,
+        )
+
+
+def rises_with_time(values: Floats, rows: Rows) -> bool:
+    """Whether a covariate is a clock, such as age, in any usual unit and perhaps rounded."""
+    used = rows.take(~rows.last) if (~rows.last & ~rows.first).any() else rows
+    values = values[~rows.last] if used is not rows else values
+    pace = rising_pace(values, used)
+    if pace <= 0 or np.abs(np.log(pace / _PACES)).min() > 0.1:
+        return False
+    head = np.flatnonzero(used.first)[np.cumsum(used.first) - 1]
+    expected = pace * (used.time - used.time[head])
+    return bool(np.abs(values - values[head] - expected).sum() < 0.25 * expected.sum())
