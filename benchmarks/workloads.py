@@ -23,9 +23,9 @@ def panel(frame, death):
     return pm.PanelData(frame, subject="PTNUM", time="years", state="state", exact_death=death)
 
 
-def _cohort(rates, subjects, visits, death, rng, **options):
+def _cohort(rates, subjects, visits, death, rng, gap=1, **options):
     """Visits are irregular, so that nearly every interval starts at a time of its own."""
-    gaps = rng.uniform(0.5, 1.5, (subjects, visits))
+    gaps = gap * rng.uniform(0.5, 1.5, (subjects, visits))
     times = np.column_stack([np.zeros(subjects), gaps.cumsum(axis=1)])
     frame = pm.simulate(rates, visits=times, exact_death=death, rng=rng, **options)
     return frame.rename(columns={"subject": "PTNUM", "time": "years"})
@@ -66,6 +66,38 @@ def nine_states(subjects):
     return graph, _cohort(rates, subjects, 10, 9, rng, initial=dict.fromkeys(range(1, 9), 1))
 
 
+def stay_log_hazards(excess, recovery=False):
+    """Death is likelier soon after illness begins; or else, with recovery, recovery is."""
+    hazards = {
+        (1, 2): lambda t, stay: -2.4 + 0.25 * t - 0.02 * t**2,
+        (1, 3): lambda t, stay: -3.6 + 0.06 * t,
+        (2, 3): lambda t, stay: -2.6 + 0.08 * t + excess * np.exp(-stay / 1.5) * (not recovery),
+    }
+    return (
+        hazards | {(2, 1): lambda t, stay: -2 + excess * np.exp(-stay / 1.5)}
+        if recovery
+        else hazards
+    )
+
+
+def stay_cohort(subjects, seed, excess=1.2, recovery=False, gap=1.5):
+    rng, gap = np.random.default_rng([subjects, seed]), 1 if recovery else gap
+    rates = {
+        pair: lambda t, x, f=f: np.exp(f(t, x["stay"]) + 0.4 * x["x"])
+        for pair, f in stay_log_hazards(excess, recovery).items()
+    }
+    people = pd.DataFrame({"x": rng.integers(2, size=subjects)})
+    return _cohort(rates, subjects, round(12 / gap), 3, rng, gap, covariates=people)
+
+
+def stay_model(term="s(stay, bs='cr')", recovery=False):
+    formulas = dict.fromkeys(stay_log_hazards(0, recovery), SPLINE)
+    if term is None:
+        return pm.Model(formulas, shared="x")
+    formulas[(2, 1) if recovery else (2, 3)] += f" + {term}"
+    return pm.Model(formulas, shared="x", duration="stay")
+
+
 def peak_memory(work, frame):
     """In GB, of a new process that holds the data and R. Needs Linux."""
     with tempfile.TemporaryDirectory() as folder:
@@ -75,7 +107,10 @@ def peak_memory(work, frame):
 
 if __name__ == "__main__":
     frame = pd.read_pickle(sys.argv[2])
-    fit = pm.Model(**PAPER).fit(panel(frame, 3), progress=False)
+    model = stay_model() if sys.argv[1] == "duration" else pm.Model(**PAPER)
+    fit = model.fit(
+        panel(frame, 3), preset="accurate" if sys.argv[1] == "accurate" else None, progress=False
+    )
     if sys.argv[1] == "standardise":
         fit.occupancy(0, np.linspace(0, 5, 51), pm.Population(frame.groupby("PTNUM").first()))
     status = Path("/proc/self/status").read_text()

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import textwrap
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from pymsmgam.rbridge import convert, startup
 ROOT = Path(__file__).parent.parent
 SPLINE = "s(years, bs='cr', k=10)"
 ILLNESS_DEATH = [(1, 2), (1, 3), (2, 3)]
+RECOVERY = [(1, 2), (1, 3), (2, 1), (2, 3)]
 FOUR_STATES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
 PROGRESSIVE = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
 MISREAD = [(1, 2), (2, 1), (2, 3), (3, 2)]
@@ -148,3 +150,7 @@ def mgus2():
     )
     events = {2: ("ptime", "pstat"), 3: ("futime", "death")}
     return pm.from_event_times(frame, events, subject="id", absorbing=[2, 3])
+
+
+def with_coefficients(fit, theta):
+    return pm.Fit(replace(fit._record, theta=np.asarray(theta, dtype=float)), fit._data)

@@ -1,6 +1,6 @@
 """Evaluating a design on a timeline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -140,14 +140,8 @@ def _predictors(
 
     The map is empty with ``like``, whose own still holds.
     """
-    for part, (x, own_offset) in matrices.items():
-        if found := part.not_finite(x, own_offset):
-            raise DataError(
-                f"The term {found[0]} is not finite for {name(found[1])}. Change the transform "
-                "(log(x + 1) for log(x), say), or correct those rows."
-            )
+    _require_finite(matrices, name)
     groups, maps = [], [np.empty((0, design.size))]
-    offset = np.zeros((len(which), n)) if any(part.has_offset for part in matrices) else None
     for place, (parts, members) in enumerate(_groups(design, which).items()):
         blocks = [matrices[part][0] for part in parts]
         if like is not None:
@@ -161,8 +155,44 @@ def _predictors(
                 maps[-1][:, np.concatenate([s.indices for s in slots])] = to_features * scales
         own = tuple(k - which.start for k in members)
         groups.append(Group(own, features_of(from_columns, blocks), from_columns))
-    for slot in design.slots_of(which):
-        if offset is not None and (added := matrices[slot.part][1]) is not None:
-            for k in slot.block.predictors:
-                offset[k - which.start] += slot.multiplier(k) * added
+    offset = _offset(design, which, matrices, n)
     return Predictors(len(which), n, tuple(groups), offset), np.vstack(maps)
+
+
+def point_predictors(
+    design: Design,
+    edges: list[int],
+    matrices: Matrices,
+    n: int,
+    name: Callable[[Bools], str],
+    like: Predictors,
+) -> tuple[Predictors, Ints]:
+    """Some log rates on the features of ``like``, and their coefficients' places in ``gamma``."""
+    _require_finite(matrices, name)
+    groups = [
+        Group(own, features_of(g.from_columns, [matrices[p][0] for p in parts]), g.from_columns)
+        for parts, g in zip(_groups(design, design.rates), like.groups, strict=True)
+        if (own := tuple(edges.index(k) for k in g.members if k in edges))
+    ]
+    used = np.concatenate([np.arange(s.start, s.stop) for k, _, s in like.each() if k in edges])
+    return Predictors(len(edges), n, tuple(groups), _offset(design, edges, matrices, n)), used
+
+
+def _require_finite(matrices: Matrices, name: Callable[[Bools], str]) -> None:
+    for part, (x, offset) in matrices.items():
+        if found := part.not_finite(x, offset):
+            raise DataError(
+                f"The term {found[0]} is not finite for {name(found[1])}. Change the transform "
+                "(log(x + 1) for log(x), say), or correct those rows."
+            )
+
+
+def _offset(design: Design, which: Sequence[int], matrices: Matrices, n: int) -> Floats | None:
+    if not any(part.has_offset for part in matrices):
+        return None
+    offset = np.zeros((len(which), n))
+    for row, k in zip(offset, which, strict=True):
+        for slot in design.slots_of([k]):
+            if (added := matrices[slot.part][1]) is not None:
+                row += slot.multiplier(k) * added
+    return offset

@@ -1,7 +1,7 @@
 """A model's view of the data: its intervals, checked against its graph."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pymsmgam.assembly.grid import Pieces
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import Sample, select
+from pymsmgam.data.spells import plausible_stays
 from pymsmgam.design.design import R_CONSTANTS
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, counted, listing
@@ -31,14 +32,37 @@ def sample_for(
             "pm.PanelData(frame, subject=..., time=..., state=...)."
         )
     _check_labels(specification, data)
+    if (stay := specification.duration) in data._frame.columns:
+        raise DataError(
+            f"The data have a column {stay!r}, but duration={stay!r} names the time since a state "
+            "was entered, which the model works out. Rename one of them."
+        )
     known = data._frame.columns if trained is None else trained
     for_rates, for_emissions = (
-        [n for n in specification.variables(emitted) if n in known or n not in R_CONSTANTS]
+        [
+            n
+            for n in specification.variables(emitted)
+            if n != stay and (n in known or n not in R_CONSTANTS)
+        ]
         for emitted in (False, True)
     )
     start = specification.initial_distribution
     lone_rows &= start is not None and start.count > 0
-    return select(data, specification.final, for_rates, for_emissions, trained, warned, lone_rows)
+    sample = select(data, specification.final, for_rates, for_emissions, trained, warned, lone_rows)
+    return with_stays(specification, sample)
+
+
+def with_stays(specification: Specification, sample: Sample) -> Sample:
+    """Add a column of plausible stays. Bases are built on it; no likelihood is taken at it."""
+    if (name := specification.duration) is None:
+        return sample
+    states = np.flatnonzero(specification.clocked).tolist() or [0]
+    labels = [sample.labels_of(specification.states[state]) for state in states]
+    return replace(
+        sample,
+        columns=sample.columns | {name: plausible_stays(sample.rows, labels)},
+        variables=sample.variables | {name: Variable(name, "number")},
+    )
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pymsmgam._types import Floats, Ints
 from pymsmgam.assembly.grid import Pieces
 from pymsmgam.checks.context import Context
 from pymsmgam.checks.survival import weight_before
+from pymsmgam.data.spells import Spells
 from pymsmgam.errors import DataError
 from pymsmgam.markov.exponential import propagator
 from pymsmgam.markov.magnus import NODES, Exposure
@@ -95,7 +96,7 @@ def _product(initial: Floats, matrices: Floats) -> Floats:
 def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
     """(transitions, cells): the fitted intensities of those at risk, averaged over their time."""
     record, rows, notes = context.record, context.sample.rows, Notes()
-    source = record.design.specification.graph.source
+    source, spells = record.design.specification.graph.source, Spells.of(rows)
     expected, exposed = np.zeros((2, len(source), len(cells) - 1))
     for some in np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1):
         pieces = Pieces.of(np.maximum(rows.time[some], cells[0]), rows.time[some + 1], cells)
@@ -104,9 +105,12 @@ def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> 
         cell, length = np.searchsorted(cells, pieces.time[length > 0]) - 1, length[length > 0]
         early, late = (
             at_estimate(
-                record, record.design.rates, context.sample.at(row, left + x * length), notes
+                record,
+                record.design.rates,
+                context.sample.at(row, time) | {record.design.stay: spells.stay(row, time)},
+                notes,
             )
-            for x in NODES
+            for time in left + NODES[:, None] * length
         )
         weight = rows.weight[row] * (state[row] == source[:, None])
         np.add.at(expected.T, cell, (Exposure(early, late, length).value * weight).T)

@@ -13,8 +13,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import LONE, Sample
 from pymsmgam.errors import DataError
 from pymsmgam.estimation.likelihood import Likelihood, Point
-from pymsmgam.estimation.likelihoods.decoding import decode
-from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+from pymsmgam.estimation.likelihoods.histories import Histories
 from pymsmgam.record.contents import Record
 
 
@@ -42,7 +41,7 @@ class Context:
         )
 
     @cached_property
-    def likelihood(self) -> MarkovLikelihood:
+    def likelihood(self) -> Histories:
         design, settings = self.record.design, self.record.settings
         likelihood = likelihood_of(design, self.timeline, settings.exact, settings.method)
         return likelihood.accurate_at(self.record.theta)
@@ -65,7 +64,7 @@ class Context:
 
     def decoded(self) -> tuple[Floats, Ints]:
         """For each row, the chance of each true state (states, rows), and the likeliest path."""
-        found, timeline = decode(self.likelihood, self.gamma), self.timeline
+        found, timeline = self.likelihood.decoded(self.gamma), self.timeline
         rows = len(self.sample.rows)
         chances, path = (
             np.empty((found.probabilities.shape[1], rows)),

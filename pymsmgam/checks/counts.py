@@ -5,7 +5,6 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from pymsmgam._runtime import progress_bar, random_generator
 from pymsmgam._types import Floats, Label, Seed, Times
@@ -206,33 +205,11 @@ def _counts(
 
 def _predicted(context: Context) -> Floats:
     """For each interval, the expected count of each reading at its end, given the rows before."""
-    seen, gamma = context.timeline.seen, context.gamma
-    graph, known = seen.graph, context.sample.rows.known[context.timeline.closing_row]
-    predicted = np.empty((graph.n_states, len(seen)))
-    for runs in context.likelihood.whole_subjects():
-        intervals, predictors = runs.intervals, runs.predictors(gamma)
-        transitions = intervals.at(intervals.predictors.values(gamma))
-        logs = runs.log_matrices(transitions.matrices(), predictors)[0]
-        before = softmax(runs.filter(runs.log_initial(predictors), logs).before, axis=0)
-        jumps = np.zeros_like(before)
-        np.add.at(
-            jumps,
-            graph.target,
-            before[graph.source] * intervals.sum_pieces(transitions.rates * intervals.length),
-        )
-        own = np.where(
-            seen.kind[runs.index] == Kind.EXACT, jumps, push(before, transitions.probabilities())
-        )
-        if seen.misclassification is not None:
-            own = np.where(
-                known[runs.index],
-                own,
-                push(
-                    own,
-                    seen.misclassification.matrices(
-                        predictors[: len(context.record.design.errors)]
-                    ),
-                ),
-            )
-        predicted[:, runs.index] = own
-    return predicted
+    seen, emitted, gamma = context.timeline.seen, context.likelihood.emitted, context.gamma
+    chances, entries = context.likelihood.predicted(gamma)
+    predicted = np.where(seen.kind == Kind.EXACT, entries, chances)
+    if seen.misclassification is None:
+        return predicted
+    logits = emitted.values(gamma[len(gamma) - emitted.size :])[: len(context.record.design.errors)]
+    known = context.sample.rows.known[context.timeline.closing_row]
+    return np.where(known, predicted, push(predicted, seen.misclassification.matrices(logits)))

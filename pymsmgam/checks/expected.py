@@ -5,14 +5,17 @@ import pandas as pd
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.checks.context import Context
+from pymsmgam.checks.unseen import chances_at
 from pymsmgam.data.columns import changes, distinct_rows
 from pymsmgam.data.rows import Rows
 from pymsmgam.estimation.likelihoods.observations import Runs, width
 from pymsmgam.markov.graph import push
-from pymsmgam.prediction.batch import Batch, Horizon
+from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.prediction.quantities import initial_chances
+from pymsmgam.prediction.solution import solve
 
 _SEGMENTS_AT_ONCE = 2048
 
@@ -42,8 +45,14 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     change at the subject's rows, and then hold.
     """
     design, sample, rows = context.record.design, context.sample, context.sample.rows
-    names = design.covariates(design.rates)
+    names, start = design.covariates(design.rates), starting_chances(context)
     number, entry = np.cumsum(rows.first) - 1, rows.time[rows.first]
+    result = np.repeat(start[:, None], len(times), axis=1)
+    if design.specification.clocked.any():  # segments cannot be multiplied together
+        stop, who = np.nonzero((times[:, None] > entry) & (times[:, None] <= until))
+        if len(who):
+            result[:, stop, who] = chances_at(context, who, times[stop], blind=True)
+        return result
     stops = np.union1d(times, design.breaks)
     stop, who = np.nonzero((stops[:, None] > entry) & (stops[:, None] <= until))
     differs = changes(number, *(sample.columns[name] for name in names))
@@ -62,23 +71,26 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     profiles = Profiles(design, len(time), columns, {}, (), pd.DataFrame(), origins=origins)
     matrices = np.concatenate(
         [
-            Batch(
-                profiles.take(own),
-                context.record.theta[:, None],
-                notes,
-                (begin[own], (time - begin)[own]),
-            ).solve(Horizon(0.0, np.ones(1)), "probability")[0, :, :, :, 0]
+            solve(
+                Batch(
+                    profiles.take(own),
+                    context.record.theta[:, None],
+                    notes,
+                    (begin[own], (time - begin)[own]),
+                ),
+                Horizon(0.0, np.ones(1)),
+                "probability",
+            )[0, :, :, :, 0]
             for own in np.array_split(chosen, -(-len(chosen) // _SEGMENTS_AT_ONCE))
         ],
         axis=2,
     )
 
-    start, runs = starting_chances(context), Runs.starting_at(first)
+    runs = Runs.starting_at(first)
     current, reached = start[:, runs.order], np.empty((len(start), len(time)))
     for step in runs.steps:
         own = runs.members[step]
         current = reached[:, own] = push(current[:, width(step)], matrices[:, :, index[own]])
-    result = np.repeat(start[:, None], len(times), axis=1)
     wanted = np.isin(time, times)
     result[:, np.searchsorted(times, time[wanted]), subject[wanted]] = reached[:, wanted]
     return result

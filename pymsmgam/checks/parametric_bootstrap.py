@@ -46,6 +46,7 @@ def simulated_sample(
     copy = Rows(
         rows.source[row], rows.subject[row], seen.time, state, seen.watched, known,
         rows.weight[row], rows.subjects, labels,
+        entered=None if rows.entered is None else rows.entered[row],
     )  # fmt: skip
     kept = ~(copy.first & copy.last)
     return replace(
@@ -59,14 +60,18 @@ def _jumps(
     """True paths under the fit's own rates: continuous, or constant on pieces."""
     fit, sample = context.record, context.sample
     begin, end = schedule.time[~schedule.last], schedule.time[~schedule.first]
-    continuous = context.likelihood.seen.magnus
+    clocked = fit.design.specification.clocked.any()
+    continuous, changing = (
+        clocked or context.likelihood.seen.magnus,
+        {*sample.moving, fit.design.stay},
+    )
     pieces = Pieces.of(begin, end, fit.settings.edges)
     interval = np.repeat(np.arange(len(begin)), pieces.counts)
     row, subject = source[~schedule.last][interval], schedule.subject[~schedule.last][interval]
 
-    def at(time: Floats, piece: Ints) -> Floats:
-        design, columns = fit.design, sample.at(row[piece], time)
-        parts = [p for p in design.parts_of(design.rates) if sample.moving & set(p.variables)]
+    def at(time: Floats, piece: Ints, stay: Floats) -> Floats:
+        design, columns = fit.design, sample.at(row[piece], time) | {fit.design.stay: stay}
+        parts = [p for p in design.parts_of(design.rates) if changing & set(p.variables)]
         matrices = (design.interpolate if continuous else design.evaluate)(
             parts, columns, len(time)
         )
@@ -74,20 +79,31 @@ def _jumps(
         return exp_rates(moving + held.take(piece, axis=1))
 
     design, columns = fit.design, sample.at(row, pieces.time)
-    parts = [p for p in design.parts_of(design.rates) if not sample.moving & set(p.variables)]
+    parts = [p for p in design.parts_of(design.rates) if not changing & set(p.variables)]
     matrices = design.evaluate(parts, columns, len(row))
     held = design.predict(design.rates, matrices, fit.theta[:, None], len(row))[:, :, 0]
-    frozen = np.empty(0) if continuous else at(pieces.time, np.arange(len(row)))
+    frozen = np.empty(0) if continuous else at(pieces.time, np.arange(len(row)), pieces.time)
 
-    def rates(time: Floats, piece: Ints, _state: Ints) -> Floats:
-        return at(time, piece) if continuous else frozen.take(piece, axis=1)
+    def rates(time: Floats, piece: Ints, _state: Ints, stay: Floats) -> Floats:
+        return at(time, piece, stay) if continuous else frozen.take(piece, axis=1)
 
     runs = Runs.starting_at(changes(subject))
     who = subject[runs.members[runs.steps[0]]]
     graph, state, found = fit.design.specification.graph, start[who], []
+    entered = (sample.rows.time - sample.rows.first_stay)[sample.rows.first][who]
     for step in runs.steps:
         own = runs.members[step]
         span = pieces.start[own], pieces.end[own]
-        jumps = advance(graph, rates, state[width(step)], own, *span, np.inf, TOLERANCE, rng)
+        jumps = advance(
+            graph,
+            rates,
+            state[width(step)],
+            own,
+            *span,
+            np.inf,
+            TOLERANCE,
+            rng,
+            entered[width(step)] if clocked else None,
+        )
         found.append((who[jumps.subject], jumps.time, jumps.state))
     return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))

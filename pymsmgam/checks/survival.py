@@ -10,7 +10,7 @@ from pymsmgam.checks.expected import occupancy
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.prediction.notes import Notes
 
-_STEPS = 100
+_STEPS, _THINNING = 100, 5
 
 
 def product_limit(entry: Floats, end: Floats, event: Bools, weight: Floats) -> tuple[Floats, ...]:
@@ -53,6 +53,8 @@ def kaplan_meier(context: Context, level: float) -> pd.DataFrame:
         power = np.exp(special.ndtri((1 + level) / 2) * np.sqrt(greenwood) / np.log(survival))
         lower, upper = survival ** (1 / power), survival**power
     entered = weight_before(entry, weight, np.nextafter(times, np.inf))
+    if context.record.design.specification.clocked.any():  # the work grows with its square
+        grid = grid[::_THINNING]
     return pd.DataFrame(
         {
             "time": times,

@@ -15,8 +15,9 @@ from pymsmgam.cli.outputs import save_figure, save_table
 from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import state_labels
 from pymsmgam.errors import DataError
+from pymsmgam.plot._curves import with_stay
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.profiles import At, Population, Profiles, Rising
+from pymsmgam.prediction.profiles import At, Population, Profiles, Rising, frame_of
 from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
 
@@ -37,6 +38,7 @@ _PLOTS = (
     "forest",
     "survival",
     "aalen_johansen",
+    "intensities_by_stay",
 )
 _FILES = (
     "model.json",
@@ -104,7 +106,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "state_table": fit.state_table().reset_index(),
         "coefficients": fit.coefficients(level),
         "smooths": fit.smooths(),
-        "intensities": fit.intensities(times, at, **options),
+        "intensities": fit.intensities(times, with_stay(fit, at), **options),
         "transition_probabilities": fit.transition_probabilities(start, times, at, **options),
         "time_in_states": fit.time_in_states(start, times, at, **options),
         "prevalence": fit.prevalence(),
@@ -125,6 +127,9 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "occupancy": lambda: plot.occupancy(fit, start, end, one, **group),
         "prevalence": lambda: plot.prevalence(fit),
     }
+    if design.specification.clocked.any():
+        single = frame_of(design, at).iloc[:1].drop(columns=design.time, errors="ignore")
+        plots["intensities_by_stay"] = lambda: plot.intensities_by_stay(fit, single, **options)
     if design.smooths:
         plots["smooths"] = lambda: plot.smooths(fit, level=level)
     if tables["coefficients"]["hazard_ratio"].notna().any():
@@ -143,7 +148,7 @@ def _profiles(fit: Fit, at: object) -> At:
     design = fit._record.design
     if at is not None:
         return Profiles.of(design, at if isinstance(at, dict) else _table(at), []).shown
-    names = [name for name in design.variables if name != design.time]
+    names = [name for name in design.variables if name not in (design.time, design.stay)]
     if not names:
         return None
     sample = fit._context(None).sample

@@ -21,7 +21,7 @@ from pymsmgam.data.columns import (
 )
 from pymsmgam.data.rows import Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.ties import parted
-from pymsmgam.data.times import Origin, numeric_times
+from pymsmgam.data.times import Origin, numeric_times, on_time_scale
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
 
 
@@ -58,6 +58,9 @@ class PanelData:
         For dates or durations in the time column. A year is 365.25 days.
     tie_gap : float, optional
         Take a subject's different states at one time in the frame's order, this far apart.
+    entered : str, optional
+        For ``Model(duration=)``: a column with the time at which the state on each subject's
+        first row was entered. Where it is missing, and by default, that is the row's own time.
 
     Raises
     ------
@@ -86,6 +89,7 @@ class PanelData:
         origin: Origin = None,
         unit: str | None = None,
         tie_gap: float | None = None,
+        entered: str | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         self._subject, self._time, self._state = subject, time, state
@@ -94,6 +98,7 @@ class PanelData:
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
         self._refuse_column_of_deaths()
         rows = self._read(origin, unit)
+        entries = None if entered is None else self._entries(entered, rows, unit)
         self._frame[time] = rows.time
         rows = self._complete(rows)
         suspicions.check_order(rows, time)
@@ -107,7 +112,7 @@ class PanelData:
             )
         if unit is None:
             suspicions.check_serials(rows.time, time)
-        self._rows = rows
+        self._rows = rows if entries is None else _with_entries(rows, entries, entered)
         self._rising = tuple(map(str, state_labels(rising, "rising")))
         self._check_rising()
 
@@ -156,6 +161,10 @@ class PanelData:
         weight = self._subject_weights(subject, subjects)
         source = np.arange(len(frame))
         return Rows(source, subject, time, state, exact == 1, known == 1, weight, subjects, labels)
+
+    def _entries(self, name: str, rows: Rows, unit: str | None) -> Floats:
+        column = column_of(self._frame, name, "entered=")
+        return on_time_scale(column, self._frame[self._time], rows.time, unit)
 
     def _marks(self, option: bool | str | None, role: str) -> Floats:
         if option is None or isinstance(option, bool | np.bool_):
@@ -250,6 +259,17 @@ class PanelData:
         excused = rows.has_state(self._exact_death) | rows.has_state(self._censored) | rows.exact
         if (tied & ~excused).any():
             raise DataError(tie_message(rows, tied & ~excused))
+
+
+def _with_entries(rows: Rows, entries: Floats, name: str | None) -> Rows:
+    entered = entries[rows.source][rows.first][np.cumsum(rows.first) - 1]
+    slack = 1e-9 * np.ptp(rows.time)
+    if (bad := rows.first & ((entered > rows.time + slack) | np.isinf(entered))).any():
+        raise DataError(
+            f"The column {name!r} is infinite, or after the first row, for {rows.named(bad)}. It "
+            "must be the time at which the first state was entered, not the time spent in it."
+        )
+    return replace(rows, entered=np.minimum(entered, rows.time))
 
 
 def tie_message(rows: Rows, tied: Bools) -> str:

@@ -10,7 +10,7 @@ from pymsmgam._types import Bools, Floats, Index, Ints, Label
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
 
-_PER_ROW = ("source", "subject", "time", "state", "exact", "known", "weight")
+_PER_ROW = ("source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Rows:
     subjects: tuple[Label, ...]
     labels: tuple[Label, ...]
     dropped: dict[str, int] = field(default_factory=dict)  # reason: number of rows
+    entered: Floats | None = None  # when the subject's first state was entered; NaN if at that row
+    measured: Floats | None = None  # (rows, columns) of outcomes, then of their numbers of trials
 
     def __len__(self) -> int:
         return len(self.time)
@@ -40,8 +42,16 @@ class Rows:
     def last(self) -> Bools:
         return np.roll(self.first, -1)
 
+    @cached_property
+    def first_stay(self) -> Floats:
+        """The time already spent in the state of a first row; zero on other rows."""
+        if self.entered is None:
+            return np.zeros(len(self))
+        return np.nan_to_num(self.time - self.entered) * self.first
+
     def take(self, index: Index) -> "Rows":
-        return replace(self, **{name: getattr(self, name)[index] for name in _PER_ROW})
+        arrays = {name: getattr(self, name) for name in _PER_ROW}
+        return replace(self, **{n: own[index] for n, own in arrays.items() if own is not None})
 
     def without(self, unwanted: Bools, reason: str) -> "Rows":
         if not unwanted.any():

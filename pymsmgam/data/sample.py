@@ -14,6 +14,7 @@ from pymsmgam.data.rows import Rows, dropped_message
 from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, DataWarning, listing, warn
 
+UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
 LONE, LONE_DEATH = "of subjects with a single usable row", "of subjects seen only when absorbed"
 
 
@@ -40,6 +41,10 @@ class Sample:
         for name in self.rising:
             columns[name] += time - self.rows.time[rows]
         return columns | {self.time: time}
+
+    def labels_of(self, state: Label) -> set[Label]:
+        """The labels that a row in some state may have."""
+        return {state, *(code for code, states in self.censored.items() if state in states)}
 
     def fingerprint(self) -> str:
         """A digest of the observations, blind to row order, subject names and covariates."""
@@ -85,6 +90,7 @@ def select(
     absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
     rows = _without_repeats(rows, data, absent, absorbing)
     rows = _with_covariates(rows, absent, emission_covariates, absorbing, warned)
+    rows = _entries_still_known(rows, data._rows)
     lone = rows.first & rows.last
     rows = (
         rows.without(lone & rows.has_state(absorbing), LONE_DEATH)
@@ -119,6 +125,22 @@ def select(
         columns[name] = values
     rising = tuple(name for name in data._rising if name in raw)
     return Sample(rows, data._time, columns, variables, data._exact_death, data._censored, rising)
+
+
+def _entries_still_known(rows: Rows, whole: Rows) -> Rows:
+    """A time of entry is of the first state, so rows in that state cannot all be dropped."""
+    if rows.entered is None:
+        return rows
+    spell = np.zeros(whole.source.max() + 1, dtype=np.intp)
+    number = np.cumsum(changes(whole.subject, whole.state))
+    spell[whole.source] = number - np.maximum.accumulate(number * whole.first)
+    lost = rows.first & ~rows.last & (spell[rows.source] > 0) & ~np.isnan(rows.entered)
+    if lost.any():
+        raise DataError(
+            f"entered= dates a first state whose rows were dropped, for {rows.named(lost)}. Fill "
+            "in their missing covariates, or remove those rows and date the next state."
+        )
+    return rows
 
 
 def _not_a_number(column: pd.Series) -> Bools:

@@ -66,6 +66,23 @@ def numeric_times(
     return (elapsed - _origin(frame, origin, elapsed, subject)) / DAYS_IN[unit]
 
 
+def on_time_scale(column: pd.Series, time: pd.Series, numeric: Floats, unit: str | None) -> Floats:
+    """Another column of times as numbers, given the time column and its own numbers."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    for kinds, code in ((_DATES, "M"), (_DURATIONS, "m")):
+        if _is(column, kinds, code):
+            if not _is(time, kinds, code):
+                raise DataError(
+                    f"The columns {column.name!r} and {time.name!r} hold different kinds of time. "
+                    "Put both on one scale."
+                )
+            if code == "m":
+                return numeric_times(pd.DataFrame(), column, np.arange(0), None, unit)
+            return numeric - (_days(time) - _days(column)) / DAYS_IN[str(unit)]
+    return numbers(column)
+
+
 def _origin(frame: pd.DataFrame, origin: Origin, days: Floats, subject: Ints) -> Floats:
     if isinstance(origin, datetime.date | np.datetime64):
         return _days(pd.Series([origin]))

@@ -124,6 +124,16 @@ def checked_initial(initial: object) -> InitialStates:
     )
 
 
+def checked_duration(duration: object) -> str | None:
+    if duration is None or (
+        isinstance(duration, str) and re.fullmatch(r"[A-Za-z][\w.]*", duration)
+    ):
+        return duration
+    raise ModelError(
+        f"duration takes a name for the formulas to use, as in duration='stay', not {duration!r}."
+    )
+
+
 def checked_knots(knots: Mapping[str, Iterable[float] | str] | None) -> Knots:
     try:
         return tuple((str(name), _positions(at)) for name, at in (knots or {}).items())

@@ -1,15 +1,15 @@
 """The whole design: which coefficient multiplies which column in which predictor."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
 from pymsmgam.design.interpolation import Table
-from pymsmgam.design.parts import Part, may_jump
+from pymsmgam.design.parts import Part, may_be_singular, may_jump
 from pymsmgam.design.specification import Block, Specification
 
 R_CONSTANTS = ("T", "F", "pi")
@@ -112,9 +112,23 @@ class Design:
     @cached_property
     def breaks(self) -> Floats:
         """Times at which a rate may jump: the numbers written in expressions of time."""
-        expressions = [e for slot in self.slots_of(self.rates) for e in slot.part.expressions]
-        numbers = [e["numbers"] for e in expressions if self.time in e["variables"]]
+        numbers = [e["numbers"] for e in self._expressions_of({self.time})]
         return np.unique(np.concatenate([np.empty(0), *numbers]))
+
+    @property
+    def stay(self) -> str:
+        """The variable for the time spent in a state; empty if the model has none."""
+        return self.specification.duration or ""
+
+    @cached_property
+    def stay_breaks(self) -> Floats:
+        """Stays at which a rate may jump."""
+        numbers = [e["numbers"] for e in self._expressions_of({self.stay}) if may_jump(e)]
+        return np.setdiff1d(np.abs(np.concatenate([np.empty(0), *numbers])), 0)
+
+    def may_be_singular(self, moving: Iterable[str]) -> bool:
+        """Whether a rate may be infinite, or infinitely steep, as a stay or time starts."""
+        return any(map(may_be_singular, self._expressions_of({self.stay, *moving})))
 
     def parts_of(self, predictors: Iterable[int]) -> list[Part]:
         """Each part that some predictors use, once."""
@@ -133,7 +147,7 @@ class Design:
         return self.evaluate(self.parts_of(predictors), columns, n)
 
     def predict(
-        self, predictors: range, matrices: Matrices, coefficients: Floats, n: int
+        self, predictors: Sequence[int], matrices: Matrices, coefficients: Floats, n: int
     ) -> Floats:
         """Linear predictors ``(predictors, n, draws)`` for coefficients ``(size, draws)``.
 
@@ -148,8 +162,13 @@ class Design:
             if offset is not None:
                 share += offset[:, None]
             for k, multiplier in zip(slot.block.predictors, slot.block.multipliers, strict=True):
-                values[k - predictors.start] += share if multiplier == 1 else multiplier * share
+                if k in predictors:
+                    values[predictors.index(k)] += share if multiplier == 1 else multiplier * share
         return values
+
+    def _expressions_of(self, names: set[str]) -> list[Plain]:
+        expressions = (e for slot in self.slots_of(self.rates) for e in slot.part.expressions)
+        return [e for e in expressions if names & set(e["variables"])]
 
     @cached_property
     def _tables(self) -> dict[Part, Table]:

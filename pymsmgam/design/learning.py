@@ -9,6 +9,7 @@ import numpy as np
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.sample import Sample
+from pymsmgam.data.spells import Spells
 from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.design import Design
 from pymsmgam.design.parts import Part
@@ -51,6 +52,8 @@ def learn(specification: Specification, sample: Sample, enlarge: bool = False) -
         for name, values in sample.columns.items()
         if sample.variables[name].kind == "number"
     }
+    if specification.duration:
+        ranges[specification.duration] = 0.0, ranges[specification.duration][1]
     design = Design(specification, parts, sample.time, sample.variables, ranges)
     _check(design)
     if not enlarge:
@@ -65,7 +68,14 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
     closing = np.flatnonzero(made[np.roll(rows.state, 1), rows.state] & ~rows.first)
     timed = (rows.exact | rows.has_state(sample.exact_death))[closing]
     end = rows.time[closing]
-    return sample.at(closing - 1, np.where(timed, end, (rows.time[closing - 1] + end) / 2))
+    time = np.where(timed, end, (rows.time[closing - 1] + end) / 2)
+    columns = sample.at(closing - 1, time)
+    if specification.duration:
+        stays = Spells.of(rows).stay(closing - 1, time)
+        columns[specification.duration] = np.maximum(
+            stays, sample.columns[specification.duration].min()
+        )
+    return columns
 
 
 def distinctly_named(

@@ -13,6 +13,13 @@ from pymsmgam.data.columns import Variable, distinct_rows
 
 _ROWS_PER_CALL = 50_000
 _JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
+_SINGULAR = re.compile(r"\b(log|log2|log10|sqrt)\(|\^\s*(?![0-9]+\b(?!\.))|/\s*(?![0-9. ])")
+_SHIFTED = re.compile(r"\blog\((\w+ \+ [0-9.e-]+|[0-9.e-]+ \+ \w+)\)")
+
+
+def may_be_singular(expression: Plain) -> bool:
+    """Whether a frozen expression, or its slope, may be infinite where its variable is zero."""
+    return bool(_SINGULAR.search(_SHIFTED.sub("", expression["call"][0])))
 
 
 def may_jump(expression: Plain) -> bool:

@@ -11,12 +11,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pymsmgam import rbridge
-from pymsmgam._types import Label, Pair
+from pymsmgam._types import Bools, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.design.arguments import (
     InitialStates,
     Knots,
     Shared,
+    checked_duration,
     checked_errors,
     checked_initial,
     checked_knots,
@@ -60,6 +61,7 @@ class Specification:
     initial: InitialStates
     knots: Knots
     select: bool = False
+    duration: str | None = None
 
     @classmethod
     def of(
@@ -70,6 +72,7 @@ class Specification:
         initial: object,
         knots: Mapping[str, Iterable[float] | str] | None,
         select: bool = False,
+        duration: str | None = None,
     ) -> "Specification":
         if not isinstance(transitions, Mapping) or not transitions:
             raise ModelError(
@@ -90,6 +93,7 @@ class Specification:
             checked_initial(initial),
             checked_knots(knots),
             bool(select),
+            checked_duration(duration),
         )
         result._check()
         return result
@@ -105,6 +109,14 @@ class Specification:
     @cached_property
     def graph(self) -> Graph:
         return Graph(len(self.states), tuple(self._edge(pair) for pair, _ in self.transitions))
+
+    @cached_property
+    def clocked(self) -> Bools:
+        """The states with an exit that depends on the stay."""
+        edges = [
+            k for b in self.blocks if self.duration in b.formula.variables for k in b.predictors
+        ]
+        return np.isin(np.arange(len(self.states)), self.graph.source[edges])
 
     @cached_property
     def absorbing(self) -> tuple[Label, ...]:
@@ -236,6 +248,8 @@ class Specification:
             )
         if self.misclassification and (self.misclassification.fixed.sum(axis=1) >= 1).any():
             raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
+        if self.duration in self.variables(emitted=True):
+            raise ModelError(f"Only the formulas of transitions can use {self.duration!r}.")
         used = {*self.variables(), *self.variables(emitted=True)}
         for name, _ in self.knots:
             if name not in used and "(" not in name:

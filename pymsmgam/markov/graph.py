@@ -29,6 +29,11 @@ class Graph:
         return (np.arange(self.n_states)[:, None] == self.source).astype(float)
 
     @cached_property
+    def entering(self) -> Floats:
+        """``entering @ flows`` is each state's total inflow."""
+        return (np.arange(self.n_states)[:, None] == self.target).astype(float)
+
+    @cached_property
     def adjacent(self) -> Bools:
         adjacent = np.zeros((self.n_states, self.n_states), dtype=bool)
         adjacent[self.source, self.target] = True

@@ -17,9 +17,10 @@ from pymsmgam.markov.exponential import propagator
 from pymsmgam.markov.graph import Graph, identities, multiply
 from pymsmgam.markov.integral import with_integral
 
-Output: TypeAlias = Literal["probability", "time", "visits"]
+Output: TypeAlias = Literal["probability", "time", "visits", "reward"]
 Rates: TypeAlias = Callable[[Floats], Floats]
-"""From times to rates of shape (edges, times, batch)."""
+"""From times to rates of shape (edges, times, batch). For rewards, each state's rate of earning
+follows those of the edges."""
 
 MOST_STEPS = 50_000
 _TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
@@ -51,14 +52,10 @@ class Mesh:
         nodes = np.stack([left + inset, (left + right) / 2, right - inset], axis=1)
         return cls(left, right, nodes, _MAGNUS)
 
-    def until(self, end: float) -> "Mesh":
-        kept = self.right <= end
-        return Mesh(self.left[kept], self.right[kept], self.nodes[kept], self.mix)
-
 
 @dataclass(frozen=True)
 class Equations:
-    """What to solve for: P, or its discounted integral as time in states or entries to them."""
+    """What to solve for: P, or its discounted integral as time, entries or reward by state."""
 
     graph: Graph
     output: Output
@@ -74,9 +71,7 @@ class Equations:
             mixed = np.einsum("hm,ksmb->hksb", mesh.mix, at_nodes).reshape(
                 len(mesh.mix), -1, len(length)
             )
-            first_slab, *others = (
-                self._slab(np.clip(slab * length, 0, _MOST_EXPOSURE), length) for slab in mixed
-            )
+            first_slab, *others = (self._slab(slab * length, length) for slab in mixed)
             for slab in others:
                 first_slab = self.join(first_slab, slab)
             p, gained = (m.reshape(*m.shape[:2], -1, batch) for m in first_slab)
@@ -89,28 +84,33 @@ class Equations:
         return p, p if self.output == "probability" else first[1] + multiply(first[0], then[1])
 
     def solve(self, mesh: Mesh, rates: Rates, batch: int, ends: Floats) -> tuple[Floats, Floats]:
-        """The output at each end, of shape (ends, states, states, batch), and the last P."""
+        """The output at each end, of shape (ends, states, states, batch), and P likewise."""
         p = identities(self.graph.n_states, batch)
         so_far = p, p if self.output == "probability" else np.zeros_like(p)
-        results = np.empty((len(ends), *p.shape))
+        results, reached = np.empty((2, len(ends), *p.shape))
         taken = np.searchsorted(mesh.right, ends, side="right")
-        results[taken == 0] = so_far[1]
+        reached[taken == 0], results[taken == 0] = so_far
         count = 0
         for block, gained in self.steps(mesh, rates, batch):
             for step in range(block.shape[2]):
                 so_far = self.join(so_far, (block[:, :, step], gained[:, :, step]))
                 count += 1
-                results[taken == count] = so_far[1]
-        return results, so_far[0]
+                if (here := taken == count).any():
+                    reached[here], results[here] = so_far
+        return results, reached
 
     def for_ever(self, p: Floats, so_far: Floats, rates: Floats) -> Floats:
         """The output at an infinite horizon, if the rates stay as they are from now on."""
         graph = self.graph
+        rates, earning = np.split(rates, [len(graph.edges)])
         if self.output == "probability":
             return multiply(p, limits.eventual(graph, rates))
         spent = multiply(p, limits.time_spent(graph, rates, self.discount))
-        total = so_far + (spent if self.output == "time" else self._entries(spent, rates))
-        if self.discount == 0:
+        total = so_far + self._gained(spent, 1.0, rates, earning)
+        if self.discount == 0 and self.output == "reward":
+            endless = (graph.reach & graph.recurrent)[:, :, None] & (earning != 0)
+            total = np.where(endless, np.copysign(np.inf, earning), total)
+        elif self.discount == 0:
             endless = graph.recurrent & (~graph.absorbing | (self.output == "time"))
             total[graph.reach & endless] = np.inf
         return total
@@ -151,18 +151,25 @@ class Equations:
         )
         halved = self.join((p[1], gained[1]), (p[2], gained[2]))
         scale = 10 / span if self.output == "time" else 1
+        if self.output == "reward":
+            scale = 10 / (span * max(np.abs(values[len(self.graph.edges) :]).mean(), 1e-300))
         error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
         return error.reshape(-1, len(left), batch).max(axis=(0, 2))
 
-    def _slab(self, exposure: Floats, length: Floats) -> tuple[Floats, Floats]:
+    def _slab(self, amounts: Floats, length: Floats) -> tuple[Floats, Floats]:
+        exposure, earned = np.split(amounts, [len(self.graph.edges)])
+        exposure = np.clip(exposure, 0, _MOST_EXPOSURE)
         if self.output == "probability":
             p = propagator(self.graph, exposure, np.ones(len(length))).matrices()
             return p, p
         p, mean = with_integral(self.graph, exposure, self.discount * length)
-        return p, mean * length if self.output == "time" else self._entries(mean, exposure)
+        return p, self._gained(mean, length, exposure, earned)
 
-    def _entries(self, spent: Floats, rates: Floats) -> Floats:
+    def _gained(self, spent: Floats, time: Floats | float, moves: Floats, earned: Floats) -> Floats:
+        """The output, given what each unit of ``spent`` brings of time, moves and rewards."""
+        if self.output != "visits":
+            return spent * (time if self.output == "time" else earned)
         entries = np.zeros_like(spent)
-        for rate, (i, j) in zip(rates, self.graph.edges, strict=True):
+        for rate, (i, j) in zip(moves, self.graph.edges, strict=True):
             entries[:, j] += spent[:, i] * rate
         return entries

@@ -13,9 +13,9 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.markov.graph import Graph
 
-SegmentRates: TypeAlias = Callable[[Floats, Ints, Ints], Floats]
-"""From times, their segments and current states to rates (edges, times). Rates of edges out of
-other states are ignored."""
+SegmentRates: TypeAlias = Callable[[Floats, Ints, Ints, Floats], Floats]
+"""From times, their segments, current states and stays to rates (edges, times). Rates of edges
+out of other states are ignored."""
 
 # Seven-point Kronrod and four-point Lobatto rules on (0, 1). The end nodes lie just inside,
 # so that a rate may be singular or undefined at the start of follow-up.
@@ -43,8 +43,15 @@ def advance(
     longest_step: float,
     tolerance: float,
     rng: np.random.Generator,
+    entered: Floats | None = None,
 ) -> Jumps:
-    """Move subject i through ``segment[i]``, from start to end. ``state`` is updated in place."""
+    """Move subject i through ``segment[i]``, from start to end. ``state`` is updated in place.
+
+    So is ``entered``, the time of entry to it, which is given if the rates depend on the stay.
+    """
+    # Time counts from each entry, so that a stay too short to change the time is still exact.
+    origin = np.zeros(len(state)) if entered is None else entered
+    start, end = start - origin, end - origin
     time, step = start.copy(), np.minimum(end - start, longest_step)
     needed = rng.standard_exponential(len(state))
     found = [(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=np.intp))]
@@ -54,10 +61,9 @@ def advance(
         if not len(who):
             return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))
         h = np.minimum(step[who], end[who] - time[who])
-        times = (time[who] + _NODES[:, None] * h).ravel()
-        own = rates(times, np.tile(segment[who], 7), np.tile(state[who], 7)).reshape(
-            -1, 7, len(who)
-        )
+        stays = time[who] + _NODES[:, None] * h
+        points = (origin[who] + stays).ravel(), np.tile(segment[who], 7), np.tile(state[who], 7)
+        own = rates(*points, stays.ravel()).reshape(-1, 7, len(who))
         own = own * graph.leaving[state[who]].T[:, None]
         exits = own.sum(axis=0)
         gained = h * (_FINE @ exits)
@@ -80,7 +86,11 @@ def advance(
         movers, cumulative = who[jumping], own[:, -1, jumping].cumsum(axis=0)
         edge = (cumulative <= rng.random(len(movers)) * cumulative[-1]).sum(axis=0)
         state[movers] = graph.target[edge]
-        found.append((movers, time[movers], state[movers]))
+        found.append((movers, origin[movers] + time[movers], state[movers]))
+        if entered is not None:
+            entered[movers] += time[movers]
+            end[movers] -= time[movers]
+            time[movers] = 0
         needed[movers], step[movers] = rng.standard_exponential(len(movers)), longest_step
         step[who] = np.maximum(step[who], 2 * np.spacing(np.abs(time[who])))
     raise OverflowError("Too many steps.")

@@ -8,6 +8,7 @@ from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.assembly.building import likelihood_of
 from pymsmgam.assembly.features import require_estimable
 from pymsmgam.assembly.grid import cell_edges
+from pymsmgam.assembly.stays import check_stays
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
@@ -19,7 +20,7 @@ from pymsmgam.estimation.covariance import covariance
 from pymsmgam.estimation.estimate import MOST_STEPS, estimate
 from pymsmgam.estimation.likelihoods.chunks import default_threads
 from pymsmgam.markov.exponential import METHODS
-from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
+from pymsmgam.model.settings import Method, Preset, checked_count, default_preset, given_sp
 from pymsmgam.record.cautions import caution
 from pymsmgam.record.contents import Settings
 from pymsmgam.record.from_estimate import make_record
@@ -49,6 +50,9 @@ class Model:
         of its own observed moves, for a hazard with a sharp peak.
     select : bool, default False
         Penalise each smooth's straight line too, so that it can shrink to nothing, as in mgcv.
+    duration : str, optional
+        A name, such as "stay", for the time since the present state was entered. The transitions'
+        formulas may then use it like a covariate, which makes the model semi-Markov.
 
     Raises
     ------
@@ -74,9 +78,10 @@ class Model:
         initial: Literal["estimate"] | Sequence[Label] | Mapping[State, float | str] | None = None,
         knots: Mapping[str, Iterable[float] | Literal["events"]] | None = None,
         select: bool = False,
+        duration: str | None = None,
     ) -> None:
         specification = Specification.of(
-            transitions, shared, misclassification, initial, knots, select
+            transitions, shared, misclassification, initial, knots, select, duration
         )
         self.__dict__["_specification"] = specification
 
@@ -131,7 +136,8 @@ class Model:
             "accurate" is ``grid="exact", criterion="marginal", information="observed"``: use it
             for results that you report. "paper" is ``grid=None, criterion="ubre",
             information="outer"``. With no preset the paper's method is used, with an
-            `ApproximationWarning` where that matters. The next three arguments override it.
+            `ApproximationWarning` where that matters; but a model with ``duration=``,
+            ``outcomes=`` or `Initial` defaults to "accurate". The next three arguments override it.
         criterion : {"ubre", "reml", "marginal"}, optional
             How smoothing parameters are chosen. "marginal" is the Laplace marginal likelihood
             with the observed information; its intervals and AIC allow for their uncertainty.
@@ -173,7 +179,9 @@ class Model:
         ConvergenceWarning, IdentifiabilityWarning, DataWarning
         ApproximationWarning, OptimumWarning
         """
+        preset = preset or default_preset(self._specification)
         how = Method.of(preset, grid, criterion, information)
+        how.require_suited(self._specification)
         require_choice("method", method, METHODS)
         threads = checked_count("threads", default_threads() if threads is None else threads)
         max_iter = checked_count("max_iter", max_iter)
@@ -187,6 +195,7 @@ class Model:
             edges = None if how.exact else cell_edges(how.grid, sample.rows.time)
             timeline = Timeline.of(self._specification, sample, edges)
             design = learn(self._specification, sample)
+            check_stays(design, timeline)
             given = given_sp(design, sp)
             settings = Settings(
                 given,

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from numbers import Integral
+from typing import Literal
 
 import numpy as np
 
 from pymsmgam._types import Floats, Times
 from pymsmgam.design.design import Design
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing, require_choice
 from pymsmgam.results.tables import penalty_names
 
@@ -52,6 +54,18 @@ class Method:
     @property
     def exact(self) -> bool:
         return isinstance(self.grid, str) and self.grid == "exact"
+
+    def require_suited(self, specification: Specification) -> None:
+        if specification.clocked.any() and not self.exact:
+            raise ModelError(
+                "Rates that depend on the stay cannot be frozen or put on a grid. Leave preset= "
+                "and grid= out, or pass grid='exact'."
+            )
+
+
+def default_preset(specification: Specification) -> Literal["accurate"] | None:
+    """Models that the paper's method has always fitted keep it."""
+    return "accurate" if specification.duration else None
 
 
 PRESETS = {

@@ -6,12 +6,14 @@ matplotlib is imported at the first plot, and its settings are left alone.
 from pymsmgam.plot._checks import aalen_johansen, prevalence, survival
 from pymsmgam.plot._curves import intensities, occupancy, transition_probabilities
 from pymsmgam.plot._diagram import state_diagram
+from pymsmgam.plot._stays import intensities_by_stay
 from pymsmgam.plot._terms import forest, smooths
 
 __all__ = [
     "aalen_johansen",
     "forest",
     "intensities",
+    "intensities_by_stay",
     "occupancy",
     "prevalence",
     "smooths",

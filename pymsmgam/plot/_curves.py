@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Shares, Times
+from pymsmgam._types import Floats, Label, Shares, Times
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.intervals import Options
-from pymsmgam.prediction.profiles import At
+from pymsmgam.prediction.profiles import At, frame_of, with_default
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.prediction.random_effects import Terms
 from pymsmgam.results.fit import Fit
@@ -117,7 +117,7 @@ def intensities(
         for place, ((name, _), table) in enumerate(zip(curves, shown, strict=True)):
             if len(table):
                 _style.band(ax, times, table, place, _style.literal(name))
-        _scale(ax, shown, log, options)
+        scale(ax, shown, log, options)
         ax.set_xlim(span)
         if rows is not None:
             leaving = np.roll(rows.has_state({start}), 1) & rows.has_state({end})
@@ -130,16 +130,24 @@ def intensities(
             ax,
             first._record.design.time,
             axis_name("intensity", options),
-            _style.arrow(start, end),
+            _style.arrow(start, end) + _stay_shown(fits, at, start),
         )
     if len(curves) > 1:
         axes[0].legend(frameon=False, fontsize="small")
     return axes
 
 
+def with_stay(fit: Fit, at: At) -> At:
+    """Intensities are shown at the start of a stay, or soon after if they are infinite there."""
+    design = fit._record.design
+    if not design.specification.clocked.any() or not design.may_be_singular(()):
+        return at
+    return with_default(at, design.stay, float(f"{design.ranges[design.stay][1] / 10:.1g}"))
+
+
 def _curves(fit: Fit, times: Floats, at: At, options: Options, cut: bool) -> pd.DataFrame:
     """With ``cut``, a curve is missing where no one was at risk of its transition."""
-    record = fit._record
+    record, at = fit._record, with_stay(fit, at)
     if not cut or record.at_risk is None:
         return fit.intensities(times, at, **options)
     table = Fit(replace(record, at_risk=None), None).intensities(times, at, **options)
@@ -151,7 +159,22 @@ def _curves(fit: Fit, times: Floats, at: At, options: Options, cut: bool) -> pd.
     return table
 
 
-def _scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) -> None:
+def _stay_shown(fits: dict[str, Fit], at: At, state: Label) -> str:
+    fit = next(iter(fits.values()))
+    specification, name = fit._record.design.specification, fit._record.design.stay
+    if (
+        state not in specification.states
+        or not specification.clocked[specification.states.index(state)]
+    ):
+        return ""
+    stays = frame_of(
+        fit._record.design, with_default(with_stay(fit, _known_part(at, fit, fits)), name, 0.0)
+    )[name]
+    plain = stays.nunique() == 1 and not callable(stays.iloc[0])
+    return _style.literal(f", {name} = {stays.iloc[0]:g}") if plain else ""
+
+
+def scale(ax: "Axes", tables: list[pd.DataFrame], log: bool, options: Options) -> None:
     curves = (
         pd.concat(tables).dropna(subset="estimate")[["estimate", "lower", "upper"]].to_numpy().T
     )

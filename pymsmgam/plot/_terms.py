@@ -59,6 +59,7 @@ def smooths(
     if not slots:
         raise ModelError("This fit has no smooth terms. pm.plot.forest shows parametric ones.")
     columns = fit._context(data).sample.columns if rug and (data or fit._data) else {}
+    columns = {name: own for name, own in columns.items() if name != fit._record.design.stay}
     axes = _style.panels(len(slots), axes, (3.6, 3.0))
     for ax, slot in zip(axes, slots, strict=False):
         block, term, part = slot.block.label, slot.part.terms[0], slot.part.without_by()

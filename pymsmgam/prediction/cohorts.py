@@ -59,15 +59,17 @@ def simulate(
     count = int(schedule.subject[-1]) + 1
     profiles = profiles.take(np.arange(count) % profiles.count)
 
-    def rates(time: Floats, who: Ints, _state: Ints) -> Floats:
-        return exp_rates(at_estimate(record, design.rates, profiles.columns(time, who), notes))
+    def rates(time: Floats, who: Ints, _state: Ints, stay: Floats) -> Floats:
+        columns = profiles.columns(time, who) | {design.stay: stay}
+        return exp_rates(at_estimate(record, design.rates, columns, notes))
 
     if initial is None and specification.initial_distribution is not None:
         chances = initial_chances(design, record.theta[:, None])[:, 0]
         initial = dict(zip(specification.states, chances, strict=True))
     start = starting_states(specification, initial, count, generator)
     deaths = [state for state in account.exact_death if state in specification.states]
-    seen = follow(specification, rates, schedule, start, deaths, TOLERANCE, generator)
+    stay = profiles.values[design.stay] if specification.clocked.any() else None
+    seen = follow(specification, rates, schedule, start, deaths, TOLERANCE, generator, stay)
     columns, labels = profiles.columns(seen.time, seen.subject), pd.Index(specification.states)
     result = {
         account.subject: seen.subject + 1,
@@ -82,6 +84,6 @@ def simulate(
         | {
             name: design.variables[name].labels(columns[name])
             for name in needed
-            if name not in result
+            if name not in result and name != design.stay
         }
     )

@@ -1,6 +1,7 @@
 """Covariate profiles to predict for: constant, following a path, or a whole population."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -115,8 +116,10 @@ class Profiles:
         stand_ins: Mapping[str, float] | None = None,
     ) -> "Profiles":
         """``stand_ins`` are values for covariates that do not matter, whatever is given."""
-        frame = at._frame if isinstance(at, Population) else _frame(design, at, role)
+        frame = frame_of(design, at, role)
         values = {name: np.full(len(frame), own) for name, own in (stand_ins or {}).items()}
+        if design.stay not in frame.columns and design.stay:
+            values[design.stay] = np.zeros(len(frame))
         needed = [name for name in needed if name not in values]
         if missing := [name for name in needed if name not in frame.columns]:
             random = {
@@ -209,9 +212,21 @@ class Profiles:
         return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
 
 
-def _frame(
-    design: Design, at: Mapping[str, ArrayLike | Path] | Frame | None, role: str
-) -> pd.DataFrame:
+def with_default(at: At, name: str, value: float) -> At:
+    """Profiles, with a value for a covariate that they lack."""
+    if isinstance(at, Population):
+        filled = copy(at)
+        filled._frame = at._frame.assign(**{name: at._frame.get(name, value)})
+        return filled
+    if at is None or isinstance(at, Mapping | pd.Series):
+        return {name: value} | ({} if at is None else dict(at))
+    frame = as_frame(at, "at")
+    return frame.assign(**{name: frame.get(name, value)})
+
+
+def frame_of(design: Design, at: At, role: str = "at") -> pd.DataFrame:
+    if isinstance(at, Population):
+        return at._frame
     valid = [name for name in design.variables if name != design.time]
     if at is None or isinstance(at, Mapping | pd.Series):
         by_name, frame = True, _broadcast({} if at is None else dict(at), role)

@@ -12,7 +12,11 @@ from pymsmgam.data.panel import state_labels
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.markov.kolmogorov import Output
-from pymsmgam.prediction.batch import Batch, Horizon, exp_rates
+from pymsmgam.prediction.batch import Batch, exp_rates
+from pymsmgam.prediction.extrapolation import note_beyond_data
+from pymsmgam.prediction.problem import Horizon
+from pymsmgam.prediction.rewards import Rewards
+from pymsmgam.prediction.solution import solve
 
 _NOT_HIDDEN = "This model has no misclassification. Add it with misclassification=."
 
@@ -97,7 +101,7 @@ def intensities(design: Design, times: Times) -> Quantity:
     cells = {"from_state": _labels(design, graph.source), "to_state": _labels(design, graph.target)}
 
     def compute(batch: Batch) -> Floats:
-        batch.note_beyond_data(times)
+        note_beyond_data(batch, times)
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
     return Quantity(cells, times, compute, design.covariates(design.rates))
@@ -107,7 +111,7 @@ def between_states(
     design: Design, span: Horizon, output: Output, discount: float = 0.0
 ) -> Quantity:
     rate = checked_discount(discount)
-    return _square(design, span, lambda batch: batch.solve(span, output, rate))
+    return _square(design, span, lambda batch: solve(batch, span, output, rate))
 
 
 def passage(design: Design, span: Horizon) -> Quantity:
@@ -115,9 +119,9 @@ def passage(design: Design, span: Horizon) -> Quantity:
     graph = design.specification.graph
 
     def compute(batch: Batch) -> Floats:
-        reached = batch.solve(span, "probability")
+        reached = solve(batch, span, "probability")
         for state in np.flatnonzero(~graph.absorbing):
-            reached[:, :, state] = _solve(batch, span, "probability", graph.source != state)[
+            reached[:, :, state] = _solve_on(batch, span, "probability", graph.source != state)[
                 :, :, state
             ]
         return reached
@@ -125,10 +129,10 @@ def passage(design: Design, span: Horizon) -> Quantity:
     return _square(design, span, compute)
 
 
-def _solve(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
-    """`Batch.solve` on some of the edges, which may be none."""
+def _solve_on(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
+    """`solve` on some of the edges, which may be none."""
     if kept.any():
-        return batch.solve(span, output, kept=kept)
+        return solve(batch, span, output, kept=kept)
     size = batch.design.specification.graph.n_states
     return np.broadcast_to(
         np.eye(size)[:, :, None, None], (len(span.ends), size, size, *batch.shape)
@@ -142,7 +146,7 @@ def alive(design: Design, span: Horizon, output: Output, discount: float = 0.0) 
         raise ModelError("The model has no absorbing state, so everyone survives for ever.")
 
     def compute(batch: Batch) -> Floats:
-        return batch.solve(span, output, rate)[:, living][:, :, living].sum(axis=2)
+        return solve(batch, span, output, rate)[:, living][:, :, living].sum(axis=2)
 
     return _over(design, span, {"from_state": _labels(design, living)}, compute)
 
@@ -151,7 +155,7 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
     """``initial`` of None stands for a hidden model's own initial distribution."""
 
     def compute(batch: Batch) -> Floats:
-        p = batch.solve(span, "probability")
+        p = solve(batch, span, "probability")
         if initial is not None:
             return np.einsum("i,tijnd->tjnd", initial, p)
         return np.einsum("id,tijnd->tjnd", initial_chances(design, batch.coefficients), p)
@@ -164,8 +168,32 @@ def sojourn(design: Design, span: Horizon) -> Quantity:
     living = np.flatnonzero(~graph.absorbing)
 
     def compute(batch: Batch) -> Floats:
-        stays = [batch.solve(span, "time", kept=graph.source == i)[:, i, i] for i in living]
+        stays = [solve(batch, span, "time", kept=graph.source == i)[:, i, i] for i in living]
         return np.stack(stays, axis=1)
+
+    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+
+
+def next_state(design: Design, span: Horizon) -> Quantity:
+    """With only one state's exits open, each state entered holds on to what it gets."""
+    graph = design.specification.graph
+    cells = _pairs(design, graph.adjacent, ("from_state", "to_state"))
+
+    def compute(batch: Batch) -> Floats:
+        ends = [
+            solve(batch, span, "probability", kept=graph.source == i)[:, i, graph.adjacent[i]]
+            for i in np.flatnonzero(~graph.absorbing)
+        ]
+        return np.concatenate(ends, axis=1)
+
+    return _over(design, span, cells, compute)
+
+
+def rewards(design: Design, span: Horizon, values: Rewards, discount: float) -> Quantity:
+    living, rate = ~design.specification.graph.absorbing, checked_discount(discount)
+
+    def compute(batch: Batch) -> Floats:
+        return solve(batch, span, "reward", rate, rewards=values)[:, living].sum(axis=2)
 
     return _over(design, span, {"from_state": _labels(design, living)}, compute)
 
@@ -179,7 +207,7 @@ def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:
         raise ModelError("to must name one or more states, and leave out some living state.")
 
     def compute(batch: Batch) -> Floats:
-        return batch.solve(span, "time", kept=outside[graph.source])[:, :, outside].sum(axis=2)
+        return solve(batch, span, "time", kept=outside[graph.source])[:, :, outside].sum(axis=2)
 
     label = targets[0] if len(targets) == 1 else " or ".join(map(str, targets))
     cells = {

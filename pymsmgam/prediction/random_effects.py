@@ -44,7 +44,7 @@ class NewGroup:
                 used |= {name for expression in kept for name in expression["variables"]}
             elif place not in self._excluded:
                 used |= set(slot.part.variables)
-        unused = set(design.variables) - used - {design.time}
+        unused = set(design.variables) - used - {design.time, design.stay}
         return {name: design.ranges.get(name, (0.0,))[0] for name in unused}
 
     def mixture(self, draws: Floats, rng: np.random.Generator) -> list[tuple[float, Floats]]:

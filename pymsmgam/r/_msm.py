@@ -46,6 +46,8 @@ def compare_with_msm(
     ModelError
         If msm cannot express the model, as with a penalised smooth.
     """
+    if fit._record.design.specification.clocked.any():
+        raise cannot_express("rates that depend on the stay", "Compare the model without them.")
     if fit._record.sp.any():
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")

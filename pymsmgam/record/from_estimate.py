@@ -132,6 +132,7 @@ def _account(design: Design, data: PanelData, sample: Sample) -> Account:
             name
             for name in design.covariates(design.rates)
             if design.variables[name].kind == "number"
+            and name != design.stay
             and (name in sample.rising or rises_with_time(sample.columns[name], rows))
         ),
     )

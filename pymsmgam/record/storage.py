@@ -177,6 +177,7 @@ def _design(
         initial,
         dict(specification["knots"]),
         specification.get("select", False),
+        specification.get("duration"),
     )
     made = [Part(**part) for part in parts]
     for part in made:

@@ -4,9 +4,18 @@ import pandas as pd
 
 from pymsmgam._runtime import serial_blas
 from pymsmgam._types import Seed, Times
-from pymsmgam.checks import aalen_johansen, basis, counts, prevalence, subjects, survival
+from pymsmgam.checks import (
+    aalen_johansen,
+    basis,
+    counts,
+    markov_assumption,
+    prevalence,
+    subjects,
+    survival,
+)
 from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.sample import cluster_codes
 from pymsmgam.errors import DataError
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.record.contents import Record
@@ -38,7 +47,8 @@ class CheckMethods:
         -------
         DataFrame
             For each row used: ``subject``, ``time``, ``observed``, ``decoded`` (the most likely
-            path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state.
+            path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state. With
+            ``duration=``, ``decoded`` is each row's likeliest state.
         """
         return subjects.decoded(self._context(data))
 
@@ -149,6 +159,34 @@ class CheckMethods:
         """
         with serial_blas():
             return aalen_johansen.aalen_johansen(self._context(data), start)
+
+    def check_markov(self, data: PanelData | None = None) -> pd.DataFrame:
+        """Test, for each transition, whether its hazard depends on the time spent in its state.
+
+        The hazard is multiplied by a power of ``stay + shift``, and the model is refitted with
+        the exact likelihood and the same smoothing parameters. The shift is a quarter of the
+        median stay. The test is a likelihood ratio, or Wald's for a fit with ``cluster=``.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            ``transition``; the power's ``estimate`` (negative if the hazard falls with the stay)
+            and ``se``; ``shift``, ``statistic``, ``df``, ``p_value`` and a ``note``, which says
+            why a transition has no test, or who was left out of it.
+        """
+        context, column = self._context(data), self._record.settings.cluster
+        clusters = (
+            None
+            if column is None
+            else cluster_codes(self._panel(data), context.sample.rows, column)
+        )
+        with serial_blas():
+            return markov_assumption.check_markov(context, clusters)
 
     def influence(self, data: PanelData | None = None) -> pd.DataFrame:
         """How much each subject moves the fit, approximately.

@@ -99,7 +99,7 @@ def _test_df(record: Record) -> float:
 def _grid(record: Record) -> tuple[str | float, ...] | None:
     """None where rates are constant between rows, as every grid then gives one likelihood."""
     settings, used = record.settings, record.design.used_by(record.design.rates)
-    if not {record.design.time, *record.account.rising} & set(used):
+    if not {record.design.time, record.design.stay, *record.account.rising} & set(used):
         return None
     return (
         ("exact" if settings.exact else "frozen",)

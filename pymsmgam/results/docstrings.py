@@ -19,7 +19,8 @@ end : float or array
     The horizons. ``np.inf`` holds the rates fixed from ``hold_from`` on.
 at : dict, DataFrame or Population, optional
     Covariates: one profile, a row for each profile, or subjects to average over. A value may
-    be a function of time, such as `Rising` or `Steps`.
+    be a function of time, such as `Rising` or `Steps`. With ``duration=``, the stay is the time
+    already spent in the state, by default zero.
 step : float, optional
     Freeze the rates at the left end of steps of this length, as the paper does. By default the
     answer is accurate to 1e-6.
@@ -28,6 +29,11 @@ to : label or list of labels
 initial : label or dict, optional
     The state at ``start``, or shares by state. By default the first living state, or a hidden
     model's own initial distribution.
+per_time : dict, optional
+    By state, the value of a unit of time in it: a number, or a function of time such as `Steps`.
+    A state that is left out is worth nothing.
+per_move : dict, optional
+    By ``(from, to)``, the value of one such move, likewise.
 discount : float, default 0
     A continuous rate: what happens at time t counts ``exp(-discount * (t - start))``.
 hold_from : float, optional

@@ -1,15 +1,17 @@
 """The prediction methods of `Fit`."""
 
+from collections.abc import Mapping
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Labels, Shares, Times
+from pymsmgam._types import Labels, Shares, State, Times
 from pymsmgam.errors import DataError
 from pymsmgam.prediction import quantities
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.profiles import At
+from pymsmgam.prediction.rewards import Rewards, Value
 from pymsmgam.record.contents import Record
 from pymsmgam.results.docstrings import with_parameters
 from pymsmgam.simulation.cohort import distribution
@@ -252,6 +254,55 @@ class PredictionMethods:
         design = self._record.design
         span = quantities.horizon(design, start, end, hold_from=hold_from)
         return predict(self._record, quantities.sojourn(design, span), at, **options)
+
+    @with_parameters
+    def next_state_probabilities(
+        self,
+        start: float,
+        end: Times = np.inf,
+        at: At = None,
+        *,
+        hold_from: float | None = None,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """The probability that the stay under way at ``start`` ends in each state by ``end``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``time`` and transition (``from_state``, ``to_state``). With a
+            finite ``end`` these are cumulative incidences, and the rest have yet to move.
+        """
+        design = self._record.design
+        span = quantities.horizon(design, start, end, hold_from=hold_from)
+        return predict(self._record, quantities.next_state(design, span), at, **options)
+
+    @with_parameters
+    def rewards(
+        self,
+        start: float,
+        end: Times = np.inf,
+        at: At = None,
+        *,
+        per_time: Mapping[State, Value] | None = None,
+        per_move: Mapping[tuple[State, State], Value] | None = None,
+        discount: float = 0.0,
+        hold_from: float | None = None,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """An expected total, such as quality-adjusted years or costs, from ``start`` to ``end``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``time`` and living ``from_state``.
+        """
+        design = self._record.design
+        span = quantities.horizon(design, start, end, hold_from=hold_from)
+        values = Rewards.of(design.specification, per_time, per_move)
+        return predict(
+            self._record, quantities.rewards(design, span, values, discount), at, **options
+        )
 
     @with_parameters
     def first_passage_times(

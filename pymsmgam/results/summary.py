@@ -46,7 +46,10 @@ def summarise(record: Record) -> Summary:
     }
     shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
 
-    lines = ["Multistate Markov model", ""]
+    lines = [
+        f"Multistate {'semi-' * int(record.design.specification.clocked.any())}Markov model",
+        "",
+    ]
     for name, fact in facts:
         lines += textwrap.wrap(
             fact, _WIDTH, initial_indent=f"{name:<14}", subsequent_indent=" " * 14
@@ -104,6 +107,12 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             for (true, seen), value in specification.errors
         ]
         facts.append(("Misread", ", ".join(errors)))
+    if clocked := [
+        s for s, own in zip(specification.states, specification.clocked, strict=True) if own
+    ]:
+        facts.append(
+            ("Duration", f"{record.design.stay} is the time since entering {listing(clocked)}")
+        )
     facts.append(("Method", _method(record)))
     if settings.exact:
         error = f"; log-likelihood within about {record.search.error:.1g}"

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import TypeAlias
 
@@ -36,6 +38,7 @@ def simulate(
     exact_times: bool = False,
     tolerance: float = TOLERANCE,
     rng: Seed = None,
+    duration: str = "stay",
 ) -> pd.DataFrame:
     """Simulate panel data from any graph, with intensities that may vary with time.
 
@@ -43,7 +46,8 @@ def simulate(
     ----------
     intensities : dict
         For each ``(from, to)``: a constant, ``f(t)`` or ``f(t, x)``. ``t`` is an array of times,
-        and ``x["age"]`` the matching array of a covariate.
+        and ``x["age"]`` the matching array of a covariate. The time since the present state was
+        entered is ``x["stay"]``, or an argument of that name, as in ``f(t, stay)``.
     n : int, optional
         The number of subjects, unless ``covariates`` or ``visits`` has an entry for each.
     visits : array, or list of arrays
@@ -62,6 +66,8 @@ def simulate(
         An event time is then wrong by about this much divided by the intensity. Steps are at
         most 1/16 of the longest follow-up; a spike far narrower than that can be missed.
     rng : int or numpy Generator, optional
+    duration : str, default "stay"
+        That name. A stay counts from the first visit at the earliest.
 
     Returns
     -------
@@ -79,18 +85,25 @@ def simulate(
         visits, cohort_size(n, None if covariates is None else len(frame)), exact_times
     )
     columns = {name: frame[name].to_numpy() for name in frame.columns}
-    functions = [_function(pair, rate, columns) for pair, rate in intensities.items()]
+    functions = [_Intensity(pair, rate, columns, duration) for pair, rate in intensities.items()]
 
-    def rates(time: Floats, who: Ints, state: Ints) -> Floats:
+    def rates(time: Floats, who: Ints, state: Ints, stay: Floats) -> Floats:
         values = np.zeros((len(pairs), len(time)))
         for edge, source in enumerate(specification.graph.source):
             if (at_risk := state == source).any():
-                values[edge, at_risk] = functions[edge](time[at_risk], who[at_risk])
+                values[edge, at_risk] = functions[edge](time[at_risk], who[at_risk], stay[at_risk])
         return values
 
     generator = random_generator(rng)
     start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
-    seen = follow(specification, rates, schedule, start, exact_death, tolerance, generator)
+    try:
+        seen = follow(specification, rates, schedule, start, exact_death, tolerance, generator)
+    except _NeedsStay:
+        functions = [replace(own, clocked=True) for own in functions]
+        stay = np.zeros(len(start))
+        seen = follow(
+            specification, rates, schedule, start, exact_death, tolerance, generator, stay
+        )
     states = pd.Index(specification.states)[seen.state]
     result = pd.DataFrame({"subject": seen.subject + 1, "time": seen.time, "state": states})
     if covariates is None:
@@ -148,8 +161,12 @@ def follow(
     exact_death: Labels,
     tolerance: float,
     rng: np.random.Generator,
+    stay: Floats | None = None,
 ) -> Recorded:
-    """Simulate each subject from its first visit to its last, and record what is seen."""
+    """Simulate each subject from its first visit to its last, and record what is seen.
+
+    ``stay``, at the first visit, is given if the rates depend on it.
+    """
     deaths = state_labels(exact_death, "exact_death")
     if unknown := [state for state in deaths if state not in specification.absorbing]:
         raise ModelError(
@@ -162,7 +179,16 @@ def follow(
     longest, who = float((end - entry).max()) / _STEPS_AT_LEAST, np.arange(len(start))
     try:
         jumps = advance(
-            specification.graph, rates, start.copy(), who, entry, end, longest, tolerance, rng
+            specification.graph,
+            rates,
+            start.copy(),
+            who,
+            entry,
+            end,
+            longest,
+            tolerance,
+            rng,
+            None if stay is None else entry - stay,
         )
     except OverflowError:
         raise ModelError(
@@ -173,46 +199,68 @@ def follow(
     return record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
 
 
+class _NeedsStay(Exception):
+    """Only a call can show that a function asks for the stay. The paths then start again."""
+
+
 class _Covariates(dict[str, Floats]):
     """The covariates of some subjects, picked out only when a function asks for them."""
 
-    def __init__(self, columns: Mapping[str, Floats], who: Ints) -> None:
-        self._columns, self._who = columns, who
+    def __init__(self, of: "_Intensity", who: Ints, stay: Floats) -> None:
+        self._of, self._who, self._stay = of, who, stay
 
     def __missing__(self, name: str) -> Floats:
-        if name not in self._columns:
+        if name in self._of.columns:
+            return self._of.columns[name][self._who]
+        if name != self._of.duration:
             raise DataError(
-                f"An intensity uses {name!r}, but the covariates are {listing(self._columns)}."
+                f"An intensity uses {name!r}, but the covariates are {listing(self._of.columns)}."
             )
-        return self._columns[name][self._who]
+        if not self._of.clocked:
+            raise _NeedsStay
+        return self._stay
 
 
-def _function(
-    pair: Pair, rate: Intensity, columns: Mapping[str, Floats]
-) -> Callable[[Floats, Ints], Floats]:
-    if not callable(rate) and not isinstance(rate, Real):
-        raise ModelError(f"The intensity of {pair} must be a number or a function, not {rate!r}.")
-    wants_covariates = callable(rate) and _required_arguments(rate) > 1
+@dataclass(frozen=True)
+class _Intensity:
+    pair: Pair
+    rate: Intensity
+    columns: Mapping[str, Floats]
+    duration: str
+    clocked: bool = False
 
-    def checked(time: Floats, who: Ints) -> Floats:
-        arguments = (time, _Covariates(columns, who)) if wants_covariates else (time,)
-        values = np.asarray(rate(*arguments) if callable(rate) else rate, dtype=float)
+    def __post_init__(self) -> None:
+        if not callable(self.rate) and not isinstance(self.rate, Real):
+            raise ModelError(
+                f"The intensity of {self.pair} must be a number or a function, not {self.rate!r}."
+            )
+
+    @cached_property
+    def _required(self) -> list[str]:
+        """The names of the function's arguments, after the first."""
+        try:
+            parameters = inspect.signature(self.rate).parameters.values()  # type: ignore[arg-type]
+        except ValueError:  # numpy's own functions
+            return []
+        plain = [
+            p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+        ]
+        return [p.name for p in plain[1:]]
+
+    def __call__(self, time: Floats, who: Ints, stay: Floats) -> Floats:
+        rate: ArrayLike
+        if callable(self.rate):
+            x = _Covariates(self, who, stay)
+            rate = self.rate(time, *(x[n] if n == self.duration else x for n in self._required))
+        else:
+            rate = self.rate
+        values = np.asarray(rate, dtype=float)
         if values.shape not in ((), time.shape):
-            raise ModelError(f"The intensity of {pair} must return one value for each time.")
+            raise ModelError(f"The intensity of {self.pair} must return one value for each time.")
         bad = np.broadcast_to(~(np.isfinite(values) & (values >= 0)), time.shape)
         if bad.any():
             raise ModelError(
-                f"The intensity of {tuple(map(plain_label, pair))} is negative or not finite at "
-                f"time {time[bad][0]:g}. It must be a rate, not a log rate."
+                f"The intensity of {tuple(map(plain_label, self.pair))} is negative or not finite "
+                f"at time {time[bad][0]:g}. It must be a rate, not a log rate."
             )
         return values
-
-    return checked
-
-
-def _required_arguments(function: Callable[..., object]) -> int:
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # numpy's own functions
-        return 1
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)

@@ -1,5 +1,7 @@
 """Plots draw the fit's own numbers, under the user's labels."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -20,7 +22,10 @@ def test_intensities_have_curves_bands_and_a_rug(fit):
     assert [ax.get_title() for ax in axes] == ["1 → 2", "1 → 3", "2 → 3"]
     for place, ax in enumerate(axes):
         times, curve = ax.lines[0].get_data()
-        assert_allclose(curve, fit.intensities(times, AT, draws=0)["estimate"][place::3])
+        times, curve = times[np.isfinite(curve)], curve[np.isfinite(curve)]
+        assert len(times) > 50
+        with warnings.catch_warnings(action="ignore", category=pm.ExtrapolationWarning):
+            assert_allclose(curve, fit.intensities(times, AT, draws=0)["estimate"][place::3])
         assert len(ax.collections) == 2
         assert max(curve) < ax.get_ylim()[1] < 2.5 * max(curve)  # wide tails do not flatten it
 

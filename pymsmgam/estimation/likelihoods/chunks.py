@@ -13,6 +13,8 @@ from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation.coordinates import Coordinates
 from pymsmgam.estimation.likelihood import Point
 from pymsmgam.estimation.likelihoods.observations import Observations
+from pymsmgam.estimation.likelihoods.predictors import Predictors
+from pymsmgam.estimation.likelihoods.starting_values import Starts
 
 DIFFERENCE_STEP = 1e-6
 PIECES_PER_CHUNK = 16384
@@ -49,7 +51,9 @@ class Chunked(ABC):
     """Chunks are fixed by the data and summed in order, so threads cannot change a result."""
 
     seen: Observations
+    emitted: Predictors  # of emissions and the initial distribution; a row for each interval
     coordinates: Coordinates
+    starts: Starts
     threads: int
 
     @cached_property
@@ -84,6 +88,12 @@ class Chunked(ABC):
             np.add.at(scores, subject[chunk.index], (own * weight).T @ to_gamma[: chunk.size])
         return logliks, scores
 
+    def starting_values(self, slowed: float = 0.0) -> Floats:
+        return self.coordinates.nearest(self.starts.crude + slowed * self.starts.slowing)
+
+    def other_starts(self, phi: Floats) -> list[Floats]:
+        return [phi + own for own in self.coordinates.expressible(self.starts.tilts)]
+
     def by_interval(self, gamma: Floats) -> Floats:
         """Each interval's weighted log-likelihood, given the rows before."""
         values = np.zeros(len(self.seen))
@@ -94,6 +104,10 @@ class Chunked(ABC):
 
     @abstractmethod
     def _split(self) -> Iterator[Chunk]: ...
+
+    @property
+    def _worth_threads(self) -> bool:
+        return len(self.seen.length) > 2 * PIECES_PER_CHUNK
 
     @cached_property
     def _chunks(self) -> Sequence[Chunk]:
@@ -124,7 +138,7 @@ class Chunked(ABC):
             with np.errstate(all="ignore"):  # a trial step may overflow; it is then rejected
                 return work(chunk, weight)
 
-        if self.threads == 1 or len(self.seen.length) <= 2 * PIECES_PER_CHUNK:
+        if self.threads == 1 or not self._worth_threads:
             yield from map(quietly, self._chunks, self._weights)
             return
         pool = ThreadPoolExecutor(min(self.threads, len(self._chunks)))

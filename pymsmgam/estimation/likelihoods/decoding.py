@@ -1,5 +1,6 @@
 """The true states behind whole histories."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +8,7 @@ from scipy.special import softmax
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation.likelihoods.forward_algorithm import HiddenStates, log_sum
-from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
-from pymsmgam.estimation.likelihoods.observations import width
+from pymsmgam.estimation.likelihoods.observations import Observations, width
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,11 @@ class Decoded:
     path: Ints  # (2, intervals): the most likely sequence
 
 
-def decode(likelihood: MarkovLikelihood, gamma: Floats) -> Decoded:
+def decode(seen: Observations, subjects: Iterable[HiddenStates], gamma: Floats) -> Decoded:
     """The forward-backward and Viterbi algorithms."""
-    seen = likelihood.seen
     probabilities = np.empty((2, seen.graph.n_states, len(seen)))
     path = np.empty((2, len(seen)), dtype=np.intp)
-    for runs in likelihood.whole_subjects():
+    for runs in subjects:
         predictors, intervals = runs.predictors(gamma), runs.intervals
         moves = intervals.at(intervals.predictors.values(gamma)).matrices()
         logs, initial = runs.log_matrices(moves, predictors)[0], runs.log_initial(predictors)

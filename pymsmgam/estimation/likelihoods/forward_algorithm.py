@@ -9,11 +9,13 @@ outlying observation can underflow.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.estimation.likelihoods.observations import Kind, Observations, Runs, width
 from pymsmgam.estimation.likelihoods.predictors import Predictors
 from pymsmgam.estimation.likelihoods.transition_matrices import Intervals
+from pymsmgam.markov.graph import push
 
 LOG_ZERO = -1e30  # finite, so that differences are defined
 
@@ -120,6 +122,16 @@ class HiddenStates:
             scores[:, step] = np.einsum("jpn,jn->pn", carried, after[:, step])
             carried -= scores[:, step]
         return self._values(filtered), scores
+
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
+        """As `Histories.predicted`."""
+        intervals, predictors, graph = self.intervals, self.predictors(gamma), self.intervals.graph
+        transitions = intervals.at(intervals.predictors.values(gamma))
+        logs = self.log_matrices(transitions.matrices(), predictors)[0]
+        before = softmax(self.filter(self.log_initial(predictors), logs).before, axis=0)
+        exposure, entries = transitions.rates * intervals.length, np.zeros_like(before)
+        np.add.at(entries, graph.target, before[graph.source] * intervals.sum_pieces(exposure))
+        return push(before, transitions.probabilities()), entries
 
     def _values(self, filtered: Filtered) -> Floats:
         total, later = log_sum(filtered.after), slice(self.steps[0].stop, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation.coordinates import Coordinates
 from pymsmgam.estimation.likelihood import Likelihood
 from pymsmgam.estimation.likelihoods.chunks import Chunk, Chunked, batches
+from pymsmgam.estimation.likelihoods.decoding import Decoded, decode
 from pymsmgam.estimation.likelihoods.forward_algorithm import HiddenStates
 from pymsmgam.estimation.likelihoods.known_states import KnownStates
 from pymsmgam.estimation.likelihoods.observations import Kind, Observations, Runs
 from pymsmgam.estimation.likelihoods.predictors import Predictors
 from pymsmgam.estimation.likelihoods.sojourns import Sojourns, are_sojourns
-from pymsmgam.estimation.likelihoods.starting_values import crude_predictors, tilts
+from pymsmgam.estimation.likelihoods.starting_values import Starts
 
 
 @dataclass(frozen=True)
@@ -34,24 +36,28 @@ class MarkovLikelihood(Chunked):
         whole = len(self.seen.length) == len(self.seen)
         return self.rates.count + 1 if known and whole else self.coordinates.penalties.size
 
-    def starting_values(self, slowed: float = 0.0) -> Floats:
-        gamma = crude_predictors(self.seen, self.rates, self.emitted, slowed)
-        return self.coordinates.nearest(gamma)
-
-    def other_starts(self, phi: Floats) -> list[Floats]:
-        changes = tilts(self.seen, self.rates, [self.seen.time])
-        return [phi + own for own in self.coordinates.expressible(changes)]
+    @cached_property
+    def starts(self) -> Starts:  # type: ignore[override]
+        return Starts.of(self.seen, self.rates, self.emitted)
 
     def refined(self, phi: Floats) -> tuple[Likelihood, float]:
         return self, 0.0
 
     def accurate_at(self, theta: Floats) -> "MarkovLikelihood":
-        """`refined`, for data that need not identify the coefficients."""
         return self
 
     def resampled(self, copies: Ints) -> "MarkovLikelihood":
         seen = replace(self.seen, weight=self.seen.weight * copies[self.seen.subject])
         return MarkovLikelihood(seen, self.rates, self.emitted, self.coordinates, self.method)
+
+    def decoded(self, gamma: Floats) -> Decoded:
+        return decode(self.seen, self.whole_subjects(), gamma)
+
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
+        chances, entries = np.zeros((2, self.seen.graph.n_states, len(self.seen)))
+        for runs in self.whole_subjects():
+            chances[:, runs.index], entries[:, runs.index] = runs.predicted(gamma)
+        return chances, entries
 
     def whole_subjects(self) -> Iterator[HiddenStates]:
         """Every subject as one run."""

@@ -1,5 +1,7 @@
 """Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
@@ -10,12 +12,20 @@ from pymsmgam.estimation.likelihoods.predictors import Predictors
 _TILT = 20.0  # fall of a log rate across the whole range of a clock
 
 
-def crude_predictors(
-    seen: Observations, rates: Predictors, emitted: Predictors, slowed: float
-) -> Floats:
-    """The ``gamma`` of the crude rates, each divided by ``exp(slowed)``, and of the emissions."""
-    levels = np.r_[seen.emission.starting_values(), _initial_logits(seen)]
-    return np.r_[_nearest(rates, np.log(crude_rates(seen)) - slowed), _nearest(emitted, levels)]
+@dataclass(frozen=True)
+class Starts:
+    """In ``gamma``."""
+
+    crude: Floats  # the rates at their crude levels, then the emissions at theirs
+    slowing: Floats  # lowers every log rate by one
+    tilts: list[Floats]
+
+    @classmethod
+    def of(cls, seen: Observations, rates: Predictors, emitted: Predictors) -> "Starts":
+        levels = np.r_[seen.emission.starting_values(), _initial_logits(seen)]
+        crude = np.r_[_nearest(rates, np.log(crude_rates(seen))), _nearest(emitted, levels)]
+        slowing = rates.total(np.broadcast_to(-1.0, (rates.count, rates.rows))) / rates.rows
+        return cls(crude, np.pad(slowing, (0, emitted.size)), tilts(seen, rates))
 
 
 def crude_rates(seen: Observations) -> Floats:
@@ -41,7 +51,7 @@ def crude_rates(seen: Observations) -> Floats:
     return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
 
 
-def tilts(seen: Observations, rates: Predictors, clocks: list[Floats]) -> list[Floats]:
+def tilts(seen: Observations, rates: Predictors) -> list[Floats]:
     """Changes of ``gamma`` that confine one transition to early times, or to late ones.
 
     Where an unseen detour can explain the same rows as a direct move, the likelihood may have one
@@ -53,15 +63,13 @@ def tilts(seen: Observations, rates: Predictors, clocks: list[Floats]) -> list[F
     for edge, (start, end) in enumerate(graph.edges):
         if not graph.keeping(np.arange(len(graph.edges)) != edge).reach[start, end]:
             continue
-        for clock in clocks:
-            share = (clock - clock.min()) / (np.ptp(clock) or 1)
-            for fall in (share, 1 - share):
-                change = np.zeros((rates.count, rates.rows))
-                change[edge] = 1 - _TILT * fall
-                gamma = rates.total(change) / rates.rows
-                # A formula that ignores the clock can follow the mean alone.
-                if gamma @ gamma - change[edge].mean() ** 2 > change[edge].var() / 4:
-                    changes.append(gamma)
+        share = (seen.time - seen.time.min()) / (np.ptp(seen.time) or 1)
+        for fall in (share, 1 - share):
+            change, one = 1 - _TILT * fall, np.arange(rates.count)[:, None] == edge
+            gamma = rates.total(one * change) / rates.rows
+            # A formula that ignores time can follow the mean alone.
+            if gamma @ gamma - change.mean() ** 2 > change.var() / 4:
+                changes.append(gamma)
     return changes
 
 

@@ -1,0 +1,130 @@
+"""Testing each transition for a hazard that depends on the time spent in its state."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.assembly import stays
+from pymsmgam.assembly.building import likelihood_of
+from pymsmgam.assembly.semi_markov import CheckedSemiMarkov
+from pymsmgam.assembly.timeline import Timeline, with_stays
+from pymsmgam.checks.context import Context
+from pymsmgam.data.spells import Spells
+from pymsmgam.design.arguments import Shared
+from pymsmgam.design.design import Design
+from pymsmgam.design.learning import learn
+from pymsmgam.design.specification import Specification
+from pymsmgam.errors import ModelError, counted
+from pymsmgam.estimation.coordinates import CollinearError
+from pymsmgam.estimation.covariance import covariance
+from pymsmgam.estimation.estimate import Estimate, estimate
+
+_COLUMNS = ["transition", "estimate", "se", "shift", "statistic", "df", "p_value", "note"]
+_LOOSER = 10  # than a fit's tolerance: a statistic needs one decimal
+_SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding the test
+
+
+def check_markov(context: Context, clusters: Ints | None) -> pd.DataFrame:
+    design = context.record.design
+    specification = design.specification
+    if specification.clocked.any():
+        raise ModelError(
+            f"This fit already depends on {design.stay!r}. Test those terms in its summary, or "
+            "with pm.compare_fits against the model without them."
+        )
+    context.at_optimum()
+    rows: dict[int, dict[str, object]] = {}
+    for state in np.flatnonzero(~specification.graph.absorbing).tolist():
+        edges = np.flatnonzero(specification.graph.source == state).tolist()
+        rows |= dict(zip(edges, _state_rows(context, state, edges, clusters), strict=True))
+    labelled = [{"transition": specification.predictors[k]} | rows[k] for k in design.rates]
+    return pd.DataFrame(labelled, columns=_COLUMNS)
+
+
+def _state_rows(
+    context: Context, state: int, edges: list[int], clusters: Ints | None
+) -> list[dict[str, object]]:
+    record, sample, note = context.record, context.sample, ""
+    timeline = Timeline.of(record.design.specification, sample, None)
+    if stays.is_time(timeline, state):
+        note = "everyone enters at the same time, so the stay cannot be told from time"
+        return [{"note": note}] * len(edges)
+    if (unknown := stays.prevalent(timeline, state)).any():
+        if unknown.all():
+            return [{"note": "the stays on first rows are not known: give entered="}] * len(edges)
+        note = f"without {counted(int(unknown.sum()), 'subject')} whose first stay is not known"
+        kept = ~unknown[np.cumsum(sample.rows.first) - 1]
+        columns = {name: own[kept] for name, own in sample.columns.items()}
+        sample = replace(sample, rows=sample.rows.take(kept), columns=columns)
+        timeline = Timeline.of(record.design.specification, sample, None)
+        clusters = None if clusters is None else clusters[~unknown]
+    elif stays.first_states(timeline)[state].any() and sample.rows.entered is None:
+        note = "first stays count from the first row"
+
+    labels = sample.labels_of(record.design.specification.states[state])
+    shift = float(f"{_SHIFT * Spells.of(sample.rows).at_risk(labels, np.array([0.5]))[0]:.2g}")
+    try:
+        null = _refit(context, record.design, timeline, record.theta)
+        return [
+            {"shift": shift, "note": note} | _test(context, timeline, edge, shift, null, clusters)
+            for edge in edges
+        ]
+    except CollinearError:
+        return [{"note": "the subjects with a known stay do not identify the model"}] * len(edges)
+    except ModelError as error:
+        return [{"note": str(error)}] * len(edges)
+
+
+def _test(
+    context: Context,
+    timeline: Timeline,
+    edge: int,
+    shift: float,
+    null: Estimate,
+    clusters: Ints | None,
+) -> dict[str, object]:
+    """Add log(stay + shift) to one transition, under the fit's own smoothing parameters."""
+    design = context.record.design
+    specification, name = design.specification, "stay"
+    while name in design.variables:
+        name += "_"
+    pair, term = specification.transitions[edge][0], f"log({name} + {shift!r})"
+    larger = replace(
+        specification, shared=(*specification.shared, Shared(term, [pair])), duration=name
+    )
+    sample = with_stays(larger, timeline.sample)
+    alone = learn(
+        Specification.of({pair: f"0 + {term}"}, None, None, None, None, False, name), sample
+    )
+    place = specification.n_rates + len(specification.shared)
+    parts = (*design.parts[:place], *alone.parts, *design.parts[place:])
+    ranges = design.ranges | {name: alone.ranges[name]}
+    added = Design(larger, parts, design.time, sample.variables, ranges)
+    index = sum(part.width for own in parts[:place] for part in own)
+
+    start = np.insert(null.likelihood.coordinates.to_theta @ null.point.phi, index, 0)
+    found = _refit(context, added, replace(timeline, sample=sample), start)
+    spread = covariance(found, "observed", clusters)
+    slope = (found.likelihood.coordinates.to_theta @ found.point.phi)[index]
+    if not (found.converged and null.converged):
+        return {"note": "the refit did not converge"}
+    se, statistic = np.sqrt(spread.cov[index, index]), max(2 * (_gain(found) - _gain(null)), 0)
+    statistic = statistic if clusters is None else (slope / se) ** 2
+    p_value = special.chdtrc(1, statistic)
+    return {"estimate": slope, "se": se, "statistic": statistic, "df": 1, "p_value": p_value}
+
+
+def _refit(context: Context, design: Design, timeline: Timeline, theta: Floats) -> Estimate:
+    record = context.record
+    likelihood = likelihood_of(design, timeline, True, record.settings.method)
+    if isinstance(likelihood, CheckedSemiMarkov):
+        likelihood = replace(likelihood, allowed=_LOOSER * likelihood.allowed)
+    start = likelihood.coordinates.phi_of(theta)
+    return estimate(likelihood, record.all_sp, "reml", record.settings.max_iter, start)
+
+
+def _gain(found: Estimate) -> float:
+    return found.maxima[0].penalised

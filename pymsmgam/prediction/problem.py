@@ -1,0 +1,75 @@
+"""What a solver is asked for, whatever the kind of model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats
+from pymsmgam.markov.graph import Graph
+from pymsmgam.markov.kolmogorov import Equations, Output
+from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.rewards import Rewards
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The times that a quantity is wanted over."""
+
+    start: float
+    ends: Floats
+    step: float | None = None
+    hold_from: float | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Its answer has shape (ends, starting states, states, profiles, draws)."""
+
+    batch: Batch
+    horizon: Horizon
+    output: Output
+    discount: float
+    kept: Bools  # the edges that are open
+    rewards: Rewards | None
+
+    @cached_property
+    def graph(self) -> Graph:
+        return self.batch.design.specification.graph.keeping(self.kept)
+
+    @property
+    def equations(self) -> Equations:
+        return Equations(self.graph, self.output, self.discount)
+
+    @property
+    def varying(self) -> bool:
+        return self.batch.varying or (self.rewards is not None and self.rewards.vary)
+
+    @property
+    def endless(self) -> Bools:
+        return np.isinf(self.horizon.ends)
+
+    @property
+    def jumps(self) -> Floats:
+        """Times at which a covariate or a reward is known to jump."""
+        return np.r_[
+            self.batch.profiles.breaks, [] if self.rewards is None else self.rewards.breaks
+        ]
+
+    @property
+    def hold(self) -> float:
+        """The time from which an infinite horizon holds the rates."""
+        horizon, design = self.horizon, self.batch.design
+        if not self.varying:
+            return horizon.start
+        if horizon.hold_from is not None:
+            return max(horizon.start, horizon.hold_from)
+        return max(horizon.start, design.ranges[design.time][1], *self.jumps)
+
+    def seeded(self, edges: Floats, across_data: int, across_horizon: int) -> Floats:
+        """Some edges of steps, with every known jump and some even marks between them."""
+        design = self.batch.design
+        across = np.linspace(*design.ranges[design.time], across_data + 1)
+        evenly = np.linspace(edges[0], edges[-1], across_horizon + 1)
+        seeds = np.r_[across, evenly, design.breaks, self.jumps]
+        return np.unique(np.r_[edges, seeds[(seeds > edges[0]) & (seeds < edges[-1])]])
