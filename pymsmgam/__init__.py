@@ -12,6 +12,7 @@ from pymsmgam.data.files.table import read_table
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
+from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -43,9 +44,11 @@ __all__ = [
     "ExtrapolationWarning",
     "Fit",
     "IdentifiabilityWarning",
+    "Initial",
     "Model",
     "ModelError",
     "OptimumWarning",
+    "Outcome",
     "PanelData",
     "Population",
     "PymsmgamError",

@@ -1,5 +1,7 @@
 """What a user should be told about a finished estimate."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
@@ -8,7 +10,10 @@ from pymsmgam.design.design import Design
 from pymsmgam.estimation.coordinates import Coordinates
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.likelihoods.observations import Kind
+from pymsmgam.markov.outcomes import Parametric
 
+_FEWEST_ROWS = 2
+_COLLAPSED = 0.95  # share of a state's measurements that have one value
 _DRIFT_SAMPLE = 1000
 
 
@@ -35,6 +40,10 @@ def remedies(design: Design, coefficients: Ints) -> str:
             continue
         if slot.part.is_smooth:
             advice.append("For a smooth, try preset='accurate' or a smaller k.")
+        elif any(
+            slot.block.predictors[0] in own for own in design.specification.outcome_predictors
+        ):
+            advice.append("Fix that parameter of the outcome, share it, or try a simpler family.")
         elif slot.block.predictors[0] in design.emitted:
             advice.append("Leave an error or a first state that never occurs out of the model.")
         else:
@@ -43,6 +52,37 @@ def remedies(design: Design, coefficients: Ints) -> str:
                 "transition."
             )
     return " ".join(dict.fromkeys(advice))
+
+
+def degenerate_states(design: Design, timeline: Timeline, chances: Floats) -> Iterator[str]:
+    """From the chance of each state on each closing row, given all the data."""
+    specification = design.specification
+    for state in sorted({i for own in specification.outcome_models for i in own.states}):
+        label = specification.states[state]
+        if (rows := chances[state].sum()) < _FEWEST_ROWS:
+            yield (
+                f"Hardly anyone is seen in state {label!r}: about {rows:.1f} rows in all, so its "
+                "outcomes and exits mean nothing. Fit a model without it."
+            )
+            continue
+        for (name, _), own in zip(specification.outcomes, timeline.seen.measured, strict=True):
+            model, values = own.model, own.values[own.present]
+            if (
+                not isinstance(model, Parametric)
+                or model.family.support.discrete
+                or state not in model.states
+            ):
+                continue
+            distinct, index = np.unique(np.clip(values, *model.detection), return_inverse=True)
+            shares = np.bincount(index, chances[state, own.present])
+            if shares.max() > _COLLAPSED * shares.sum():
+                yield (
+                    f"State {label!r} has collapsed onto one value of {name!r}, "
+                    f"{distinct[shares.argmax()]:g}, so its spread and the likelihood mean "
+                    "nothing. "
+                    "If that value is a code, make it missing; if it is a limit, give it in "
+                    "detection=. Otherwise use shared_scale=True, or fewer states."
+                )
 
 
 def convergence_trouble(found: Estimate) -> str | None:

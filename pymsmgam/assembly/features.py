@@ -1,10 +1,12 @@
 """Evaluating a design on a timeline."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.assembly.labels import relabellings
 from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.design.parts import Part
@@ -34,13 +36,31 @@ def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) 
         len(seen),
         lambda bad: rows.named(timeline.closing_row[bad]),
     )
+    emitted, emitted_map = _without_units(design, emitted, emitted_map)
     smooths = tuple(
         Penalised(slot.span, slot.part.penalties, tuple(int(r) for r in slot.part.ranks))
         for slot in design.smooths
         if slot.part.penalties
     )
-    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), smooths)
+    coordinates = Coordinates(
+        np.vstack([rate_map, emitted_map]), smooths, tuple(relabellings(design, seen))
+    )
     return MarkovLikelihood(seen, rates, emitted, coordinates, method, threads)
+
+
+def _without_units(
+    design: Design, emitted: Predictors, to_gamma: Floats
+) -> tuple[Predictors, Floats]:
+    """Count each outcome's predictors in its own spread, so that steps and priors suit any unit."""
+    specification, units = design.specification, np.ones(emitted.count)
+    for model, which in zip(
+        specification.outcome_models, specification.outcome_predictors, strict=True
+    ):
+        units[np.array(which, dtype=np.intp) - design.emitted.start] = model.units
+    for member, _, span in emitted.each():
+        to_gamma[span] /= units[member]
+    offset = None if emitted.offset is None else emitted.offset / units[:, None]
+    return replace(emitted, offset=offset), to_gamma
 
 
 def rate_predictors(

@@ -7,13 +7,16 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.assembly.grid import Pieces
+from pymsmgam.assembly.measurements import with_measurements
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.rows import UNKNOWN, Rows
 from pymsmgam.data.sample import Sample, select
 from pymsmgam.data.spells import plausible_stays
 from pymsmgam.design.design import R_CONSTANTS
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, counted, listing
+from pymsmgam.estimation.likelihoods.emissions import Measured
 from pymsmgam.estimation.likelihoods.observations import Kind, Observations
 from pymsmgam.estimation.likelihoods.support import impossible
 
@@ -31,7 +34,11 @@ def sample_for(
             f"Expected PanelData, not a {type(data).__name__}. Wrap the frame first: "
             "pm.PanelData(frame, subject=..., time=..., state=...)."
         )
+    if data._state == UNKNOWN and not specification.outcomes:
+        raise DataError("With state=None nothing is observed, unless the model has outcomes=.")
+    data = data._among(specification.states)
     _check_labels(specification, data)
+    data._rows = with_measurements(specification, data, warned)
     if (stay := specification.duration) in data._frame.columns:
         raise DataError(
             f"The data have a column {stay!r}, but duration={stay!r} names the time since a state "
@@ -47,7 +54,7 @@ def sample_for(
         for emitted in (False, True)
     )
     start = specification.initial_distribution
-    lone_rows &= start is not None and start.count > 0
+    lone_rows &= start is not None and (start.count > 0 or bool(specification.outcomes))
     sample = select(data, specification.final, for_rates, for_emissions, trained, warned, lone_rows)
     return with_stays(specification, sample)
 
@@ -101,6 +108,7 @@ class Timeline:
             pieces=pieces.counts,
             length=pieces.end - pieces.start,
             time=pieces.time,
+            measured=measurements(specification, rows, closing),
         )
         timeline = cls(sample, seen, opening, closing, pieces.end)
         timeline._refuse_impossible(specification)
@@ -142,7 +150,9 @@ class Timeline:
         remedies = ["add the transition", "correct those rows"]
         if (seen.kind[bad] == Kind.EXACT).any():
             remedies.append("mark rows that are only visits as False in an exact_times column")
-        if specification.misclassification is None:
+        if specification.outcomes:
+            remedies.append("allow more first states with initial=, such as 'estimate'")
+        elif specification.misclassification is None:
             remedies.append("allow for misread states with misclassification=")
         else:
             remedies.append("allow more errors in misclassification=, or more states in initial=")
@@ -151,6 +161,14 @@ class Timeline:
             + "\n".join(lines)
             + f"\nEither {'; or '.join(remedies)}."
         )
+
+
+def measurements(specification: Specification, rows: Rows, index: Ints) -> tuple[Measured, ...]:
+    if rows.measured is None:
+        return ()
+    values, trials = np.vsplit(rows.measured[index].T.copy(), 2)
+    each = zip(specification.outcome_models, values, trials, strict=True)
+    return tuple(Measured(len(specification.states), *own) for own in each)
 
 
 def _check_labels(specification: Specification, data: PanelData) -> None:

@@ -60,6 +60,11 @@ class CountCheck:
 def check_counts(
     context: Context, periods: int | Times, replicates: int, rng: Seed, progress: bool
 ) -> CountCheck:
+    if context.record.design.specification.outcomes:
+        raise ModelError(
+            "Moves between the states behind outcomes are not seen, so they cannot be counted. "
+            "Check this fit with pseudo_residuals and kaplan_meier."
+        )
     context.at_optimum()
     generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)

@@ -11,10 +11,10 @@ from pymsmgam.data.rows import Rows
 from pymsmgam.estimation.likelihoods.observations import Runs, width
 from pymsmgam.markov.graph import push
 from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.cohorts import initial_chances
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import Profiles
-from pymsmgam.prediction.quantities import initial_chances
 from pymsmgam.prediction.solution import solve
 
 _SEGMENTS_AT_ONCE = 2048
@@ -32,9 +32,10 @@ def starting_chances(context: Context) -> Floats:
     record, seen = context.record, context.timeline.seen
     chances = seen.sets[:, seen.start[seen.first]]
     if seen.initial is not None:
-        chances = np.broadcast_to(
-            initial_chances(record.design, record.theta[:, None]), chances.shape
-        )
+        first = {
+            name: own[context.sample.rows.first] for name, own in context.sample.columns.items()
+        }
+        chances = initial_chances(record, first, Notes())
     return chances / chances.sum(axis=0)
 
 

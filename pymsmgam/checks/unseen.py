@@ -7,7 +7,7 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.checks.context import Context
 from pymsmgam.data.columns import changes
-from pymsmgam.data.sample import UNKNOWN
+from pymsmgam.data.rows import UNKNOWN
 
 
 def chances_at(context: Context, subject: Ints, time: Floats, blind: bool) -> Floats:

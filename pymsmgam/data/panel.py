@@ -1,6 +1,7 @@
 """`PanelData`: what was observed, and how."""
 
 from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from numbers import Real
 
@@ -19,7 +20,7 @@ from pymsmgam.data.columns import (
     numbers,
     plain_label,
 )
-from pymsmgam.data.rows import Rows, dropped_message, name_subjects, rising_pace
+from pymsmgam.data.rows import UNKNOWN, Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
@@ -35,7 +36,8 @@ class PanelData:
     frame : pandas, polars or rpy2 data frame
         The observations, with any covariates.
     subject, time, state : str
-        Column names. States and subjects may be any integers or strings.
+        Column names. States and subjects may be any integers or strings. For a model with
+        ``outcomes=``, ``state=None`` says that nothing is known of the state.
     exact_death : label or list of labels, optional
         Absorbing states whose time of entry is known, while the state just before is not.
         A ``censored`` code may be listed too, for a dated death of unknown cause.
@@ -79,7 +81,7 @@ class PanelData:
         *,
         subject: str,
         time: str,
-        state: str,
+        state: str | None,
         exact_death: Labels = None,
         exact_times: bool | str = False,
         censored: Mapping[State, Iterable[Label]] | None = None,
@@ -92,7 +94,14 @@ class PanelData:
         entered: str | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
-        self._subject, self._time, self._state = subject, time, state
+        self._subject, self._time, self._state = subject, time, UNKNOWN if state is None else state
+        if state is None:
+            if exact_death or censored or exact_times or known_state:
+                raise DataError(
+                    "exact_death, exact_times, censored and known_state describe a state column, "
+                    "so they need state=."
+                )
+            self._frame[UNKNOWN] = UNKNOWN
         self._exact_death = state_labels(exact_death, "exact_death")
         self._censored = _censoring(censored)
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
@@ -119,7 +128,8 @@ class PanelData:
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the usable rows, sorted by subject and time, with time as a number."""
-        return self._frame.iloc[self._rows.source].reset_index(drop=True)
+        frame = self._frame.drop(columns=UNKNOWN, errors="ignore")
+        return frame.iloc[self._rows.source].reset_index(drop=True)
 
     def state_table(self) -> pd.DataFrame:
         """Count the pairs of states seen at successive observations.
@@ -141,6 +151,12 @@ class PanelData:
             f"PanelData({counted(len(rows), 'row')}, {counted(int(rows.first.sum()), 'subject')}, "
             f"states {listing(rows.labels)})"
         )
+
+    def _among(self, states: tuple[Label, ...]) -> "PanelData":
+        """Without a state column, every row is censored among all of a model's states."""
+        own = copy(self)
+        own._censored = {UNKNOWN: states} if self._state == UNKNOWN else self._censored
+        return own
 
     def _read(self, origin: Origin, unit: str | None) -> Rows:
         frame = self._frame

@@ -10,6 +10,7 @@ from pymsmgam._types import Bools, Floats, Index, Ints, Label
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
 
+UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
 _PER_ROW = ("source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured")
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
+from pymsmgam.design.blocks import Block
 from pymsmgam.design.interpolation import Table
 from pymsmgam.design.parts import Part, may_be_singular, may_jump
-from pymsmgam.design.specification import Block, Specification
+from pymsmgam.design.specification import Specification
 
 R_CONSTANTS = ("T", "F", "pi")
 _WORTH_A_TABLE = 2000  # rows

@@ -11,9 +11,10 @@ from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.spells import Spells
 from pymsmgam.design.arguments import EVENTS
+from pymsmgam.design.blocks import Block
 from pymsmgam.design.design import Design
 from pymsmgam.design.parts import Part
-from pymsmgam.design.specification import Block, Specification
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataWarning, ModelError, listing, warn
 
 MAX_COEFFICIENTS = 3000

@@ -1,16 +1,17 @@
 """A model's statement, checked and arranged: its states, and the formulas of each predictor.
 
 A *predictor* is one linear predictor. The log rates come first, in the order of the
-transitions, then the logits of the misclassification errors, then those of the initial state.
+transitions, then the logits of the misclassification errors, then the outcomes' parameters, and
+last the logits of the initial state.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from pymsmgam import rbridge
 from pymsmgam._types import Bools, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.design.arguments import (
@@ -24,31 +25,20 @@ from pymsmgam.design.arguments import (
     checked_pairs,
     formula_text,
 )
+from pymsmgam.design.blocks import (
+    Block,
+    outcome_blocks,
+    outcome_labels,
+    own_formula,
+    shared_formula,
+)
+from pymsmgam.design.outcomes import Initial, Outcome, checked_outcomes, outcome_model
 from pymsmgam.errors import ModelError, listing, require_flag
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.hidden import InitialDistribution, Misclassification
+from pymsmgam.markov.outcomes import OutcomeModel
 
 MAX_STATES = 50
-
-
-@dataclass(frozen=True)
-class Formula:
-    """A checked formula, and how to treat its intercept."""
-
-    text: str
-    variables: tuple[str, ...]
-    intercept: bool  # the intercept has a column
-    contrasts: bool  # factors lose their first level, as they do beside an intercept
-
-
-@dataclass(frozen=True)
-class Block:
-    """One set of coefficients: a formula, and the predictors that it adds to."""
-
-    label: str
-    formula: Formula
-    predictors: tuple[int, ...]
-    multipliers: tuple[float, ...] = (1.0,)  # of its effect on each
 
 
 @dataclass(frozen=True)
@@ -62,6 +52,8 @@ class Specification:
     knots: Knots
     select: bool = False
     duration: str | None = None
+    outcomes: tuple[tuple[str, Outcome], ...] = ()
+    initial_formula: str | None = None
 
     @classmethod
     def of(
@@ -73,6 +65,7 @@ class Specification:
         knots: Mapping[str, Iterable[float] | str] | None,
         select: bool = False,
         duration: str | None = None,
+        outcomes: object = None,
     ) -> "Specification":
         if not isinstance(transitions, Mapping) or not transitions:
             raise ModelError(
@@ -83,6 +76,9 @@ class Specification:
         pairs = checked_pairs(transitions, "transitions")
         texts = [formula_text(text, f"The transition {pair}") for pair, text in transitions.items()]
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
+        formula = None
+        if isinstance(initial, Initial):
+            formula, initial = initial.formula, initial.states or "estimate"
         result = cls(
             tuple(zip(pairs, texts, strict=True)),
             tuple(
@@ -94,6 +90,8 @@ class Specification:
             checked_knots(knots),
             bool(select),
             checked_duration(duration),
+            checked_outcomes(outcomes),
+            formula,
         )
         result._check()
         return result
@@ -124,8 +122,9 @@ class Specification:
 
     @cached_property
     def final(self) -> tuple[Label, ...]:
-        """The absorbing states that are never confused with another."""
+        """The absorbing states that are never confused with another, and have no outcome."""
         confused = {state for pair, _ in self.errors for state in pair}
+        confused |= {self.states[i] for own in self.outcome_models for i in own.states}
         return tuple(state for state in self.absorbing if state not in confused)
 
     @cached_property
@@ -140,9 +139,19 @@ class Specification:
         return Misclassification(estimated, fixed)
 
     @cached_property
+    def outcome_models(self) -> tuple[OutcomeModel, ...]:
+        return tuple(outcome_model(name, own, self.states) for name, own in self.outcomes)
+
+    @cached_property
+    def outcome_predictors(self) -> tuple[range, ...]:
+        first = self.n_rates + sum(isinstance(value, str) for _, value in self.errors)
+        ends = first + np.cumsum([0, *(len(own.units) for own in self.outcome_models)])
+        return tuple(range(*own) for own in pairwise(ends.tolist()))
+
+    @cached_property
     def initial_distribution(self) -> InitialDistribution | None:
         """None unless the states are hidden."""
-        if not self.errors:
+        if not self.errors and not self.outcomes:
             return None
         fixed, living = np.zeros(len(self.states)), np.flatnonzero(~self.graph.absorbing).tolist()
         among: list[int] = []
@@ -163,6 +172,8 @@ class Specification:
         """The label of each predictor."""
         labels = [self.name(pair) for pair, _ in self.transitions]
         labels += [f"{i} read as {j}" for (i, j), value in self.errors if isinstance(value, str)]
+        for (name, _), own in zip(self.outcomes, self.outcome_models, strict=True):
+            labels += outcome_labels(name, own, self.states)
         if self.initial_distribution is not None:
             labels += [f"initial {self.states[i]}" for i in self.initial_distribution.estimated[1:]]
         return tuple(labels)
@@ -174,12 +185,17 @@ class Specification:
         with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
         texts = [text for _, text in self.transitions]
         texts += [value for _, value in self.errors if isinstance(value, str)]
-        texts += ["1"] * (len(self.predictors) - len(texts))
-        own = []
-        for k, (label, text) in enumerate(zip(self.predictors, texts, strict=True)):
-            variables, intercept, _ = _describe(text)
-            formula = Formula(text, variables, intercept, intercept or k in with_baseline)
-            own.append(Block(label, formula, (k,)))
+        own = [
+            Block(self.predictors[k], own_formula(text, k in with_baseline), (k,))
+            for k, text in enumerate(texts)
+        ]
+        for (name, outcome), model, which in zip(
+            self.outcomes, self.outcome_models, self.outcome_predictors, strict=True
+        ):
+            own += outcome_blocks(name, outcome, model, self.states, which.start)
+        count = self.initial_distribution.count if self.initial_distribution else 0
+        for k in range(len(self.predictors) - count, len(self.predictors)):
+            own.append(Block(self.predictors[k], own_formula(self.initial_formula or "1"), (k,)))
         # With no baseline at all, the first factor has a column for every level.
         based = {block.predictors[0] for block in own if block.formula.contrasts}
         shared = [
@@ -228,10 +244,8 @@ class Specification:
         )
         on = tuple(sorted(multipliers))
         names = ", ".join(self.predictors[k] for k in on)
-        variables, contrasts, writes_one = _describe(item.formula)
-        formula = Formula(item.formula, variables, writes_one and contrasts, contrasts)
         label = "shared" if len(on) == len(pairs) else f"shared({names})"
-        return Block(label, formula, on, tuple(multipliers[k] for k in on))
+        return Block(label, shared_formula(item.formula), on, tuple(multipliers[k] for k in on))
 
     def _check(self) -> None:
         if len(self.states) > MAX_STATES:
@@ -241,22 +255,21 @@ class Specification:
             )
         if len({str(state) for state in self.states}) < len(self.states):
             raise ModelError(f"The states {listing(self.states)} mix numbers with the same text.")
-        if self.initial is not None and not self.errors:
+        if self.initial is not None and not self.errors and not self.outcomes:
             raise ModelError(
-                "initial= applies only with misclassification. Without it, the likelihood is "
-                "conditional on each subject's first row."
+                "initial= applies only with misclassification or outcomes. Without them, the "
+                "likelihood is conditional on each subject's first row."
             )
         if self.misclassification and (self.misclassification.fixed.sum(axis=1) >= 1).any():
             raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
         if self.duration in self.variables(emitted=True):
             raise ModelError(f"Only the formulas of transitions can use {self.duration!r}.")
         used = {*self.variables(), *self.variables(emitted=True)}
+        if both := [name for name, _ in self.outcomes if name in used]:
+            raise ModelError(
+                f"{listing(both)} is an outcome, so no formula can use it. For an effect of its "
+                "previous value, put that in a column of its own."
+            )
         for name, _ in self.knots:
             if name not in used and "(" not in name:
                 raise ModelError(f"knots names {name!r}, but the formulas use {listing(used)}.")
-
-
-@lru_cache(maxsize=512)
-def _describe(text: str) -> tuple[tuple[str, ...], bool, bool]:
-    found = rbridge.call("describe_formula", text=text)
-    return found["variables"], bool(found["intercept"][0]), bool(found["writes_one"][0])

@@ -91,11 +91,25 @@ class Penalties:
 
 
 @dataclass(frozen=True)
+class Relabelling:
+    """An exchange of hidden states that leaves the likelihood as it was."""
+
+    states: Ints  # the old place of each state
+    source: Ints  # the coefficient that each takes its value from, or -1 for zero
+    minus: Ints  # and the one that is taken off it, where a reference state changes
+
+    def applied(self, theta: Floats) -> Floats:
+        padded = np.append(theta, 0)
+        return padded[self.source] - padded[self.minus]
+
+
+@dataclass(frozen=True)
 class Coordinates:
     """The maps between ``theta``, ``gamma`` and ``phi``."""
 
     theta_to_gamma: Floats
     smooths: tuple[Penalised, ...]
+    relabellings: tuple[Relabelling, ...] = ()
 
     @cached_property
     def _solved(self) -> tuple[Floats, Penalties]:

@@ -63,6 +63,8 @@ def estimate(
     best = Optimum(climber_at(likelihood, _first_point(likelihood, start)))
     selection = _Selection(best.climber, sp, criterion)
     selection.run(best.climber)
+    if best.climber.relabel():
+        selection.run(best.climber)
     others: list[Optimum] = []
     if starts != 1:
         best, *others = search_optima(best.climber, selection.penalty, starts, climber_at)

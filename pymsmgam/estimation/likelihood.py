@@ -52,8 +52,14 @@ class Likelihood(Protocol):
     def starting_values(self, slowed: float = 0.0) -> Floats:
         """A ``phi`` from the data alone, with each rate divided by ``exp(slowed)``."""
 
-    def other_starts(self, phi: Floats) -> list[Floats]:
-        """From one maximum, points that may lead to the others that this kind of model has."""
+    def other_starts(self, point: Point, most: int | None) -> list[Floats]:
+        """From one maximum, points that may lead to others, the most promising first.
+
+        ``most`` of None asks for the few that a cheap search should try.
+        """
+
+    def in_order(self, phi: Floats) -> Floats:
+        """With any states that the model cannot tell apart in their rule's order; else ``phi``."""
 
     def refined(self, phi: Floats) -> tuple["Likelihood", float]:
         """One in the same coordinates that is accurate at ``phi``, and its error in log L there.

@@ -10,7 +10,6 @@ from pymsmgam._types import Floats
 from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
 
-_OWN_STARTS = 4  # of the search that is made unasked
 _SCOUTING_STEPS = 60
 _SUBJECTS_TO_SCOUT = 2000
 _ROUGH = 0.05  # tolerance of a first climb
@@ -46,6 +45,8 @@ def search_optima(
         climber = climber_at(likelihood, point)
         near = partial(same_optimum, climber, optima, penalty, _BASIN if starts is None else 1)
         climber.maximise(penalty, _ROUGH, _SCOUTING_STEPS if starts is None else None, near)
+        if climber.relabel():
+            climber.maximise(penalty, _ROUGH, _SCOUTING_STEPS, near)
         if (known := near()) is None:
             behind = (first.objective(penalty) - climber.objective(penalty)) / likelihood.unit
             if starts is None and behind > _HOPELESS:
@@ -61,17 +62,15 @@ def search_optima(
 
 
 def _starting_points(first: Climber, starts: int | None) -> list[Floats]:
-    """The likelihood's own suggestions, those that the data resist least first; then at random."""
+    """The likelihood's own suggestions, then points at random."""
     point, coordinates = first.point, first.likelihood.coordinates
-    count = _OWN_STARTS if starts is None else starts - 1
-    points = first.likelihood.other_starts(point.phi) if count else []
-    points.sort(key=lambda phi: float((phi - point.phi) @ point.outer @ (phi - point.phi)))
+    points = first.likelihood.other_starts(point, None if starts is None else starts - 1)
     rng, free = np.random.default_rng(0), coordinates.penalties.free
-    while starts is not None and len(points) < count:
+    while starts is not None and len(points) < starts - 1:
         change = np.zeros_like(point.phi)
         change[:free] = rng.normal(size=free) / np.sqrt(max(free, 1))
         points.append(point.phi + change * _SCATTER[len(points) % len(_SCATTER)])
-    return points[:count]
+    return points
 
 
 def _scouted(
@@ -88,6 +87,7 @@ def _scouted(
         if (point := sample.at(phi)).finite:
             climber = climber_at(sample, point)
             climber.maximise(penalty, _ROUGH, _SCOUTING_STEPS)
+            climber.relabel()
             if same_optimum(climber, found, penalty) is None:
                 found.append(Optimum(climber))
     least = found[0].climber.objective(penalty) - sample.unit * _HOPELESS / every**0.5

@@ -51,6 +51,13 @@ class Climber:
             self.likelihood, self.point = finer, finer.at(self.point.phi)
         return changed, error
 
+    def relabel(self) -> bool:
+        """Put exchangeable states in order, and say whether they were not."""
+        phi = self.likelihood.in_order(self.point.phi)
+        if moved := phi is not self.point.phi:
+            self.point, self._correction = self.likelihood.at(phi), np.zeros_like(self._correction)
+        return moved
+
     def maximise(
         self,
         penalty: Floats,

@@ -8,12 +8,14 @@ from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.assembly.building import likelihood_of
 from pymsmgam.assembly.features import require_estimable
 from pymsmgam.assembly.grid import cell_edges
+from pymsmgam.assembly.measurements import settled
 from pymsmgam.assembly.stays import check_stays
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
+from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import require_choice
 from pymsmgam.estimation.covariance import covariance
@@ -40,11 +42,11 @@ class Model:
     misclassification : list or dict, optional
         The ``(true, observed)`` errors whose probabilities are estimated. In a dict, each has
         a formula for its log odds against a correct reading, or a number that fixes it.
-    initial : "estimate", list or dict, optional
-        With misclassification, the true state on a subject's first row: estimated among all
-        states but certain death or among those listed; fixed, as in ``{1: 0.9, 2: 0.1}``; or a
-        mix, as in ``{1: "estimate", 2: "estimate", 3: 0.1}``. By default everyone starts in the
-        first living state.
+    initial : "estimate", list, dict or Initial, optional
+        With misclassification or outcomes, the true state on a subject's first row: estimated
+        among all states but certain death or among those listed; fixed, as in
+        ``{1: 0.9, 2: 0.1}``; a mix, as in ``{1: "estimate", 2: "estimate", 3: 0.1}``; or by
+        covariates, with `Initial`. By default everyone starts in the first living state.
     knots : dict, optional
         Knot positions by variable, as in mgcv. "events" puts each transition's at the quantiles
         of its own observed moves, for a hazard with a sharp peak.
@@ -53,6 +55,9 @@ class Model:
     duration : str, optional
         A name, such as "stay", for the time since the present state was entered. The transitions'
         formulas may then use it like a covariate, which makes the model semi-Markov.
+    outcomes : dict, optional
+        For each column that is measured in place of the state, or beside it, an `Outcome`. They
+        are independent given the state, and any may be missing.
 
     Raises
     ------
@@ -75,13 +80,18 @@ class Model:
         *,
         shared: str | Shared | Iterable[str | Shared] | None = None,
         misclassification: Iterable[Pair] | Mapping[tuple[State, State], str | float] | None = None,
-        initial: Literal["estimate"] | Sequence[Label] | Mapping[State, float | str] | None = None,
+        initial: Literal["estimate"]
+        | Sequence[Label]
+        | Mapping[State, float | str]
+        | Initial
+        | None = None,
         knots: Mapping[str, Iterable[float] | Literal["events"]] | None = None,
         select: bool = False,
         duration: str | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
     ) -> None:
         specification = Specification.of(
-            transitions, shared, misclassification, initial, knots, select, duration
+            transitions, shared, misclassification, initial, knots, select, duration, outcomes
         )
         self.__dict__["_specification"] = specification
 
@@ -189,12 +199,13 @@ class Model:
             starts = checked_count("starts", 1 if starts is None else starts)
 
         with serial_blas(), progress_bar(progress, "Fitting", "steps") as bar:
-            sample = sample_for(self._specification, data)
+            specification = settled(self._specification, data)
+            sample = sample_for(specification, data)
             column = data._subject if cluster is True else cluster or None
             clusters = None if column is None else cluster_codes(data, sample.rows, column)
             edges = None if how.exact else cell_edges(how.grid, sample.rows.time)
-            timeline = Timeline.of(self._specification, sample, edges)
-            design = learn(self._specification, sample)
+            timeline = Timeline.of(specification, sample, edges)
+            design = learn(specification, sample)
             check_stays(design, timeline)
             given = given_sp(design, sp)
             settings = Settings(

@@ -65,7 +65,8 @@ class Method:
 
 def default_preset(specification: Specification) -> Literal["accurate"] | None:
     """Models that the paper's method has always fitted keep it."""
-    return "accurate" if specification.duration else None
+    newer = specification.duration or specification.outcomes or specification.initial_formula
+    return "accurate" if newer else None
 
 
 PRESETS = {

@@ -67,7 +67,7 @@ def smooths(
             block, term, points=_POINTS.get(len(part.variables), 13), level=level
         )
         names = list(table.columns[: len(part.variables)])
-        seen = [columns[name] for name in part.variables if columns]
+        seen = [columns[name] for name in part.variables if set(part.variables) <= set(columns)]
         grouped = any(expression["levels"] for expression in part.expressions)
         if part.is_random and grouped:
             _levels(ax, table, names)

@@ -1,7 +1,8 @@
 """The things that can be predicted, each as a table of cells and a way to compute them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymsmgam.data.panel import state_labels
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.markov.kolmogorov import Output
+from pymsmgam.markov.outcomes import OutcomeModel
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.extrapolation import note_beyond_data
 from pymsmgam.prediction.problem import Horizon
@@ -19,6 +21,7 @@ from pymsmgam.prediction.rewards import Rewards
 from pymsmgam.prediction.solution import solve
 
 _NOT_HIDDEN = "This model has no misclassification. Add it with misclassification=."
+_NO_START = "Without misclassification or outcomes, the likelihood is conditional on first rows."
 
 
 @dataclass(frozen=True)
@@ -158,9 +161,10 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
         p = solve(batch, span, "probability")
         if initial is not None:
             return np.einsum("i,tijnd->tjnd", initial, p)
-        return np.einsum("id,tijnd->tjnd", initial_chances(design, batch.coefficients), p)
+        return np.einsum("ind,tijnd->tjnd", _initial(batch, np.array([span.start]))[0], p)
 
-    return _over(design, span, {"to_state": _labels(design, slice(None))}, compute)
+    needs = design.covariates([*design.rates, *(design.initial if initial is None else ())])
+    return Quantity({"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True)
 
 
 def sojourn(design: Design, span: Horizon) -> Quantity:
@@ -217,19 +221,41 @@ def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:
     return _over(design, span, cells, compute)
 
 
-def initial_chances(design: Design, coefficients: Floats) -> Floats:
-    """The initial distribution, of shape (states, draws). Its logits are the last coefficients."""
-    initial = design.specification.initial_distribution
-    if initial is None:
-        raise ModelError(_NOT_HIDDEN)
-    return initial.chances(coefficients[len(coefficients) - initial.count :])
+def _by_row(
+    batch: Batch, which: range, times: Floats, values: Callable[[Floats], Floats]
+) -> Floats:
+    """Cells that are functions of some predictors, of shape (times, cells, profiles, draws)."""
+    flat = batch.predictors(which, times).reshape(len(which), len(times) * batch.size)
+    return values(flat).reshape(-1, len(times), *batch.shape).swapaxes(0, 1)
 
 
-def initial_distribution(design: Design) -> Quantity:
-    def compute(batch: Batch) -> Floats:
-        return initial_chances(design, batch.coefficients)[None, :, None]
+def _initial(batch: Batch, times: Floats) -> Floats:
+    initial = batch.design.specification.initial_distribution
+    assert initial is not None
+    return _by_row(batch, batch.design.initial, times, initial.chances)
 
-    return Quantity({"state": _labels(design, slice(None))}, None, compute, [])
+
+def _at_rows(
+    design: Design,
+    what: str,
+    which: Sequence[int],
+    times: Times | None,
+    cells: dict[str, pd.Index],
+    compute: Callable[[Batch, Floats], Floats],
+) -> Quantity:
+    """A quantity of the emissions, which needs times only if its formulas use them."""
+    if times is None and design.time in design.used_by(which):
+        raise DataError(f"The {what} depend on {design.time!r}: give times=.")
+    times = None if times is None else checked_times(times, "times")
+    at = np.zeros(1) if times is None else times
+    return Quantity(cells, times, lambda batch: compute(batch, at), design.covariates(which))
+
+
+def initial_distribution(design: Design, times: Times | None) -> Quantity:
+    if design.specification.initial_distribution is None:
+        raise ModelError(_NO_START)
+    cells = {"state": _labels(design, slice(None))}
+    return _at_rows(design, "initial probabilities", design.initial, times, cells, _initial)
 
 
 def misclassification(design: Design, times: Times | None) -> Quantity:
@@ -237,15 +263,33 @@ def misclassification(design: Design, times: Times | None) -> Quantity:
     if errors is None:
         raise ModelError(_NOT_HIDDEN)
     possible = errors.possible
-    if times is None and design.time in design.used_by(design.errors):
-        raise DataError(f"The error probabilities depend on {design.time!r}: give times=.")
-    times = None if times is None else checked_times(times, "times")
-    at = np.zeros(1) if times is None else times
 
-    def compute(batch: Batch) -> Floats:
-        logits = batch.predictors(design.errors, at)
-        flat = logits.reshape(len(logits), len(at) * batch.shape[0] * batch.shape[1])
-        return errors.matrices(flat)[possible].reshape(-1, *logits.shape[1:]).swapaxes(0, 1)
+    def compute(batch: Batch, at: Floats) -> Floats:
+        return _by_row(batch, design.errors, at, lambda own: errors.matrices(own)[possible])
 
     cells = _pairs(design, possible, ("true_state", "observed_state"))
-    return Quantity(cells, times, compute, design.covariates(design.errors))
+    return _at_rows(design, "error probabilities", design.errors, times, cells, compute)
+
+
+def fitted_outcomes(design: Design, times: Times | None) -> Quantity:
+    specification = design.specification
+    if not specification.outcomes:
+        raise ModelError("This model has no outcomes. Add them with outcomes=.")
+    each = list(zip(specification.outcome_models, specification.outcome_predictors, strict=True))
+    rows = [
+        (name, specification.states[state], parameter)
+        for (name, _), (model, which) in zip(specification.outcomes, each, strict=True)
+        for state in model.states
+        for parameter in model.parameters(np.zeros((len(which), 1)))
+    ]
+
+    def by_state(model: OutcomeModel, predictors: Floats) -> Floats:
+        return np.stack(list(model.parameters(predictors).values()), axis=1)
+
+    def compute(batch: Batch, at: Floats) -> Floats:
+        parts = [_by_row(batch, which, at, partial(by_state, model)) for model, which in each]
+        return np.concatenate(parts, axis=1)
+
+    names, used = ("outcome", "state", "parameter"), [k for _, which in each for k in which]
+    cells = {name: pd.Index(own) for name, own in zip(names, zip(*rows, strict=True), strict=True)}
+    return _at_rows(design, "outcomes", used, times, cells, compute)

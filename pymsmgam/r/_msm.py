@@ -8,7 +8,6 @@ from pymsmgam._types import Floats, Plain
 from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
-from pymsmgam.prediction.quantities import initial_chances
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
 from pymsmgam.r._msm_terms import ZERO, Terms, ties
 from pymsmgam.results.fit import Fit
@@ -150,7 +149,9 @@ class _Translation:
         values = {"rates": np.exp(baselines), "effects": effects}
         if self._errors is None:
             return values
-        initial = initial_chances(self._design, theta[:, None])[:, 0]
+        start = self._design.specification.initial_distribution
+        assert start is not None
+        initial = start.chances(theta[len(theta) - start.count :, None])[:, 0]
         return values | self._error_values(*self._errors.values(theta)) | {"initial": initial}
 
     def start(self) -> dict[str, Floats]:

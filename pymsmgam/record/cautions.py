@@ -1,5 +1,7 @@
 """What a user is warned of when a fit is finished, and reminded of in its summary."""
 
+from typing import cast
+
 import numpy as np
 
 from pymsmgam._types import Ints
@@ -17,6 +19,7 @@ from pymsmgam.errors import (
 )
 from pymsmgam.estimation.covariance import Covariance
 from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.estimation.likelihoods.histories import Histories
 from pymsmgam.estimation.likelihoods.observations import Kind
 from pymsmgam.record.contents import Record
 
@@ -70,6 +73,13 @@ def caution(
             DataWarning,
         )
     _certain_start(timeline)
+    if record.design.specification.outcomes:
+        likelihood = cast(Histories, found.likelihood)
+        chances = likelihood.decoded(
+            likelihood.coordinates.to_gamma @ found.point.phi
+        ).probabilities
+        for message in diagnosis.degenerate_states(record.design, timeline, chances[1]):
+            warn(message, IdentifiabilityWarning)
     if trouble := diagnosis.convergence_trouble(found):
         warn(trouble, ConvergenceWarning)
     elif covariance.saddle:

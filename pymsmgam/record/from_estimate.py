@@ -10,6 +10,7 @@ from pymsmgam._version import __version__
 from pymsmgam.assembly import diagnosis
 from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.data.panel import PanelData, count_pairs
+from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
@@ -112,7 +113,7 @@ def _account(design: Design, data: PanelData, sample: Sample) -> Account:
     rows, table = sample.rows, count_pairs(sample.rows)
     return Account(
         subject=data._subject,
-        state=data._state,
+        state="state" if data._state == UNKNOWN else data._state,
         subjects=int(rows.first.sum()),
         intervals=int((~rows.first).sum()),
         weighted_intervals=float(rows.weight[~rows.first].sum()),

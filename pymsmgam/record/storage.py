@@ -19,6 +19,7 @@ from pymsmgam.data.columns import Variable
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
 from pymsmgam.design.learning import distinctly_named
+from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.design.parts import Part
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, PymsmgamError, warn
@@ -52,6 +53,10 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         {"formula": own.formula, "on": own.on, "multipliers": own._multipliers}
         for own in design.specification.shared
     ]
+    specification["outcomes"] = [
+        [name, {key: _as_pairs(value) for key, value in _fields(own).items()}]
+        for name, own in design.specification.outcomes
+    ]
     content["design"] = {
         "specification": specification,
         "parts": [_fields(part) for part in parts],
@@ -66,6 +71,17 @@ def save(record: Record, path: str | PathLike[str]) -> None:
         raise ModelError(f"The file would exceed the limit of {MAX_BYTES >> 20} MB. Lower k.")
     with replacing(path) as temporary:
         temporary.write_text(text + "\n", encoding="ascii")
+
+
+def _as_pairs(value: Any) -> Any:
+    """JSON's keys are text, and states need not be."""
+    return (
+        [(key, _as_pairs(own)) for key, own in value.items()] if isinstance(value, dict) else value
+    )
+
+
+def _from_pairs(value: Any) -> Any:
+    return {key: _from_pairs(own) for key, own in value} if isinstance(value, list) else value
 
 
 def _has_rows_as_knots(part: Part) -> bool:
@@ -170,6 +186,12 @@ def _design(
 ) -> Design:
     initial = specification["initial"]
     initial = dict(initial) if isinstance(initial, tuple) else initial
+    if formula := specification.get("initial_formula"):
+        initial = Initial(formula, initial)
+    outcomes = {
+        name: Outcome(**{key: _from_pairs(value) for key, value in own.items()})
+        for name, own in specification.get("outcomes", [])
+    }
     checked = Specification.of(
         dict(specification["transitions"]),
         [_shared(**item) for item in specification["shared"]],
@@ -178,6 +200,7 @@ def _design(
         dict(specification["knots"]),
         specification.get("select", False),
         specification.get("duration"),
+        outcomes,
     )
     made = [Part(**part) for part in parts]
     for part in made:

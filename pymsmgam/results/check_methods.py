@@ -9,6 +9,7 @@ from pymsmgam.checks import (
     basis,
     counts,
     markov_assumption,
+    outcomes,
     prevalence,
     subjects,
     survival,
@@ -36,7 +37,7 @@ class CheckMethods:
         return Context.of(self._record, self._panel(data), warned=data is None)
 
     def decode(self, data: PanelData | None = None) -> pd.DataFrame:
-        """The true states behind misread or censored rows, given each whole history.
+        """The true states behind outcomes, or misread or censored rows, given each whole history.
 
         Parameters
         ----------
@@ -51,6 +52,48 @@ class CheckMethods:
             ``duration=``, ``decoded`` is each row's likeliest state.
         """
         return subjects.decoded(self._context(data))
+
+    def forecast(self, ahead: Times, data: PanelData | None = None) -> pd.DataFrame:
+        """Each subject's future, given all their rows so far, at the estimated coefficients.
+
+        Covariates keep their last values, or rise if the data declared them ``rising``.
+
+        Parameters
+        ----------
+        ahead : float or array
+            Times counted from each subject's last row. Zero gives the present state.
+        data : PanelData, optional
+            The fit's own by default; new subjects may be given instead.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``, ``ahead``, ``time``, the probability ``p_<state>`` of each state, and
+            ``mean_<outcome>`` for each numeric outcome, given that it can still be measured. That
+            mean ignores truncation, and is for one trial if their number is a column.
+        """
+        with serial_blas():
+            return outcomes.forecast(self._context(data), ahead)
+
+    def pseudo_residuals(self, *, rng: Seed = None, data: PanelData | None = None) -> pd.DataFrame:
+        """Each measurement's normal quantile in its forecast from the subject's earlier rows.
+
+        Under the model, those of one outcome are independent and standard normal.
+
+        Parameters
+        ----------
+        rng : int or numpy Generator, optional
+            A discrete or censored value is spread at random over its range of quantiles.
+        data : PanelData, optional
+            The fit's own by default; other data give an external check.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``, ``time``, ``outcome``, ``value`` and ``residual``.
+        """
+        with serial_blas():
+            return outcomes.pseudo_residuals(self._context(data), rng)
 
     def prevalence(
         self,

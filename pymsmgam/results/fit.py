@@ -278,8 +278,8 @@ class Fit(PredictionMethods, CheckMethods):
         Returns
         -------
         DataFrame
-            Under the column names of the fitted data. With misclassification, it also has the
-            true state, in a column whose name starts with ``true_``.
+            Under the column names of the fitted data. A hidden model gives its outcomes, and
+            the true state in a column whose name starts with ``true_``.
         """
         return cohorts.simulate(self._record, n, visits, covariates, initial, exact_times, rng)
 

@@ -345,14 +345,36 @@ class PredictionMethods:
         )
 
     @with_parameters
-    def initial_distribution(self, **options: Unpack[Options]) -> pd.DataFrame:
-        """A misclassification model's distribution of the true state on a first row.
+    def initial_distribution(
+        self, at: At = None, *, times: Times | None = None, **options: Unpack[Options]
+    ) -> pd.DataFrame:
+        """A hidden model's distribution of the true state on a first row.
+
+        ``at`` and ``times`` are needed only if the formula of `Initial` uses them.
 
         Returns
         -------
         DataFrame
-            A row for each ``state``.
+            A row for each profile and ``state``.
         """
         return predict(
-            self._record, quantities.initial_distribution(self._record.design), None, **options
+            self._record, quantities.initial_distribution(self._record.design, times), at, **options
+        )
+
+    @with_parameters
+    def fitted_outcomes(
+        self, at: At = None, *, times: Times | None = None, **options: Unpack[Options]
+    ) -> pd.DataFrame:
+        """The distribution of each outcome in each state, on its natural scale.
+
+        ``times`` is needed only if an outcome's formula uses time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``outcome``, ``state`` and ``parameter``, as `Outcome` names
+            them. They describe the distribution before any truncation.
+        """
+        return predict(
+            self._record, quantities.fitted_outcomes(self._record.design, times), at, **options
         )

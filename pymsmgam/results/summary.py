@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam.assembly.features import name_terms
+from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import counted, listing
 from pymsmgam.estimation.smoothing import CYCLE, FIXED_POINT, GIVEN
 from pymsmgam.record import cautions
@@ -37,8 +38,9 @@ class Summary(str):
 def summarise(record: Record) -> Summary:
     facts, notes = _facts(record), _notes(record)
     coefficients = tables.coefficients(record, 0.95).drop(columns=["lower", "upper"])
+    scale = "link" if record.design.specification.outcomes else "log"
     sections = {
-        "Parametric terms (log scale; hazard ratios with 95% limits)": coefficients.rename(
+        f"Parametric terms ({scale} scale; hazard ratios with 95% limits)": coefficients.rename(
             columns=_HEADINGS
         ),
         "Smooth terms (approximate p-values)": tables.smooths(record),
@@ -93,6 +95,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     dropped = "; ".join(f"{counted(count, 'row')} {reason}" for reason, count in account.dropped)
     facts = [("Data", data), ("Dropped", dropped or "nothing")]
     for state in specification.absorbing:
+        if specification.outcomes and state not in specification.final:
+            continue
         if state in account.exact_death and account.exact_rows < account.intervals:
             how = "exact death: time of entry known, the state just before unknown"
         elif account.exact_rows == account.intervals:
@@ -100,7 +104,11 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         else:
             how = "interval-censored: entered at some time between two rows (see exact_death=)"
         facts.append(("Absorbing", f"state {state}, {how}"))
-    facts += [("Censored", f"{code} means one of {listing(own)}") for code, own in account.censored]
+    facts += [
+        ("Censored", f"{code} means one of {listing(own)}")
+        for code, own in account.censored
+        if code != UNKNOWN
+    ]
     if specification.errors:
         errors = [
             f"{true} read as {seen}" + ("" if isinstance(value, str) else f" (fixed at {value:g})")
@@ -113,6 +121,14 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(
             ("Duration", f"{record.design.stay} is the time since entering {listing(clocked)}")
         )
+    for name, own in specification.outcomes:
+        limits = {
+            "truncated to": own.truncated,
+            "detected within": own.detection,
+            "fixed": own.fixed,
+        }
+        extras = "".join(f"; {what} {value}" for what, value in limits.items() if value)
+        facts.append(("Outcome", f"{name}: {own.family} in {listing(own.states or ())}{extras}"))
     facts.append(("Method", _method(record)))
     if settings.exact:
         error = f"; log-likelihood within about {record.search.error:.1g}"

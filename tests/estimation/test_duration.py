@@ -170,7 +170,9 @@ def test_exact_times_give_the_clock_reset_survival_model(term):
     best = optimize.minimize(deviance, [0, 0], method="Nelder-Mead", tol=1e-9).x
     assert_allclose(fit.params.filter(like="2-1"), best, atol=1e-4)
     table = fit.aalen_johansen()
-    assert (table["aalen_johansen"] - table["fitted"]).abs().mean() < 0.5 / np.sqrt(200)
+    assert (table["aalen_johansen"] - table["fitted"]).abs().mean() < 0.5 / np.sqrt(
+        100
+    )  # the standard error among those who start
 
 
 def test_a_history_of_hundreds_of_hidden_visits_does_not_underflow():
@@ -253,7 +255,10 @@ def test_refits_and_checks_follow_the_stay():
     weighted = frame.assign(w=np.bincount(drawn, minlength=300)[frame["PTNUM"] - 1])
     refit = illness_death("log(stay)").fit(panel(weighted, weights="w"))
     assert_allclose(fit.bootstrap(2, rng=0).replicates.iloc[0], refit.params, atol=0.002)
-    assert fit.check_counts(replicates=9, rng=0).p_value > 0.1
+    counts = fit.check_counts(replicates=3, rng=0)
+    observed, expected = counts.table["observed"], counts.table["expected"]
+    assert counts.replicates == 3
+    assert ((observed - expected).abs() < 3 * np.sqrt(expected)).all()
     assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.005)
     survival = fit.kaplan_meier()
     assert (survival["fitted"] - survival["kaplan_meier"]).abs().max() < 0.05

@@ -19,6 +19,7 @@ from pymsmgam.estimation.likelihoods.starting_values import Starts
 DIFFERENCE_STEP = 1e-6
 PIECES_PER_CHUNK = 16384
 _MOST_CHUNK_ENTRIES = 4_000_000
+_OWN_GUESSES, _OWN_TILTS = 3, 4  # of the search that is made unasked
 _MOST_THREADS = 4
 
 T = TypeVar("T")
@@ -89,10 +90,37 @@ class Chunked(ABC):
         return logliks, scores
 
     def starting_values(self, slowed: float = 0.0) -> Floats:
-        return self.coordinates.nearest(self.starts.crude + slowed * self.starts.slowing)
+        return self.coordinates.nearest(self._guesses[0] + slowed * self.starts.slowing)
 
-    def other_starts(self, phi: Floats) -> list[Floats]:
-        return [phi + own for own in self.coordinates.expressible(self.starts.tilts)]
+    def other_starts(self, point: Point, most: int | None) -> list[Floats]:
+        changes = self.coordinates.expressible(self.starts.tilts)
+        changes.sort(key=lambda own: float(own @ point.outer @ own))
+        guesses = [self.coordinates.nearest(own) for own in self._guesses[1:]]
+        if most is None:
+            guesses, changes = guesses[:_OWN_GUESSES], changes[:_OWN_TILTS]
+        return [*guesses, *(point.phi + own for own in changes)][:most]
+
+    def in_order(self, phi: Floats) -> Floats:
+        coordinates, seen = self.coordinates, self.seen
+        if not coordinates.relabellings:
+            return phi
+        predictors = self.emitted.values((coordinates.to_gamma @ phi)[-self.emitted.size :])
+        first = predictors[len(seen.recorded.bears_on) :][: len(seen.measured[0].bears_on)]
+        centres = seen.measured[0].centres(first)
+        best = min(coordinates.relabellings, key=lambda own: tuple(centres[own.states]))
+        if tuple(centres) <= tuple(centres[best.states]):
+            return phi
+        return coordinates.phi_of(best.applied(coordinates.to_theta @ phi))
+
+    @cached_property
+    def _guesses(self) -> list[Floats]:
+        """The crude starts that differ, the likeliest first."""
+        if len(self.starts.crude) == 1:
+            return self.starts.crude
+        to_gamma, nearest = self.coordinates.to_gamma, self.coordinates.nearest
+        values = [self.by_interval(to_gamma @ nearest(own)).sum() for own in self.starts.crude]
+        rounded = np.round(np.nan_to_num(values, nan=-np.inf, neginf=-1e200) / self.unit, 3)
+        return [self.starts.crude[k] for k in np.unique(-rounded, return_index=True)[1]]
 
     def by_interval(self, gamma: Floats) -> Floats:
         """Each interval's weighted log-likelihood, given the rows before."""

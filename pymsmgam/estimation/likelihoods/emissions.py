@@ -5,12 +5,14 @@ predictors bears on one true state.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.markov.hidden import Misclassification
+from pymsmgam.markov.outcomes import OutcomeModel
 
 
 class Emission(Protocol):
@@ -27,8 +29,8 @@ class Emission(Protocol):
     def log_chances(self, predictors: Floats) -> tuple[Floats, Floats]:
         """Of shape (states, rows); and the slope in each predictor, for that one's state."""
 
-    def starting_values(self) -> Floats:
-        """A level for each predictor."""
+    def starting_values(self, guess: Floats) -> Floats:
+        """A level for each predictor, from a guess at each row's state: (states, rows)."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,65 @@ class RecordedState:
                 slopes *= self.misread / np.maximum(chances[list(self.bears_on)], 1e-300)
             return np.log(chances), slopes
 
-    def starting_values(self) -> Floats:
+    def starting_values(self, guess: Floats) -> Floats:
         """One wrong reading to twenty right ones."""
         return np.full(len(self.bears_on), np.log(0.05))
+
+
+@dataclass(frozen=True)
+class Measured:
+    """An outcome. Its predictors count in the outcome's own units, so that they have none."""
+
+    n_states: int
+    model: OutcomeModel
+    values: Floats  # NaN where missing
+    trials: Floats
+
+    @cached_property
+    def present(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self.values))
+
+    @property
+    def bears_on(self) -> tuple[int, ...]:
+        return tuple(self.model.states[place] for place in self.model.free[1])
+
+    @property
+    def possible(self) -> Bools:
+        possible = np.repeat(np.isnan(self.values)[None], self.n_states, axis=0)
+        possible[np.ix_(np.array(self.model.states), self.present)] = self.model.possible(
+            self.values[self.present]
+        )
+        return possible
+
+    def take(self, rows: Ints) -> "Measured":
+        return replace(self, values=self.values[rows], trials=self.trials[rows])
+
+    def log_chances(self, predictors: Floats) -> tuple[Floats, Floats]:
+        own, units = self.present, self.model.units[:, None]
+        found = self.model.log_chances(
+            predictors.take(own, axis=1) * units, self.values[own], self.trials[own]
+        )
+        logs, slopes = np.zeros((self.n_states, len(self.values))), np.zeros_like(predictors)
+        logs[:, own], slopes[:, own] = -np.inf, found[1] * units
+        logs[np.ix_(np.array(self.model.states), own)] = found[0]
+        return logs, slopes
+
+    def starting_values(self, guess: Floats) -> Floats:
+        own = self.present
+        weights = guess[np.ix_(np.array(self.model.states), own)]
+        return (
+            self.model.starting_values(self.values[own], self.trials[own], weights)
+            / self.model.units
+        )
+
+    def centres(self, predictors: Floats) -> Floats:
+        """Each state's location, averaged over the measured rows; zero if it has none."""
+        centres, own = (
+            np.zeros(self.n_states),
+            predictors[:, self.present] * self.model.units[:, None],
+        )
+        centres[list(self.model.states)] = self.model.centres(own).mean(axis=1)
+        return centres
 
 
 @dataclass(frozen=True)
@@ -93,5 +151,5 @@ class Joint:
         ]
         return np.sum([own for own, _ in found], axis=0), np.vstack([own for _, own in found])
 
-    def starting_values(self) -> Floats:
-        return np.concatenate([part.starting_values() for part in self.parts])
+    def starting_values(self, guess: Floats) -> Floats:
+        return np.concatenate([part.starting_values(guess) for part in self.parts])

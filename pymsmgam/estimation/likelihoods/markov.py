@@ -73,6 +73,8 @@ class MarkovLikelihood(Chunked):
         counts = np.diff(firsts, append=len(seen))
         used = seen.weight[firsts] > 0
         single = (counts == 1) & ~seen.misread[firsts] & (seen.kind[firsts] != Kind.OPENING)
+        for own in seen.measured:
+            single &= np.isnan(own.values[firsts])
         per_piece = rates.size + emitted.size + seen.graph.n_states**2
 
         index = firsts[used & single]

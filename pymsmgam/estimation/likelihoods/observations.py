@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
-from pymsmgam.estimation.likelihoods.emissions import Emission, Joint, RecordedState
+from pymsmgam.estimation.likelihoods.emissions import Emission, Joint, Measured, RecordedState
 from pymsmgam.markov.graph import Graph
 from pymsmgam.markov.hidden import InitialDistribution, Misclassification
 
@@ -45,6 +45,7 @@ class Observations:
     length: Floats  # of each piece
     time: Floats  # at which its log rates are given
     magnus: bool = False
+    measured: tuple[Measured, ...] = ()  # on the rows that end the intervals
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -53,6 +54,7 @@ class Observations:
         """Some intervals, which must make whole runs between known states."""
         own = self.pieces_of(index)
         taken = {name: getattr(self, name)[index] for name in _PER_INTERVAL}
+        taken["measured"] = tuple(own.take(index) for own in self.measured)
         return replace(self, length=self.length[own], time=self.time[own], **taken)
 
     def pieces_of(self, index: Ints) -> Ints:
@@ -61,7 +63,11 @@ class Observations:
     @property
     def emission(self) -> Emission:
         """Of the row that ends each interval."""
-        return Joint((RecordedState(self.sets, self.end, self.misread, self.misclassification),))
+        return Joint((self.recorded, *self.measured))
+
+    @property
+    def recorded(self) -> RecordedState:
+        return RecordedState(self.sets, self.end, self.misread, self.misclassification)
 
     @property
     def unit(self) -> float:

@@ -1,6 +1,8 @@
 """Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice, permutations
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
@@ -9,6 +11,8 @@ from pymsmgam._types import Floats
 from pymsmgam.estimation.likelihoods.observations import Kind, Observations
 from pymsmgam.estimation.likelihoods.predictors import Predictors
 
+_MOST_ORDERS = 24  # of the states along the outcomes; past this, only rising and falling
+_BAND_POWERS = (1, 2, 0.5)  # equal bands, a wide lowest one, and a wide highest one
 _TILT = 20.0  # fall of a log rate across the whole range of a clock
 
 
@@ -16,16 +20,70 @@ _TILT = 20.0  # fall of a log rate across the whole range of a clock
 class Starts:
     """In ``gamma``."""
 
-    crude: Floats  # the rates at their crude levels, then the emissions at theirs
+    crude: list[
+        Floats
+    ]  # the rates at crude levels, then the emissions, for each guess at the states
     slowing: Floats  # lowers every log rate by one
     tilts: list[Floats]
 
     @classmethod
     def of(cls, seen: Observations, rates: Predictors, emitted: Predictors) -> "Starts":
-        levels = np.r_[seen.emission.starting_values(), _initial_logits(seen)]
-        crude = np.r_[_nearest(rates, np.log(crude_rates(seen))), _nearest(emitted, levels)]
+        levels, crude = _nearest(rates, np.log(_unseen_rates(seen, crude_rates(seen)))), []
+        for guess in _guesses(seen):
+            own = np.r_[seen.emission.starting_values(guess), _initial_logits(seen, guess)]
+            crude.append(np.r_[levels, _nearest(emitted, own)])
         slowing = rates.total(np.broadcast_to(-1.0, (rates.count, rates.rows))) / rates.rows
         return cls(crude, np.pad(slowing, (0, emitted.size)), tilts(seen, rates))
+
+
+def _guesses(seen: Observations) -> Iterator[Floats]:
+    """Weights (states, rows). Where the state column is silent, bands of the outcomes decide."""
+    recorded = seen.sets[:, seen.end] * seen.weight
+    states = sorted({state for own in seen.measured for state in own.model.states})
+    if len(states) < 2:
+        yield recorded
+        return
+    ranks, count = _ranks(seen), len(states)
+    orders = list(islice(permutations(states), _MOST_ORDERS + 1))
+    if len(orders) > _MOST_ORDERS:
+        orders = [tuple(states), tuple(states[::-1])]
+    for power in _BAND_POWERS:
+        band = np.minimum((ranks**power * count).astype(np.intp), count - 1)
+        for order in orders:
+            chosen = np.arange(len(recorded))[:, None] == np.array(order)[band]
+            own = recorded * (chosen + 1e-6)
+            yield own / np.maximum(own.sum(axis=0), 1e-300) * seen.weight
+
+
+def _ranks(seen: Observations) -> Floats:
+    """Between 0 and 1, along the first principal component of the outcomes' own ranks."""
+    scores = np.zeros((len(seen.measured), len(seen)))
+    for row, own in zip(scores, seen.measured, strict=True):
+        row[own.present] = _midranks((own.values / np.maximum(own.trials, 1))[own.present]) - 0.5
+    direction = np.linalg.eigh(scores @ scores.T)[1][:, -1]
+    some = np.unique(np.concatenate([own.present for own in seen.measured]))
+    ranks = np.full(len(seen), 0.5)
+    ranks[some] = _midranks(np.copysign(1, direction[0]) * direction @ scores[:, some])
+    return ranks
+
+
+def _midranks(values: Floats) -> Floats:
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((np.cumsum(counts) - counts / 2) / len(values))[index]
+
+
+def _unseen_rates(seen: Observations, crude: Floats) -> Floats:
+    """Counts say nothing of moves that only the outcomes show, nor of who dies from where."""
+    if not seen.measured or (seen.sets.sum(axis=0) == 1)[seen.start].mean() > 0.5:
+        return crude
+    graph, total = seen.graph, seen.length.sum()
+    hidden = np.isin(graph.target, [state for own in seen.measured for state in own.model.states])
+    gap, follow_up = total / max((seen.kind != Kind.OPENING).sum(), 1), total / seen.first.sum()
+    moving = 0.5 / np.sqrt(gap * follow_up) / np.maximum(graph.leaving @ hidden, 1)[graph.source]
+    dying = ((seen.sets / seen.sets.sum(axis=0))[:, seen.end] * (seen.start != seen.end)).sum(
+        axis=1
+    )
+    return np.where(hidden, moving, (dying[graph.target] + 0.5) / total)
 
 
 def crude_rates(seen: Observations) -> Floats:
@@ -73,10 +131,10 @@ def tilts(seen: Observations, rates: Predictors) -> list[Floats]:
     return changes
 
 
-def _initial_logits(seen: Observations) -> Floats:
+def _initial_logits(seen: Observations, guess: Floats) -> Floats:
     states = seen.initial.estimated if seen.initial else ()
     opening = seen.kind == Kind.OPENING
-    counts = seen.sets[list(states)][:, seen.end[opening]] @ seen.weight[opening]
+    counts = guess[list(states)] @ opening
     counts += seen.weight.mean()
     return np.log(counts[1:] / counts[:1])
 
