@@ -28,7 +28,14 @@ call_msm <- function(model, values, ...) {
   }
   if (!is.null(model$errors)) {
     arguments$ematrix <- as_matrix(model$errors, values$errors)
-    arguments$obstrue <- frame$known
+  }
+  if (!is.null(values$hidden)) {
+    frame$state <- drop(as.matrix(frame[model$responses]))
+    arguments$data <- frame
+    arguments <- c(arguments, hidden_arguments(values))
+  }
+  if (!is.null(values$initial)) {
+    if (is.null(values$hidden)) arguments$obstrue <- frame$known
     arguments$initprobs <- values$initial
     arguments$est.initprobs <- model$estimate_initial
   }
@@ -46,6 +53,51 @@ call_msm <- function(model, values, ...) {
   home <- new.env(parent = asNamespace("msm"))
   environment(arguments$formula) <- home
   do.call(msm::msm, c(arguments, list(...)), envir = home)
+}
+
+hidden_arguments <- function(values) {
+  each <- lapply(values$hidden, function(state) {
+    lapply(state$distributions, function(own) do.call(getExportedValue("msm", own$make), own$arguments))
+  })
+  arguments <- list(hmodel = lapply(each, function(own) {
+    if (length(own) == 1) own[[1]] else do.call(msm::hmmMV, own)
+  }))
+  covariates <- lapply(values$hidden, function(state) state$covariates)
+  if (length(unlist(covariates))) {
+    arguments$hcovariates <- lapply(covariates, function(own) if (length(own)) stats::reformulate(own))
+    arguments$hcovinits <- lapply(values$hidden, function(own) if (length(own$effects)) own$effects)
+  }
+  # A covariate is named after its coefficient, so one that recurs is shared between states.
+  parameters <- unlist(lapply(unlist(each, FALSE), function(own) names(own$pars)))
+  uses <- table(c(unlist(covariates), parameters[parameters %in% values$tied]))
+  if (any(uses > 1)) arguments$hconstraint <- lapply(uses[uses > 1], function(count) rep(1, count))
+  arguments
+}
+
+# Fit from our estimates, holding fixed what none of our coefficients moves. `nearby` has the
+# values a little above, and then a little below, each coefficient.
+msm_hidden_fit <- function(model, start, nearby) {
+  need_package("msm")
+  here <- call_msm(model, start, fixedpars = TRUE)
+  table <- here$paramdata
+  distinct <- setdiff(which(!duplicated(abs(table$constr))), table$auxpars)
+  nearby <- vapply(nearby, function(values) {
+    call_msm(model, values, fixedpars = TRUE)$paramdata$allinits[distinct]
+  }, numeric(length(distinct)))
+  moves <- apply(nearby, 1, function(own) all(is.finite(own)) && diff(range(own)) > 1e-13)
+  if (2 * sum(moves) != ncol(nearby)) {
+    refuse("model", "msm cannot fix or share these outcomes' parameters. Pass refit=False.")
+  }
+  fit <- call_msm(
+    model, start, fixedpars = if (!all(moves)) which(!moves), use.deriv = FALSE,
+    control = list(fnscale = max(abs(here$minus2loglik), 1), reltol = 1e-14, maxit = 10000)
+  )
+  free <- distinct[moves]
+  list(
+    deviance = fit$minus2loglik, change = unname(fit$opt$par - table$allinits[free]),
+    nearby = unname(nearby[moves, , drop = FALSE]),
+    cov = matrix(if (isTRUE(fit$foundse)) fit$covmat[free, free] else NA_real_, sum(moves), sum(moves))
+  )
 }
 
 msm_deviance <- function(model, values) {

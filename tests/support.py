@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import pymsmgam as pm
@@ -154,3 +155,41 @@ def mgus2():
 
 def with_coefficients(fit, theta):
     return pm.Fit(replace(fit._record, theta=np.asarray(theta, dtype=float)), fit._data)
+
+
+@cache
+def fev():
+    frame = pm.datasets.load("fev")
+    dead = frame["fev"] == 999
+    return frame.assign(state=np.where(dead, 3, 99), fev=frame["fev"].mask(dead))
+
+
+def fev_panel(frame):
+    return pm.PanelData(
+        frame, subject="ptnum", time="days", state="state", exact_death=3, censored={99: [1, 2]}
+    )
+
+
+def likelihood_for(own, data):
+    """A model's exact likelihood, without a fit."""
+    from pymsmgam.assembly.building import likelihood_of
+    from pymsmgam.assembly.measurements import settled
+    from pymsmgam.assembly.timeline import Timeline, sample_for
+    from pymsmgam.design.learning import learn
+
+    specification = settled(own._specification, data)
+    sample = sample_for(specification, data)
+    timeline = Timeline.of(specification, sample, None)
+    return likelihood_of(learn(specification, sample), timeline, True, "auto")
+
+
+def assert_derivatives(likelihood):
+    """Scores and information against finite differences, a little away from the start."""
+    rng, phi = np.random.default_rng(1), likelihood.starting_values()
+    phi = phi + 0.1 * rng.normal(size=len(phi))
+    point, information = likelihood.at(phi), likelihood.information(phi)
+    for way in 1e-5 * rng.normal(size=(3, len(phi))):
+        up, down = likelihood.at(phi + way), likelihood.at(phi - way)
+        assert_allclose((up.loglik - down.loglik) / 2, point.score @ way, rtol=1e-5)
+        assert_allclose((down.score - up.score) / 2, information @ way, rtol=1e-3, atol=1e-7)
+    assert_allclose(likelihood.by_subject(phi)[1].sum(axis=0), point.score, atol=1e-8)

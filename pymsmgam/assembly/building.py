@@ -1,7 +1,7 @@
 """The likelihood that a model and its settings call for."""
 
 from pymsmgam.assembly.exact import ExactLikelihood
-from pymsmgam.assembly.features import assemble
+from pymsmgam.assembly.features import assemble, require_estimable
 from pymsmgam.assembly.semi_markov import CheckedSemiMarkov
 from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.design.design import Design
@@ -17,3 +17,12 @@ def likelihood_of(
     if exact and timeline.sample.moving & set(design.used_by(design.rates)):
         return ExactLikelihood.of(design, timeline, method, threads)
     return assemble(design, timeline, method, threads)
+
+
+def estimable_likelihood(
+    design: Design, timeline: Timeline, exact: bool, method: str, threads: int = 1
+) -> Histories:
+    """`likelihood_of`, refusing terms that are collinear."""
+    likelihood = likelihood_of(design, timeline, exact, method, threads)
+    require_estimable(design, likelihood.coordinates)
+    return likelihood

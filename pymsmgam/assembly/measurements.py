@@ -39,7 +39,8 @@ def settled(specification: Specification, data: PanelData) -> Specification:
                 outcome, categories=outcome.categories or _categories(name, coded(column)[1])
             )
         elif FAMILIES[outcome.family].parameters[0].link == "identity":
-            values = (own := numbers(column))[np.isfinite(own)]
+            values = numbers(column)
+            values = values[np.isfinite(values)]
             spread = np.ptp(np.quantile(values, [0.16, 0.84])) / 2 if len(values) else 1
             outcome = replace(outcome, _unit=float(spread or values.std() or 1))
         outcomes.append((name, outcome))
@@ -176,7 +177,7 @@ def _require_support(
 ) -> None:
     support, (low, high) = FAMILIES[outcome.family].support, infinite_ends(outcome.detection)
     least, most = infinite_ends(outcome.truncated)
-    beyond = (values <= low) | (values >= high)
+    beyond = ((values <= low) | (values >= high)) & np.isfinite(values)
     for limit in (low, high):
         if np.isfinite(limit) and not support.holds(np.array([limit]), trials.max()).all():
             raise DataError(f"The limits of detection of {name!r} must be {support.words}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -101,12 +102,15 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         points = panels.points(np.take(SIZES, level))
         _check_size(builder, panels, points)
         affordable = min(builder.most_points, max(_MOST_GROWTH * points.sum(), _ALWAYS_AFFORDABLE))
-        runs = tuple(own for _, own in builder.chunks(panels, level, np.arange(len(level))))
         return cls(
-            timeline.seen, runs, *arrays, threads,
+            timeline.seen, (), *arrays, threads,
             builder=builder, panels=panels, level=level, affordable=affordable,
             allowed=tolerance(timeline),
         )  # fmt: skip
+
+    @cached_property
+    def runs(self) -> tuple[Volterra, ...]:
+        return self._built(np.arange(len(self.level)))
 
     def refined(self, phi: Floats) -> tuple["CheckedSemiMarkov", float]:
         return self._refined(self.coordinates.to_gamma @ phi)
@@ -117,7 +121,7 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
     def resampled(self, copies: Ints) -> SemiMarkovLikelihood:
         plain = super().resampled(copies)
         used = np.flatnonzero(plain.seen.weight[self.panels.interval[self.panels.heads]])
-        return plain if copies.all() else replace(plain, runs=self._built(self.level, used))
+        return plain if copies.all() else replace(plain, built=self._built(used))
 
     def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
         chances, entries = np.zeros((2, self.seen.graph.n_states, len(self.seen)))
@@ -126,8 +130,8 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
             chances[:, own.intervals], entries[:, own.intervals] = own.predicted(gamma)
         return chances, entries
 
-    def _built(self, level: Ints, runs: Ints) -> tuple[Volterra, ...]:
-        return tuple(own for _, own in self.builder.chunks(self.panels, level, runs))
+    def _built(self, runs: Ints) -> tuple[Volterra, ...]:
+        return tuple(own for _, own in self.builder.chunks(self.panels, self.level, runs))
 
     def _refined(self, gamma: Floats) -> tuple["CheckedSemiMarkov", float]:
         """Give more nodes to the runs whose likelihood that changes, until little would change."""
@@ -152,8 +156,7 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
             values[raised] = finer[raised]
         if (level == self.level).all():
             return self, total_error(errors)
-        runs = self._built(level, np.arange(len(level)))
-        return replace(self, runs=runs, level=level), total_error(errors)
+        return replace(self, level=level), total_error(errors)
 
 
 def _check_size(builder: _Builder, panels: Panels, points: Floats) -> None:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Floats
-from pymsmgam.assembly.building import likelihood_of
-from pymsmgam.assembly.features import require_estimable
+from pymsmgam.assembly.building import estimable_likelihood
 from pymsmgam.checks.context import Context
 from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.design import Design, Slot
@@ -88,8 +87,7 @@ def _at_events(context: Context) -> tuple[float, list[Slot]]:
 def _refit(context: Context, design: Design, how: str) -> tuple[Floats, Floats, float]:
     """Its coefficients, their edf, and the change in AIC with sp taken as known."""
     record, settings = context.record, context.record.settings
-    likelihood = likelihood_of(design, context.timeline, settings.exact, settings.method)
-    require_estimable(design, likelihood.coordinates)
+    likelihood = estimable_likelihood(design, context.timeline, settings.exact, settings.method)
     free = np.full(len(likelihood.coordinates.penalties), np.nan)
     found = estimate(likelihood, free, settings.criterion, settings.max_iter)
     if not found.converged:

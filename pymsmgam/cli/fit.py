@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 _TABLES = (
     "state_table", "coefficients", "smooths", "intensities", "transition_probabilities",
-    "time_in_states", "prevalence", "misclassification",
+    "time_in_states", "prevalence", "misclassification", "fitted_outcomes", "initial_distribution",
 )  # fmt: skip
 _PLOTS = (
     "states",
@@ -39,6 +39,7 @@ _PLOTS = (
     "survival",
     "aalen_johansen",
     "intensities_by_stay",
+    "pseudo_residuals",
 )
 _FILES = (
     "model.json",
@@ -111,11 +112,19 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "time_in_states": fit.time_in_states(start, times, at, **options),
         "prevalence": fit.prevalence(),
     }
-    if design.specification.misclassification is not None:
-        moving = design.time in design.used_by(design.errors)
-        tables["misclassification"] = fit.misclassification(
-            at, times=times if moving else None, **options
-        )
+    specification = design.specification
+    emitted = {
+        "misclassification": (specification.errors, design.errors),
+        "fitted_outcomes": (
+            specification.outcomes,
+            [k for own in specification.outcome_predictors for k in own],
+        ),
+        "initial_distribution": (specification.initial_formula, design.initial),
+    }
+    for name, (present, which) in emitted.items():
+        if present:
+            moving = design.time in design.used_by(which)
+            tables[name] = getattr(fit, name)(at, times=times if moving else None, **options)
     for name, table in tables.items():
         save_table(table, folder / f"{name}.csv")
 
@@ -130,11 +139,13 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     if design.specification.clocked.any():
         single = frame_of(design, at).iloc[:1].drop(columns=design.time, errors="ignore")
         plots["intensities_by_stay"] = lambda: plot.intensities_by_stay(fit, single, **options)
+    if specification.outcomes:
+        plots["pseudo_residuals"] = lambda: plot.pseudo_residuals(fit, rng=options["rng"])
     if design.smooths:
         plots["smooths"] = lambda: plot.smooths(fit, level=level)
     if tables["coefficients"]["hazard_ratio"].notna().any():
         plots["forest"] = lambda: plot.forest(fit, level=level)
-    if design.specification.absorbing:
+    if specification.final if specification.outcomes else specification.absorbing:
         plots["survival"] = lambda: plot.survival(fit, level=level)
     if fit._record.account.exact_rows == fit._record.account.intervals and not (
         design.emitted or fit._record.account.censored

@@ -17,6 +17,7 @@ from pymsmgam.data.files.text import decode
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
+from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.errors import DataError, ModelError, listing, require_choice
 from pymsmgam.model import Model
 
@@ -39,6 +40,7 @@ _SECTIONS = {
     "convert": None,
     "data": _options(PanelData),
     "transitions": None,
+    "outcomes": None,
     "model": _options(Model),
     "fit": _options(Model.fit),
     "predict": ["at", "start", "end", "level", "draws", "seed", "rising", "exclude", "marginal"],
@@ -66,6 +68,9 @@ class ModelFile:
             _check_keys(content.setdefault(name, {}), keys, f"[{name}] in {path}")
         if content["convert"]:
             content["data"] = _converted_columns(content["convert"], path) | content["data"]
+        if content["outcomes"] or "outcomes" in content["model"]:
+            content["model"]["outcomes"] = content["outcomes"] or content["model"]["outcomes"]
+            content["data"].setdefault("state", None)
         if missing := [key for key in ("subject", "time", "state") if key not in content["data"]]:
             raise ModelError(f"[data] in {path} needs {listing(missing)}. See 'pymsmgam example'.")
         if not content["transitions"]:
@@ -79,7 +84,9 @@ class ModelFile:
         if self.sections["convert"]:
             frame = _converted(frame, dict(self.sections["convert"]))
         data, model = dict(self.sections["data"]), dict(self.sections["model"])
-        states = _States(coded(column_of(frame, data["state"], "state"))[1])
+        states = _States(
+            () if data["state"] is None else coded(column_of(frame, data["state"], "state"))[1]
+        )
         if "exact_death" in data:
             data["exact_death"] = states.each(data["exact_death"])
         if isinstance(data.get("censored"), dict):
@@ -91,8 +98,13 @@ class ModelFile:
             model["shared"] = [_shared(item, states) for item in several]
         if "misclassification" in model:
             model["misclassification"] = _keyed(model["misclassification"], states.pair)
-        if model.get("initial", "estimate") != "estimate":
-            model["initial"] = _keyed(model["initial"], states.one)
+        if "initial" in model:
+            model["initial"] = _initial(model["initial"], states)
+        if "outcomes" in model:
+            _check_keys(model["outcomes"], None, "[outcomes]")
+            model["outcomes"] = {
+                n: _outcome(n, own, frame, states) for n, own in model["outcomes"].items()
+            }
         return PanelData(frame, **data), Model(
             _keyed(self.sections["transitions"], states.pair), **model
         )
@@ -161,6 +173,34 @@ def _shared(item: Any, states: _States) -> Any:
         return item
     _check_keys(item, ["formula", "on"], "shared")
     return Shared(item.get("formula"), _keyed(item["on"], states.pair) if "on" in item else None)  # type: ignore[arg-type]
+
+
+def _initial(written: Any, states: _States) -> Any:
+    if isinstance(written, dict) and "formula" in written:
+        _check_keys(written, ["formula", "states"], "initial")
+        return Initial(
+            written["formula"],
+            _keyed(written["states"], states.one) if "states" in written else None,
+        )
+    return written if written == "estimate" else _keyed(written, states.one)
+
+
+def _outcome(name: str, written: Any, frame: pd.DataFrame, states: _States) -> Outcome:
+    keys = [key for key in inspect.signature(Outcome).parameters if not key.startswith("_")]
+    _check_keys(written, keys, f"[outcomes.{name}]")
+
+    def by_state(value: Any) -> Any:
+        return _keyed(value, states.one) if isinstance(value, dict) else value
+
+    own = {"family": None} | written | {"formula": by_state(written.get("formula", "1"))}
+    if "states" in own:
+        own["states"] = states.each(own["states"])
+    if isinstance(own.get("fixed"), dict):
+        labels = (
+            coded(column_of(frame, name, "[outcomes]"))[1] if own["family"] == "categorical" else ()
+        )
+        own["fixed"] = {_States(labels).one(key): by_state(x) for key, x in own["fixed"].items()}
+    return Outcome(**own)
 
 
 def _check_keys(section: object, valid: list[str] | None, where: str) -> None:

@@ -18,6 +18,7 @@ MOST_STEPS = 500
 _MOST_MESHES = 8
 _MOST_SWITCHES = 3
 _BARELY = 0.05  # standard errors: an estimate that moves less leaves the mesh as good as it was
+_SLIGHTLY = 0.01  # and the same, as a root mean square change of the log rates
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ def estimate(
     """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN."""
     climber_at = partial(Climber, most_steps=most_steps, tick=tick)
     best = Optimum(climber_at(likelihood, _first_point(likelihood, start)))
+    del likelihood  # a finer one may replace it, and both are large
     selection = _Selection(best.climber, sp, criterion)
     selection.run(best.climber)
     if best.climber.relabel():
@@ -160,7 +162,11 @@ def _polish(climber: Climber, selection: _Selection) -> float:
         moved = np.sqrt(climber.gradient_size(selection.penalty)) if changed else 0
         if moved < _BARELY:
             break
+        before = climber.point.phi
         selection.run(climber)
+        change = climber.point.phi - before
+        if change @ climber.likelihood.coordinates.metric @ change < _SLIGHTLY**2:
+            break
     return error
 
 

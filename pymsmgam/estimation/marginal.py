@@ -32,7 +32,10 @@ def select_marginal(
     while True:
         sp[free] = np.exp(log_sp)
         climber.maximise(penalties.total(sp), _CLIMBED if rounds else 1e-2)
-        point, information = climber.point, clipped(climber.measure_information(), metric)
+        point, information = (
+            climber.point,
+            clipped(climber.recent_information(penalties.total(sp)), metric),
+        )
         working = Reml(likelihood, point, information)
         edf = working.edf(sp)[0]
         # The criterion is flat at a huge sp, so a search from there could never come back.

@@ -18,6 +18,7 @@ TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
 ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
 _FLAT = 1e-4  # least information counted in that length, so a runaway effect can come to rest
 _RIDGE = 1e-10
+_STALE = 0.1  # relative change of M in any direction; H follows M for a smaller one
 _FIRST_RADIUS = 1.0  # root mean square change of the log rates
 _LOCAL = 25.0  # below this squared length, the score says something about curvature at the optimum
 
@@ -32,6 +33,7 @@ class Climber:
         self.likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
         self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
         self._correction = np.zeros_like(start.outer)
+        self._measured: tuple[Floats, Floats] | None = None  # M and H, where H was last measured
 
     def gradient_size(self, penalty: Floats) -> float:
         """The squared length of the penalised score: twice the gain that scoring expects."""
@@ -48,7 +50,8 @@ class Climber:
         finer, error = self.likelihood.refined(self.point.phi)
         changed = finer is not self.likelihood
         if changed:
-            self.likelihood, self.point = finer, finer.at(self.point.phi)
+            self.likelihood = finer  # frees the old one before the new one fills its arrays
+            self.point = finer.at(self.point.phi)
         return changed, error
 
     def relabel(self) -> bool:
@@ -56,6 +59,7 @@ class Climber:
         phi = self.likelihood.in_order(self.point.phi)
         if moved := phi is not self.point.phi:
             self.point, self._correction = self.likelihood.at(phi), np.zeros_like(self._correction)
+            self._measured = None
         return moved
 
     def maximise(
@@ -145,5 +149,15 @@ class Climber:
         observed = self.likelihood.information(self.point.phi)
         if not np.isfinite(observed).all():
             return self.point.outer
-        self._correction = observed - self.point.outer
+        self._correction, self._measured = observed - self.point.outer, (self.point.outer, observed)
         return observed
+
+    def recent_information(self, penalty: Floats) -> Floats:
+        """H, measured afresh only if M shows that the curvature has changed since it last was."""
+        if self._measured is not None:
+            change = self.point.outer - self._measured[0]
+            matrix = self.point.outer + penalty + _FLAT * self._unit * self._metric
+            root = algebra.inverse_root(algebra.firm_cholesky(matrix))
+            if np.abs(np.linalg.eigvalsh(root.T @ change @ root)).max() < _STALE:
+                return self._measured[1] + change
+        return self.measure_information()

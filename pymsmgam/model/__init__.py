@@ -5,7 +5,7 @@ from typing import Literal, NoReturn
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
-from pymsmgam.assembly.building import likelihood_of
+from pymsmgam.assembly.building import estimable_likelihood, likelihood_of
 from pymsmgam.assembly.features import require_estimable
 from pymsmgam.assembly.grid import cell_edges
 from pymsmgam.assembly.measurements import settled
@@ -221,10 +221,16 @@ class Model:
                 starts,
             )
 
-            likelihood = likelihood_of(design, timeline, how.exact, method, threads)
-            require_estimable(design, likelihood.coordinates)
-            found = estimate(likelihood, given, how.criterion, max_iter, None, bar.update, starts)
-            del likelihood  # its mesh may have been replaced, and is large
+            # No name holds the likelihood: a finer one may replace it, and both are large.
+            found = estimate(
+                estimable_likelihood(design, timeline, how.exact, method, threads),
+                given,
+                how.criterion,
+                max_iter,
+                None,
+                bar.update,
+                starts,
+            )
             spread = covariance(found, how.information, clusters, how.criterion == "marginal")
             record = make_record(design, settings, data, timeline, found, spread)
         caution(record, timeline, found, spread, clusters)

@@ -6,6 +6,7 @@ matplotlib is imported at the first plot, and its settings are left alone.
 from pymsmgam.plot._checks import aalen_johansen, prevalence, survival
 from pymsmgam.plot._curves import intensities, occupancy, transition_probabilities
 from pymsmgam.plot._diagram import state_diagram
+from pymsmgam.plot._outcomes import pseudo_residuals, subject
 from pymsmgam.plot._stays import intensities_by_stay
 from pymsmgam.plot._terms import forest, smooths
 
@@ -16,8 +17,10 @@ __all__ = [
     "intensities_by_stay",
     "occupancy",
     "prevalence",
+    "pseudo_residuals",
     "smooths",
     "state_diagram",
+    "subject",
     "survival",
     "transition_probabilities",
 ]

@@ -56,6 +56,7 @@ def panels(
     count: int,
     axes: "Panels | Sequence[Axes] | Axes | None",
     size: tuple[float, float] = (3.3, 2.9),
+    columns: int | None = None,
 ) -> Panels:
     """A flat array of axes: the caller's, or a new figure's."""
     if axes is not None:
@@ -65,7 +66,7 @@ def panels(
         return given
     import matplotlib.pyplot as plt
 
-    columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+    columns = columns or (2 if count == 4 else min(count, 3 if count <= 9 else 4))
     rows = -(-count // columns)
     inches = (size[0] * columns + 0.8 * (count == 1), size[1] * rows)
     made = plt.subplots(rows, columns, figsize=inches, layout="constrained", squeeze=False)[

@@ -8,12 +8,14 @@ from pymsmgam._types import Floats, Plain
 from pymsmgam.checks.context import Context
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
+from pymsmgam.r._msm_outcomes import MsmOutcomes
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
 from pymsmgam.r._msm_terms import ZERO, Terms, ties
 from pymsmgam.results.fit import Fit
 from pymsmgam.results.tables import penalty_names
 
 _START_ERROR_ODDS = 0.1
+_NUDGE = 1e-3  # standard errors
 
 
 def compare_with_msm(
@@ -21,7 +23,8 @@ def compare_with_msm(
 ) -> pd.DataFrame:
     """Translate an unpenalised model for msm, and set the two fits side by side.
 
-    msm starts from its own crude values. Its likelihood is also evaluated at our estimates: if
+    msm starts from its own crude values, or from ours if there are outcomes, for which it has none.
+    Its likelihood is also evaluated at our estimates: if
     that row agrees while the first does not, the likelihoods are the same and an optimiser
     stopped early. msm's standard errors match those of ``information="observed"``.
 
@@ -60,11 +63,10 @@ def compare_with_msm(
     (at_ours,) = rbridge.call(
         "msm_deviance", model=translation.model, values=translation.values(fit._record.theta)
     )
-    rows = [("-2 log L at our estimates", ours, at_ours)]
+    rows = [("-2 log L at our estimates", ours, at_ours + translation.correction)]
     if refit:
-        found = rbridge.call("msm_fit", model=translation.model, start=translation.start())
-        theta, cov = translation.from_msm(found["estimates"], found["cov"])
-        rows.insert(0, ("-2 log L", ours, found["deviance"][0]))
+        deviance, theta, cov = translation.refit(fit._record.theta, fit._record.cov)
+        rows.insert(0, ("-2 log L", ours, deviance + translation.correction))
         for kind, own, theirs in (
             ("estimate", fit._record.theta, theta),
             ("se", np.sqrt(np.diag(fit._record.cov)), np.sqrt(np.diag(cov))),
@@ -109,10 +111,34 @@ class _Translation:
             for own in dict.fromkeys(column)
         ]
         self._errors: Terms | None = None
-        if self._misclassification is not None:
+        self._outcomes, self.correction = None, 0.0
+        if design.specification.outcomes:
+            self._outcomes = MsmOutcomes(context, rows)
+            covariates, self.correction = (
+                covariates | self._outcomes.columns,
+                self._outcomes.correction,
+            )
+            self.model |= {"responses": self._outcomes.responses, "censor": np.empty(0, dtype=int)}
+            self._add_initial()
+        elif self._misclassification is not None:
             covariates |= self._add_errors(context, rows)
         self.model["fixed"] = np.flatnonzero(np.array(self._parameters) < 0) + 1
         self.model["data"] = rows.table(covariates)
+
+    def _add_initial(self) -> None:
+        initial = self._design.specification.initial_distribution
+        assert initial is not None
+        if self._design.specification.initial_formula not in (None, "1"):
+            raise cannot_express(
+                "this formula in pm.Initial", "Compare a fit with initial='estimate'."
+            )
+        if initial.estimated and initial.fixed.any():
+            raise cannot_express("initial probabilities that are partly fixed", "Fix all, or none.")
+        if initial.estimated and initial.estimated[0] != 0:
+            raise cannot_express(
+                "an estimated initial distribution without the first state", "Include it."
+            )
+        self.model["estimate_initial"] = bool(initial.estimated[1:])
 
     def _add_errors(self, context: Context, rows: MsmRows) -> dict[str, Floats]:
         design, misread, n = self._design, self._misclassification, len(context.timeline.seen)
@@ -122,12 +148,7 @@ class _Translation:
             raise cannot_express(
                 "fixed and estimated errors for one true state", "Fix both, or neither."
             )
-        if initial.estimated and initial.fixed.any():
-            raise cannot_express("initial probabilities that are partly fixed", "Fix all, or none.")
-        if initial.estimated and initial.estimated[0] != 0:
-            raise cannot_express(
-                "an estimated initial distribution without the first state", "Include it."
-            )
+        self._add_initial()
         self._pairs = sorted({*misread.errors, *map(tuple, np.argwhere(misread.fixed).tolist())})
         self._estimated = np.array([pair in misread.errors for pair in self._pairs])
         order = [design.errors[misread.errors.index(pair)] for pair in sorted(misread.errors)]
@@ -140,19 +161,32 @@ class _Translation:
         covariates = {f"e{i}": own[rows.interval] for i, own in enumerate(errors.columns)}
         self.model["errors"] = np.array(self._pairs) + 1
         self.model["error_covariates"] = tuple(covariates)
-        self.model["estimate_initial"] = bool(initial.estimated[1:])
         return covariates
 
-    def values(self, theta: Floats) -> dict[str, Floats]:
+    def values(self, theta: Floats) -> dict[str, Plain]:
         """msm's parameters at some coefficients."""
         baselines, effects = self._rates.values(theta)
         values = {"rates": np.exp(baselines), "effects": effects}
-        if self._errors is None:
-            return values
-        start = self._design.specification.initial_distribution
-        assert start is not None
-        initial = start.chances(theta[len(theta) - start.count :, None])[:, 0]
-        return values | self._error_values(*self._errors.values(theta)) | {"initial": initial}
+        if (start := self._design.specification.initial_distribution) is not None:
+            values["initial"] = start.chances(theta[len(theta) - start.count :, None])[:, 0]
+        if self._errors is not None:
+            values |= self._error_values(*self._errors.values(theta))
+        return values if self._outcomes is None else values | self._outcomes.values(theta)
+
+    def refit(self, theta: Floats, cov: Floats) -> tuple[float, Floats, Floats]:
+        """msm's own -2 log L, estimates and covariance, as our coefficients."""
+        if self._outcomes is None:
+            found = rbridge.call("msm_fit", model=self.model, start=self.start())
+            return found["deviance"][0], *self.from_msm(found["estimates"], found["cov"])
+        # msm shows its parameters at any of ours, so differences give the map between the two.
+        steps = np.diag(_NUDGE * np.minimum(np.sqrt(cov.diagonal()), 1))
+        nearby = [self.values(theta + own) for own in (*steps, *-steps)]
+        found = rbridge.call(
+            "msm_hidden_fit", model=self.model, start=self.values(theta), nearby=nearby
+        )
+        up, down = np.hsplit(found["nearby"], 2)
+        back = np.linalg.inv((up - down) / (2 * steps.diagonal()))
+        return found["deviance"][0], theta + back @ found["change"], back @ found["cov"] @ back.T
 
     def start(self) -> dict[str, Floats]:
         """No effects, one reading in ten wrong, and rates for where msm has no crude ones."""

@@ -13,7 +13,9 @@ from support import (
     MISREAD,
     PROGRESSIVE,
     RECOVERY,
+    assert_derivatives,
     first_subjects,
+    likelihood_for,
     model,
     panel,
     simulated,
@@ -93,25 +95,11 @@ def test_reference_values_at_the_best_maxima(cav, term, deviance, slope):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("term", ["te(years, stay, k=3)", "log(stay)"])
 def test_scores_and_information_match_finite_differences(cav4, scheme, term):
-    from pymsmgam.assembly.building import likelihood_of
-    from pymsmgam.assembly.timeline import Timeline, sample_for
-    from pymsmgam.design.learning import learn
-
     graph, data, options = schemes(scheme, cav4)
     shared = pm.Shared(term, on=[(2, 3), (2, 4), (3, 4)])
-    specification = model(graph, shared=shared, duration="stay", **options)._specification
-    sample = sample_for(specification, data)
-    timeline = Timeline.of(specification, sample, None)
-    likelihood = likelihood_of(learn(specification, sample), timeline, True, "auto")
-    rng = np.random.default_rng(1)
-    phi = likelihood.starting_values()
-    phi = phi + 0.1 * rng.normal(size=len(phi))
-    point, information = likelihood.at(phi), likelihood.information(phi)
-    for way in 1e-5 * rng.normal(size=(3, len(phi))):
-        up, down = likelihood.at(phi + way), likelihood.at(phi - way)
-        assert (up.loglik - down.loglik) / 2 == pytest.approx(point.score @ way, rel=1e-5)
-        assert_allclose((down.score - up.score) / 2, information @ way, rtol=1e-3, atol=1e-7)
-    assert_allclose(likelihood.by_subject(phi)[1].sum(axis=0), point.score, atol=1e-8)
+    assert_derivatives(
+        likelihood_for(model(graph, shared=shared, duration="stay", **options), data)
+    )
 
 
 @cache

@@ -109,7 +109,8 @@ class Measured:
         return logs, slopes
 
     def starting_values(self, guess: Floats) -> Floats:
-        own = self.present
+        if not len(own := self.present):
+            return np.zeros(len(self.bears_on))
         weights = guess[np.ix_(np.array(self.model.states), own)]
         return (
             self.model.starting_values(self.values[own], self.trials[own], weights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,11 +20,15 @@ from pymsmgam.estimation.likelihoods.volterra import Volterra
 @dataclass(frozen=True)
 class SemiMarkovLikelihood(Chunked):
     seen: Observations
-    runs: tuple[Volterra, ...]
+    built: tuple[Volterra, ...]
     emitted: Predictors
     coordinates: Coordinates
     starts: Starts
     threads: int = 1
+
+    @cached_property
+    def runs(self) -> tuple[Volterra, ...]:
+        return self.built
 
     @property
     def information_cost(self) -> int:

@@ -40,7 +40,7 @@ def _guesses(seen: Observations) -> Iterator[Floats]:
     """Weights (states, rows). Where the state column is silent, bands of the outcomes decide."""
     recorded = seen.sets[:, seen.end] * seen.weight
     states = sorted({state for own in seen.measured for state in own.model.states})
-    if len(states) < 2:
+    if len(states) < 2 or not any(len(own.present) for own in seen.measured):
         yield recorded
         return
     ranks, count = _ranks(seen), len(states)

@@ -130,14 +130,22 @@ class Volterra:
     def information(self, gamma: Floats, weight: Floats) -> Floats:
         """By differences of the whole score, which costs less than each run's."""
         weight = weight[np.searchsorted(self.index, self.firsts)]
-        base, used = self._score(gamma, weight), np.zeros(self.size, dtype=bool)
+        chances = [own.chances(gamma) for own in self._stretches]
+        base, used = (
+            self._score(self._forward(gamma, chances), weight),
+            np.zeros(self.size, dtype=bool),
+        )
         used[self.size - self._emitted.size :] = True
         for own in self._stretches:
             used[own.used] = True
         information = np.zeros((self.size, self.size))
         for k in np.flatnonzero(used):
             moved = gamma + DIFFERENCE_STEP * (np.arange(len(gamma)) == k)
-            information[k] = (base - self._score(moved, weight)) / DIFFERENCE_STEP
+            pairs = zip(self._stretches, chances, strict=True)
+            changed = [own.chances(moved) if k in own.used else same for own, same in pairs]
+            information[k] = (
+                base - self._score(self._forward(moved, changed), weight)
+            ) / DIFFERENCE_STEP
         return information
 
     def smoothed(self, gamma: Floats) -> tuple[Floats, Floats]:
@@ -188,14 +196,16 @@ class Volterra:
             levels.append(_Level(carried, fresh, following, *links))
         return levels
 
-    def _forward(self, gamma: Floats) -> _Forward:
+    def _forward(
+        self, gamma: Floats, known: list[tuple[Floats, Floats, Gradient]] | None = None
+    ) -> _Forward:
         predictors = self._emitted.values(gamma[self.size - self._emitted.size :])
         logs, slopes = self._emission.log_chances(predictors[: len(self._emission.bears_on)])
         top = np.where(self._possible, logs, -np.inf).max(axis=0)
         emission = np.where(self._closing, np.exp(np.minimum(logs - top, 0)).take(self._cell), 1)
         survival, exits, gradients = np.ones(len(self._run)), [], []
-        for own in self._stretches:
-            survival[own.masses], leaving, gradient = own.chances(gamma)
+        for place, own in enumerate(self._stretches):
+            survival[own.masses], leaving, gradient = known[place] if known else own.chances(gamma)
             exits.append(leaving.ravel())
             gradients.append(gradient)
         values = np.concatenate([survival * emission, *exits])
@@ -254,8 +264,8 @@ class Volterra:
             by_emitted[count:, self._heads] = np.einsum("in,iln->ln", start, slopes)
         return by_rates, by_emitted
 
-    def _score(self, gamma: Floats, weight: Floats) -> Floats:
-        by_rates, by_emitted = self._gradients(self._forward(gamma), weight)
+    def _score(self, forward: _Forward, weight: Floats) -> Floats:
+        by_rates, by_emitted = self._gradients(forward, weight)
         score = np.r_[np.zeros(self.size - self._emitted.size), self._emitted.total(by_emitted)]
         for own, gradient in zip(self._stretches, by_rates, strict=True):
             score[own.used] += own.rates.total(gradient.reshape(len(gradient), -1))
