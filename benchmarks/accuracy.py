@@ -1,18 +1,20 @@
 """Coverage, width and stability of preset="accurate", on five simulated designs.
 
 python benchmarks/accuracy.py                      # the designs, then the tests; 200 samples each
-python benchmarks/accuracy.py small --samples 50   # chosen designs, or: tests
+python benchmarks/accuracy.py small --samples 50   # chosen designs, or: tests, frailties
 """
 
 import argparse
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import joblib
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.integrate import solve_ivp
+from workloads import frail_cohort, frail_model, panel
 
 import pymsmgam as pm
 
@@ -168,14 +170,33 @@ def tests(samples):
             print(f"rejections with preset {preset!r} and SD {spread}: {shares}", flush=True)
 
 
+def frailty(visits, onset, number):
+    warnings.simplefilter("ignore")
+    frame = frail_cohort(1000, number, visits=visits, onset=onset)
+    fit = frail_model().fit(panel(frame, 3), preset="accurate", progress=False)
+    table, onsets = fit.random_effects(), fit.state_table().loc[1, 2] / 1000
+    return onsets, table["sd"].iloc[0], covers(table, 0.6)[0]
+
+
+def frailties(samples):
+    for visits, onset in ((4, 0.15), (8, 0.4), (24, 0.4)):
+        found = run(frailty, [(visits, onset, number) for number in range(samples // 4)])
+        onsets, sd, covered = np.mean(found, axis=0)
+        print(
+            f"{onsets:.1f} onsets seen for each subject: SD {sd:.2f} for 0.6, covered "
+            f"{covered:.0%}",
+            flush=True,
+        )
+
+
 def run(work, cases):
     return joblib.Parallel(n_jobs=-1)(joblib.delayed(work)(*case) for case in cases)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "tests"])
+    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "tests", "frailties"])
     parser.add_argument("--samples", type=int, default=200)
     arguments = parser.parse_args()
     for part in arguments.parts:
-        tests(arguments.samples) if part == "tests" else study(part, arguments.samples)
+        {"tests": tests, "frailties": frailties}.get(part, partial(study, part))(arguments.samples)

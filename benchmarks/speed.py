@@ -1,7 +1,7 @@
 """Speed against msm, and at scale. Both sides of every ratio are timed in this one run.
 
-python benchmarks/speed.py            # everything, about five minutes
-python benchmarks/speed.py msm scale  # chosen parts: msm, scale, others
+python benchmarks/speed.py            # everything, about fifteen minutes
+python benchmarks/speed.py msm scale  # chosen parts: msm, scale, others, accurate, after, levels
 """
 
 import os
@@ -22,6 +22,8 @@ from workloads import (
     PROGRESSIVE,
     SPLINE,
     cav_like,
+    frail_cohort,
+    frail_model,
     nine_states,
     panel,
     peak_memory,
@@ -132,8 +134,8 @@ def at_scale(first_row):
     report(
         "1,000,000 intervals",
         f"{longer:.1f} s: {longer / seconds:.1f} times 100,000",
-        "at most 12",
-        longer <= 12 * seconds,
+        "at most 11",
+        longer <= 11 * seconds,
     )
     peak = peak_memory("fit", large)
     report("its peak memory, R included", f"{peak:.2f} GB", "below 2 GB", peak < 2)
@@ -177,9 +179,87 @@ def others(cav):
     )
 
 
+def accurate(cav):
+    for name, frame, repeats, target in (
+        ("CAV", cav, 5, 6),
+        ("1,000,000 intervals", cav_like(1_000_000), 1, 8),
+    ):
+        paper, ours = (
+            timed(lambda own=own, frame=frame: paper_fit(frame, preset=own), repeats)[0]
+            for own in ("paper", "accurate")
+        )
+        figure = f"{ours:.2f} s: {ours / paper:.1f} times the paper's method"
+        report(f'`preset="accurate"`, {name}', figure, f"at most {target}", ours <= target * paper)
+    peak = peak_memory("accurate", frame)
+    report("its peak memory, R included", f"{peak:.2f} GB", "below 2 GB", peak < 2)
+
+
+def after_the_fit(cav):
+    """In units of the paper's fit."""
+    unit, paper = timed(lambda: paper_fit(cav), 15)
+    everyone = pm.Population(cav.groupby("PTNUM").first())
+    predictions = {
+        "P(0, 40)": (lambda fit: fit.transition_probabilities(0, 40, CAV_PROFILE), 5),
+        "life expectancy with no end": (lambda fit: fit.life_expectancy(0, at=CAV_PROFILE), 10),
+        "the same, holding rates from 40": (
+            lambda fit: fit.life_expectancy(0, at=CAV_PROFILE, hold_from=40),
+            10,
+        ),
+        "survival at five times, standardised": (
+            lambda fit: fit.survival(0, [1, 2, 3, 4, 5], everyone),
+            10,
+        ),
+    }
+    refits = {
+        "`check_counts`": (lambda fit: fit.check_counts(rng=0, progress=False), 75),
+        "`bootstrap(200)`": (lambda fit: fit.bootstrap(200, rng=0, progress=False), 150),
+    }
+    for name, fit, work, slack in (
+        ("", paper, predictions | refits, 1),
+        (", accurate fit", paper_fit(cav, preset="accurate"), predictions, 2),
+    ):
+        for label, (task, target) in work.items():
+            seconds, _ = timed(lambda task=task, fit=fit: task(fit), 1 if label in refits else 3)
+            figure = f"{seconds:.2f} s: {seconds / unit:.1f} fits"
+            report(
+                label + name, figure, f"at most {slack * target}", seconds <= slack * target * unit
+            )
+    thin = pm.Model(dict.fromkeys(ILLNESS_DEATH, "s(years)"), shared="dage + ihd")
+    seconds, _ = timed(lambda: thin.fit(panel(cav, 3), progress=False), 9)
+    report(
+        "the fit with `s(years)`",
+        f"{seconds:.2f} s: {seconds / unit:.1f} fits",
+        "at most 1.5",
+        seconds <= 1.5 * unit,
+    )
+
+
+def many_levels(_cav):
+    frames = {count: frail_cohort(count) for count in (200, 2000, 20_000)}
+    seconds = {
+        count: timed(
+            lambda own=frame: frail_model().fit(
+                panel(own, 3), criterion="marginal", progress=False
+            ),
+            3,
+        )[0]
+        for count, frame in frames.items()
+    }
+    plain, _ = timed(lambda: frail_model("").fit(panel(frames[20_000], 3), progress=False), 3)
+    figure = f"{seconds[20_000]:.1f} s: {seconds[20_000] / plain:.1f} times the fit without it"
+    report(
+        "a random effect of 20,000 subjects", figure, "at most 20", seconds[20_000] <= 20 * plain
+    )
+    ratios = seconds[2000] / seconds[200], seconds[20_000] / seconds[2000]
+    figure = f"{ratios[0]:.1f} times from 200, {ratios[1]:.1f} from 2,000"
+    report("ten times the levels", figure, "at most 12", max(ratios) <= 12)
+    peak = peak_memory("frailty", frames[20_000])
+    report("its peak memory, R included", f"{peak:.2f} GB", "below 2 GB", peak < 2)
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pm.PymsmgamWarning)
-    parts = sys.argv[1:] or ["msm", "scale", "others"]
+    warnings.simplefilter("ignore", UserWarning)
+    parts = sys.argv[1:] or ["msm", "scale", "others", "accurate", "after", "levels"]
     cav = pm.datasets.cav_illness_death()
     versions = paper_fit(cav).versions  # also starts R, and loads mgcv and msm
     print(
@@ -196,3 +276,6 @@ if __name__ == "__main__":
         at_scale(first_row)
     if "others" in parts:
         others(cav)
+    for name, part in (("accurate", accurate), ("after", after_the_fit), ("levels", many_levels)):
+        if name in parts:
+            part(cav)

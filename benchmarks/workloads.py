@@ -98,6 +98,25 @@ def stay_model(term="s(stay, bs='cr')", recovery=False):
     return pm.Model(formulas, shared="x", duration="stay")
 
 
+def frail_cohort(subjects, seed=0, sd=0.6, visits=8, onset=0.4):
+    """Relapses whose rate differs from subject to subject."""
+    rng = np.random.default_rng([subjects, seed])
+    people = pd.DataFrame(
+        {"id": pd.Categorical(range(subjects)), "frailty": sd * rng.normal(size=subjects)}
+    )
+    rates = {
+        (1, 2): lambda t, x: onset * np.exp(x["frailty"]),
+        (2, 1): 0.6,
+        (1, 3): 0.03,
+        (2, 3): 0.08,
+    }
+    return _cohort(rates, subjects, visits, 3, rng, covariates=people)
+
+
+def frail_model(term=" + s(id, bs='re')"):
+    return pm.Model({(1, 2): SPLINE + term, (2, 1): "1", (1, 3): "1", (2, 3): "1"})
+
+
 def peak_memory(work, frame):
     """In GB, of a new process that holds the data and R. Needs Linux."""
     with tempfile.TemporaryDirectory() as folder:
@@ -107,7 +126,7 @@ def peak_memory(work, frame):
 
 if __name__ == "__main__":
     frame = pd.read_pickle(sys.argv[2])
-    model = stay_model() if sys.argv[1] == "duration" else pm.Model(**PAPER)
+    model = {"duration": stay_model(), "frailty": frail_model()}.get(sys.argv[1], pm.Model(**PAPER))
     fit = model.fit(
         panel(frame, 3), preset="accurate" if sys.argv[1] == "accurate" else None, progress=False
     )

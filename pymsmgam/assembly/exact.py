@@ -55,18 +55,20 @@ class ExactLikelihood(MarkovLikelihood):
         arrays = own.seen, own.rates, own.emitted, own.coordinates
         return cls(*arrays, method, threads, design=design, timeline=timeline, mesh=mesh)
 
-    def refined(self, phi: Floats) -> tuple["ExactLikelihood", float]:
-        return self._refined(self.coordinates.to_theta @ phi)
+    def refined(self, phi: Floats, shift: Floats | float = 0.0) -> tuple["ExactLikelihood", float]:
+        return self._refined(self.coordinates.to_theta @ phi, shift)
 
     def accurate_at(self, theta: Floats) -> "ExactLikelihood":
         return self._refined(theta)[0]
 
-    def _refined(self, theta: Floats) -> tuple["ExactLikelihood", float]:
+    def _refined(
+        self, theta: Floats, shift: Floats | float = 0.0
+    ) -> tuple["ExactLikelihood", float]:
         """Halve steps where halving changes the likelihood, until little would change."""
         seen, mesh, allowed = self.seen, self.mesh, tolerance(self.timeline)
         run = np.cumsum(seen.opens) - 1
         emitted = self.emitted.values((self.coordinates.theta_to_gamma @ theta)[self.rates.size :])
-        held = self._log_rates(held_matrices(self.design, self.timeline), theta, len(seen))
+        held = self._log_rates(held_matrices(self.design, self.timeline), theta, len(seen)) + shift
         errors, roughness = np.zeros(len(seen)), np.zeros(len(mesh.left))
         changed = np.arange(len(seen))
         for remaining in range(_MOST_ROUNDS, 0, -1):

@@ -8,6 +8,7 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.assembly.building import likelihood_of
 from pymsmgam.assembly.exact import tolerance
+from pymsmgam.assembly.grouped import grouped_likelihood
 from pymsmgam.assembly.timeline import Timeline, sample_for
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import LONE, Sample
@@ -43,15 +44,22 @@ class Context:
     @cached_property
     def likelihood(self) -> Histories:
         design, settings = self.record.design, self.record.settings
+        if design.has_many_levels:
+            grouped = grouped_likelihood(design, self.timeline, settings.exact, settings.method, 1)
+            assert grouped is not None
+            return grouped.shifted(self.record.theta[grouped.coordinates.index])
         likelihood = likelihood_of(design, self.timeline, settings.exact, settings.method)
         return likelihood.accurate_at(self.record.theta)
 
     @property
     def gamma(self) -> Floats:
-        return self.likelihood.coordinates.theta_to_gamma @ self.record.theta
+        theta, levels = self.record.theta, self.record.levels
+        theta = theta if levels is None else np.delete(theta, levels.index.ravel())
+        return self.likelihood.coordinates.theta_to_gamma @ theta
 
     def at_optimum(self) -> tuple[Likelihood, Point]:
         """The fit's own likelihood at its estimate. Refuses any other data."""
+        self.record.design.require_dense("A refit or a measure of influence")
         if self.sample.fingerprint() == self.record.account.fingerprint:
             likelihood = self.likelihood
             point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))

@@ -12,6 +12,7 @@ from pymsmgam.design.blocks import Block
 from pymsmgam.design.interpolation import Table
 from pymsmgam.design.parts import Part, may_be_singular, may_jump
 from pymsmgam.design.specification import Specification
+from pymsmgam.errors import ModelError
 
 R_CONSTANTS = ("T", "F", "pi")
 _WORTH_A_TABLE = 2000  # rows
@@ -71,6 +72,18 @@ class Design:
     @property
     def smooths(self) -> list[Slot]:
         return [slot for slot in self.slots if slot.part.is_smooth]
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether a random effect is too large for its matrices ever to be written out."""
+        return any(slot.part.codes is not None for slot in self.slots)
+
+    def require_dense(self, what: str) -> None:
+        if self.has_many_levels:
+            raise ModelError(
+                f"{what} would need dense matrices, and this random effect has too many levels "
+                "for those. Use a sample of the groups, with at most 3,000 coefficients in all."
+            )
 
     @property
     def rates(self) -> range:

@@ -1,5 +1,6 @@
 """Learning a design from the training rows: R builds each block's bases and penalties."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -18,11 +19,47 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataWarning, ModelError, listing, warn
 
 MAX_COEFFICIENTS = 3000
+MANY_LEVELS = 100  # from here on, a random effect is fitted by its block structure
 _MOST_REPEATED_ROWS = 2_000_000
 
 
 def learn(specification: Specification, sample: Sample, enlarge: bool = False) -> Design:
     """``enlarge`` doubles each k, as far as the data allow."""
+    groups = _grouping(specification, sample)
+    if not enlarge and sum(len(codes) * uses for codes, uses in groups.values()) < MAX_COEFFICIENTS:
+        try:
+            return _learnt(specification, sample, enlarge, {})
+        except ModelError:  # if only for the size of a random effect, the next attempt succeeds
+            if not groups:
+                raise
+    return _learnt(
+        specification, sample, enlarge, {} if enlarge else {n: own[0] for n, own in groups.items()}
+    )
+
+
+def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[Floats, int]]:
+    """Variables of many levels that only plain random effects use: their values, and how many."""
+    found = {}
+    for name, values in sample.columns.items():
+        texts = [b.formula.text for b in specification.blocks if name in b.formula.variables]
+        written = rf"`?{re.escape(name)}`?"
+        factor = rf"(as\.)?factor\({written}\)" + f"|{written}" * (
+            sample.variables[name].kind != "number"
+        )
+        effect = re.compile(rf"""\bs\(({factor}),bs=["']re["'](,sp=[0-9.e+-]+)?\)""")
+        rests = [effect.subn("", text.replace(" ", "")) for text in texts]
+        elsewhere = any(re.search(rf"(?<![\w.]){written}(?![\w.])", own) for own, _ in rests)
+        if rests and not elsewhere and len(codes := np.unique(values)) >= MANY_LEVELS:
+            found[name] = codes, sum(count for _, count in rests)
+    return found
+
+
+def _learnt(
+    specification: Specification, sample: Sample, enlarge: bool, groups: dict[str, Floats]
+) -> Design:
+    """mgcv sees each of ``groups`` with two levels only, as it would write their matrices out."""
+    shown = {name: own[_training_rows(sample.rows.weight)] for name, own in sample.columns.items()}
+    shown |= {name: np.where(shown[name] == own[0], own[0], own[1]) for name, own in groups.items()}
     at_events = tuple(name for name, at in specification.knots if at == EVENTS)
     requests = [_request(specification, block, bool(at_events)) for block in specification.blocks]
     distinct = [own for place, own in enumerate(requests) if own not in requests[:place]]
@@ -34,10 +71,7 @@ def learn(specification: Specification, sample: Sample, enlarge: bool = False) -
             else own
             for own in distinct
         ],
-        data=_for_r(
-            sample,
-            {n: own[_training_rows(sample.rows.weight)] for n, own in sample.columns.items()},
-        ),
+        data=_for_r(sample, shown),
         options={
             "knots": {name: np.array(at) for name, at in specification.knots if at != EVENTS},
             "at_events": at_events,
@@ -46,6 +80,8 @@ def learn(specification: Specification, sample: Sample, enlarge: bool = False) -
         },
     )
     made = [Part.of(plain) for plain in learnt["parts"]]
+    for name, codes in groups.items():
+        made = [own.with_levels(codes) if name in own.variables else own for own in made]
     used = [learnt["used"][distinct.index(own)] for own in requests]
     parts = distinctly_named(specification, [[made[i - 1] for i in own] for own in used])
     ranges = {
@@ -146,9 +182,9 @@ def _warn_of_codes(parts: list[Part], sample: Sample) -> None:
 
 
 def _check(design: Design) -> None:
-    if design.size > MAX_COEFFICIENTS:
+    if (size := sum(s.part.width for s in design.slots if s.part.codes is None)) > MAX_COEFFICIENTS:
         raise ModelError(
-            f"The model has {design.size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}: "
+            f"The model has {size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}: "
             "each step solves a dense system of that size. Lower k, or merge factor levels."
         )
     for k, label in enumerate(design.specification.predictors):

@@ -4,12 +4,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from pymsmgam import rbridge
-from pymsmgam._types import Bools, Floats, Plain
+from pymsmgam._types import Bools, Floats, Ints, Plain
 from pymsmgam.data.columns import Variable, distinct_rows
+from pymsmgam.errors import DataError
 
 _ROWS_PER_CALL = 50_000
 _JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
@@ -52,6 +54,20 @@ class Part:
         """Whether it is a random effect, of bs='re'."""
         return self.is_smooth and "random.effect" in self.recipe["smooth"][".attributes"]["class"]
 
+    @property
+    def codes(self) -> Floats | None:
+        """For a random effect too large to write out, its variable's value at each level."""
+        return self.recipe.get("codes")
+
+    def with_levels(self, codes: Floats) -> "Part":
+        """A random effect built on a stand-in, at full size. Its penalty is the identity."""
+        terms = self.terms[:1] * len(codes)
+        names = tuple(f"{term}.{i}" for i, term in enumerate(terms, 1))
+        ranks = np.array([float(len(codes))])
+        return replace(
+            self, recipe=self.recipe | {"codes": codes}, names=names, terms=terms, ranks=ranks
+        )
+
     def standard_deviation(self, sp: float) -> float:
         """Of a random effect's coefficients."""
         return float(sp / self.scales[0]) ** -0.5 if sp > 0 else np.inf
@@ -93,6 +109,10 @@ class Part:
         """Its design columns, as rows of shape ``(width, n)``, and its offset if it has one."""
         if not self.is_smooth and not self.expressions:
             return np.ones((self.width, n)), None
+        if self.codes is not None:
+            return cast(
+                Floats, Indicators.among(self.codes, columns[self.variables[0]], self.terms[0])
+            ), None
         chosen, index = distinct_rows((columns[name] for name in self.variables), n)
         x = np.empty((self.width, len(chosen)))
         offset = np.empty(len(chosen)) if self.has_offset else None
@@ -107,10 +127,37 @@ class Part:
 
     def not_finite(self, x: Floats, offset: Floats | None) -> tuple[str, Bools] | None:
         """The first term of a `matrix` that is not finite, and the rows where it is not."""
-        if not np.isfinite(x).all():
+        if self.codes is None and not np.isfinite(x).all():
             column = int(np.argmin(np.isfinite(x).all(axis=1)))
             return self.terms[column], ~np.isfinite(x[column])
         if offset is not None and not np.isfinite(offset).all():
             names = [e["name"][0] for e in self.expressions if "offset(" in e["name"][0]]
             return " + ".join(names), ~np.isfinite(offset)
         return None
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """The columns of a large random effect, as far as predictions use them."""
+
+    level: Ints  # of each row
+
+    @classmethod
+    def among(cls, codes: Floats, values: Floats, term: str) -> "Indicators":
+        level = np.minimum(np.searchsorted(codes, values), len(codes) - 1)
+        if (unseen := codes[level] != values).any():
+            raise DataError(
+                f"The term {term} has no level for {values[unseen][0]:g}. For a new one, pass the "
+                "term as exclude= or marginal=."
+            )
+        return cls(level)
+
+    @property
+    def T(self) -> "Indicators":
+        return self
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        return coefficients[self.level]
+
+    def take(self, rows: Ints, axis: int) -> "Indicators":
+        return Indicators(self.level[rows])

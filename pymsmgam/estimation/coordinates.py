@@ -57,6 +57,7 @@ class Penalties:
     free: int
     blocks: tuple[tuple[slice, Floats, int], ...]  # range, matrix and rank
     trends: tuple[Floats, ...] = ()
+    identities: tuple[int, ...] = ()  # the blocks that penalise each coefficient alike
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -177,17 +178,24 @@ def _coordinates(to_gamma: Floats, smooths: Sequence[Penalised]) -> tuple[Floats
     )
     scale[scale < 1e-10 * scale.max(initial=0)] = 1
     scale[scale == 0] = 1
-    blocks, start = [], 0
+    blocks: list[tuple[slice, Floats, int]] = []
+    identities, start = [], 0
     for smooth, directions in zip(smooths, bound[1:], strict=True):
         own = slice(start, start + directions.shape[1])
         span = slice(own.start + unpenalised.shape[1], own.stop + unpenalised.shape[1])
+        if len(smooth.matrices) == 1 and np.allclose(
+            smooth.matrices[0], np.eye(len(smooth.matrices[0]))
+        ):
+            identities.append(len(blocks))
         for root in smooth.roots():
             moved = root @ (directions[smooth.span] / scale[own])
             blocks.append((span, moved.T @ moved, min(moved.shape)))
         start = own.stop
     to_theta = np.hstack([unpenalised, penalised / scale])
     trends = [to_gamma @ null @ (null.T @ unpenalised) for null in free]
-    penalties = Penalties(size, unpenalised.shape[1], tuple(blocks), tuple(t.T @ t for t in trends))
+    penalties = Penalties(
+        size, unpenalised.shape[1], tuple(blocks), tuple(t.T @ t for t in trends), tuple(identities)
+    )
     return to_theta, penalties
 
 

@@ -2,18 +2,47 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation import algebra
-from pymsmgam.estimation.criteria import clipped, ridge
+from pymsmgam.estimation.criteria import ridge, steadied
 from pymsmgam.estimation.estimate import Estimate
 from pymsmgam.estimation.likelihood import Likelihood, Point
+from pymsmgam.estimation.significance import variance_test
 from pymsmgam.estimation.sp_uncertainty import QuadraticModel
 
 _OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
 _NORMAL_LIMIT = 1.96
+
+
+@dataclass(frozen=True)
+class LevelSpread:
+    """What the levels of large random effects vary by, given all other coefficients."""
+
+    index: Ints  # (effects, levels): their places in ``theta``
+    roots: Floats  # (effects, effects, levels)
+
+    def ordinary(self, span: slice | Ints, size: int) -> Ints:
+        """The places of some other coefficients, once the levels are left out."""
+        own = np.arange(size)[span]
+        return own - np.searchsorted(np.sort(self.index, axis=None), own)
+
+    def root(self, size: int) -> Floats:
+        """Written out, of shape (coefficients, effects times levels)."""
+        whole, columns = np.zeros((size, self.index.size)), np.arange(self.index.size)
+        whole[self.index[:, None], columns.reshape(self.index.shape)] = self.roots
+        return whole
+
+
+class Variances(Protocol):
+    """Inference on the variance that a penalty stands for, by the penalty's number."""
+
+    def log_sp_at(self, j: int, roots: Floats) -> Floats: ...
+
+    def p_value(self, j: int) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -28,6 +57,12 @@ class Covariance:
     saddle: bool  # the observed information was wanted, but is not positive definite
     added_df: float  # for the uncertainty of the smoothing parameters, where that is allowed for
     inverses: "Inverses"
+    variances: Variances
+    levels: LevelSpread | None = None  # which ``cov`` then leaves out, and ``spread`` in part
+
+    def of(self, span: slice) -> Floats:
+        own = span if self.levels is None else self.levels.ordinary(span, len(self.edf))
+        return self.cov[own][:, own]
 
 
 class Inverses:
@@ -61,8 +96,16 @@ class Inverses:
     @cached_property
     def quadratic(self) -> QuadraticModel:
         coordinates = self._likelihood.coordinates
-        information = clipped(self.information, coordinates.metric) + ridge(self._likelihood)
+        information = steadied(self.information, self._likelihood, self._point) + ridge(
+            self._likelihood
+        )
         return QuadraticModel(coordinates, self._point, information, self._sp)
+
+    def log_sp_at(self, j: int, roots: Floats) -> Floats:
+        return self.quadratic.log_sp_at(j, roots)
+
+    def p_value(self, j: int) -> float:
+        return variance_test(self.quadratic, self._likelihood.coordinates.penalties.blocks[j][0])
 
 
 def covariance(
@@ -103,6 +146,7 @@ def covariance(
         saddle=inverses.saddle,
         added_df=added_df,
         inverses=inverses,
+        variances=inverses,
     )
 
 

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from pymsmgam._types import Floats
 from pymsmgam.estimation import algebra
+from pymsmgam.estimation.coordinates import Penalties
 from pymsmgam.estimation.likelihood import Likelihood, Point
 
 
@@ -20,6 +21,28 @@ def clipped(information: Floats, metric: Floats) -> Floats:
     values, vectors = linalg.eigh(information, metric)
     negative = metric @ vectors[:, values < 0]
     return information - (negative * values[values < 0]) @ negative.T
+
+
+def least_curvature(scores: Floats, unit: float) -> Floats:
+    """For the levels of a random effect, on the scale of the log rate.
+
+    A level with a slope and no curvature would promise a boundless gain from a huge variance. So
+    it gets enough to promise two units of log L, but never more than half an event would give.
+    """
+    return np.minimum(scores**2 / (4 * unit), unit / 2)
+
+
+def steadied(information: Floats, likelihood: Likelihood, point: Point) -> Floats:
+    """H as a quadratic model can use it: `clipped`, after `least_curvature`."""
+    penalties = likelihood.coordinates.penalties
+    if blocks := [penalties.blocks[j] for j in penalties.identities]:
+        own = np.concatenate([np.arange(span.start, span.stop) for span, _, _ in blocks])
+        prior = linalg.block_diag(*(matrix for _, matrix, _ in blocks))
+        values, vectors = linalg.eigh(information[np.ix_(own, own)], prior)
+        lack = np.maximum(least_curvature(point.score[own] @ vectors, likelihood.unit) - values, 0)
+        information = information.copy()
+        information[np.ix_(own, own)] += (prior @ vectors * lack) @ (prior @ vectors).T
+    return clipped(information, likelihood.coordinates.metric)
 
 
 class Criterion(ABC):
@@ -84,3 +107,26 @@ class Reml(Criterion):
 
 
 CRITERIA: dict[str, type[Ubre] | type[Reml]] = {"ubre": Ubre, "reml": Reml}
+
+
+def sp_ranges(penalties: Penalties, outer: Floats, unit: float) -> Floats:
+    """The lowest, starting and highest log sp, set by edf so that units play no part."""
+    ranges = []
+    for span, matrix, rank in penalties.blocks:
+        information = outer[span, span]
+        floor = 1e-6 * max(information.diagonal().mean(), unit)
+        ranges.append(
+            sp_range(linalg.eigvalsh(matrix, information + floor * np.eye(len(matrix)))[-rank:])
+        )
+    return np.reshape(ranges, (-1, 3)).T
+
+
+def sp_range(stiffness: Floats) -> tuple[float, float, float]:
+    """From a penalty's eigenvalues against the information, in rising order."""
+    logs = np.log(np.maximum(stiffness, 1e-14 * stiffness[-1]))
+    low, high = -logs[-1] - 7, -logs[0] + 12
+    return low, optimize.brentq(_excess_edf, low, high, args=(logs, np.sqrt(len(logs) / 2))), high
+
+
+def _excess_edf(log_sp: float, stiffness: Floats, wanted: float) -> float:
+    return float((1 / (1 + np.exp(log_sp + stiffness))).sum() - wanted)

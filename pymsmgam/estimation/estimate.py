@@ -8,11 +8,12 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.errors import ModelError
+from pymsmgam.estimation.grouped import GroupedClimber, GroupedCoordinates
 from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.marginal import TREND_SD, select_marginal, weak_trends
 from pymsmgam.estimation.optima import Optimum, same_optimum, search_optima
 from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
-from pymsmgam.estimation.smoothing import GIVEN, UNSETTLED, Round, select, sp_ranges
+from pymsmgam.estimation.smoothing import GIVEN, UNSETTLED, Round, select
 
 MOST_STEPS = 500
 _MOST_MESHES = 8
@@ -60,7 +61,8 @@ def estimate(
     starts: int | None = 1,
 ) -> Estimate:
     """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN."""
-    climber_at = partial(Climber, most_steps=most_steps, tick=tick)
+    grouped = isinstance(likelihood.coordinates, GroupedCoordinates)
+    climber_at = partial(GroupedClimber if grouped else Climber, most_steps=most_steps, tick=tick)
     best = Optimum(climber_at(likelihood, _first_point(likelihood, start)))
     del likelihood  # a finer one may replace it, and both are large
     selection = _Selection(best.climber, sp, criterion)
@@ -122,7 +124,7 @@ class _Selection:
         self.sp, self.outcome, self._given, self.chosen = given, GIVEN, given, np.isnan(given)
         self.rounds: list[Round] = []
         if self.chosen.any():
-            self._range = sp_ranges(climber.likelihood, climber.point)
+            self._range = climber.sp_ranges()
 
     @property
     def penalty(self) -> Floats:

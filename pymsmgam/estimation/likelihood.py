@@ -20,7 +20,11 @@ class Point:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.loglik) and np.isfinite(self.outer).all())
+        return bool(
+            np.isfinite(self.loglik)
+            and np.isfinite(self.score).all()
+            and np.isfinite(self.outer.sum())
+        )
 
 
 class Likelihood(Protocol):

@@ -7,8 +7,6 @@ dive to zero at no cost. H also changes little from round to round, so the searc
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
-from pymsmgam.estimation import algebra
-from pymsmgam.estimation.criteria import Reml, clipped, ridge
 from pymsmgam.estimation.scoring import Climber
 from pymsmgam.estimation.smoothing import FIXED_POINT, UNSETTLED, Round, search
 
@@ -25,18 +23,17 @@ def select_marginal(
 ) -> tuple[Floats, str, list[Round]]:
     """As `select`. A move that reverses the one before is halved."""
     likelihood, free, sp = climber.likelihood, np.isnan(given), given.copy()
-    penalties, metric = likelihood.coordinates.penalties, likelihood.coordinates.metric
+    penalties = likelihood.coordinates.penalties
     low, moderate, high = ranges[:, np.flatnonzero(free)]
     pace, last = np.ones(len(log_sp)), np.zeros(len(log_sp))
     rounds: list[Round] = []
     while True:
         sp[free] = np.exp(log_sp)
         climber.maximise(penalties.total(sp), _CLIMBED if rounds else 1e-2)
-        point, information = (
+        point, working = (
             climber.point,
-            clipped(climber.recent_information(penalties.total(sp)), metric),
+            climber.criterion("reml", climber.recent_information(penalties.total(sp))),
         )
-        working = Reml(likelihood, point, information)
         edf = working.edf(sp)[0]
         # The criterion is flat at a huge sp, so a search from there could never come back.
         lowest = np.maximum(low, np.minimum(log_sp, moderate) - _REACH)
@@ -72,8 +69,7 @@ def weak_trends(climber: Climber, penalty: Floats) -> Bools:
     No smoothing parameter can keep a sparse hazard from diving along that line.
     """
     likelihood, penalties = climber.likelihood, climber.likelihood.coordinates.penalties
-    factor = algebra.firm_cholesky(climber.point.outer + penalty + ridge(likelihood))
-    cov = algebra.inverse(factor)[: penalties.free, : penalties.free] * likelihood.unit
+    cov = climber.weak_variances(penalty) * likelihood.unit
     phi, weak = climber.point.phi[: penalties.free], []
     for trend in penalties.trends:
         variance = np.linalg.eigvals(cov @ trend).real.max(initial=0)

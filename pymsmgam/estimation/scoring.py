@@ -12,6 +12,7 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.estimation import algebra
+from pymsmgam.estimation.criteria import CRITERIA, Criterion, ridge, sp_ranges, steadied
 from pymsmgam.estimation.likelihood import Likelihood, Point
 
 TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
@@ -32,14 +33,14 @@ class Climber:
         self.point, self.steps = start, 0
         self.likelihood, self._most_steps, self._tick = likelihood, most_steps, tick
         self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
-        self._correction = np.zeros_like(start.outer)
+        self._correction = 0 * start.outer
         self._measured: tuple[Floats, Floats] | None = None  # M and H, where H was last measured
 
     def gradient_size(self, penalty: Floats) -> float:
         """The squared length of the penalised score: twice the gain that scoring expects."""
         gradient = self.point.score - penalty @ self.point.phi
         matrix = self.point.outer + penalty + _FLAT * self._unit * self._metric
-        return float(gradient @ algebra.solve(algebra.firm_cholesky(matrix), gradient)) / self._unit
+        return float(gradient @ self._solve(self._factor(matrix), gradient)) / self._unit
 
     def objective(self, penalty: Floats) -> float:
         """The penalised log-likelihood."""
@@ -70,14 +71,13 @@ class Climber:
         arrived: Callable[[], object] = bool,
     ) -> bool:
         """Climb to the maximum, and say whether it was reached. ``arrived`` may stop it early."""
-        radius, cost = _FIRST_RADIUS, self.likelihood.information_cost
+        radius = _FIRST_RADIUS
         size = self.gradient_size(penalty)
         sizes: list[float] = []  # since the curvature was last measured
         for _ in range(min(self._most_steps, most_steps or self._most_steps)):
             if size < tolerance or radius < 1e-12 or arrived():
                 break
-            # Measuring is not worth its cost if as many steps, at the recent pace, would finish.
-            if len(sizes) >= cost + 6 and size**2 > tolerance * sizes[-cost]:
+            if self._worth_measuring(sizes, size, tolerance):
                 self.measure_information()
                 sizes.clear()
             sizes.append(size)
@@ -100,6 +100,31 @@ class Climber:
                 size = self.gradient_size(penalty)
         return size < max(tolerance, ACCEPTABLE)
 
+    def weak_variances(self, penalty: Floats) -> Floats:
+        """The covariance of the unpenalised coordinates, by M."""
+        free, matrix = self.likelihood.coordinates.penalties.free, self.point.outer + penalty
+        factor = self._factor(matrix + ridge(self.likelihood))
+        units = np.eye(free, len(self.point.phi))
+        return np.reshape([self._solve(factor, own)[:free] for own in units], (free, free))
+
+    def criterion(self, name: str, information: Floats | None = None) -> Criterion:
+        """Of smoothing, on the quadratic model here."""
+        return CRITERIA[name](self.likelihood, self.point, information)
+
+    def sp_ranges(self) -> Floats:
+        return sp_ranges(self.likelihood.coordinates.penalties, self.point.outer, self._unit)
+
+    def _worth_measuring(self, sizes: list[float], size: float, tolerance: float) -> bool:
+        """Not if as many steps as it costs, at the recent pace, would finish."""
+        cost = self.likelihood.information_cost
+        return len(sizes) >= cost + 6 and size**2 > tolerance * sizes[-cost]
+
+    def _factor(self, matrix: Floats) -> Floats:
+        return algebra.firm_cholesky(matrix)
+
+    def _solve(self, factor: Floats, right: Floats) -> Floats:
+        return algebra.solve(factor, right)
+
     def _model(self, penalty: Floats) -> tuple[Floats, Floats]:
         """The corrected M + S and its factor; plain scoring if no share of the correction works."""
         scoring = self.point.outer + penalty + _RIDGE * self._unit * self._metric
@@ -117,14 +142,14 @@ class Climber:
         """The best step no longer than the radius, by Newton's method on the damping."""
         damping = 0.0
         for _ in range(30):
-            step = algebra.solve(factor, gradient)
+            step = self._solve(factor, gradient)
             pulled = self._metric @ step
             length = float(np.sqrt(step @ pulled))
             if length <= 1.1 * radius:
                 break
-            slope = float(pulled @ algebra.solve(factor, pulled))
+            slope = float(pulled @ self._solve(factor, pulled))
             damping += (length / radius - 1) * length**2 / slope
-            factor = algebra.firm_cholesky(matrix + damping * self._metric)
+            factor = self._factor(matrix + damping * self._metric)
         return step, length
 
     def _gain(self, trial: Point, step: Floats, penalty: Floats) -> float:
@@ -153,11 +178,11 @@ class Climber:
         return observed
 
     def recent_information(self, penalty: Floats) -> Floats:
-        """H, measured afresh only if M shows that the curvature has changed since it last was."""
+        """H, `steadied`, and measured afresh only if M shows that it has changed."""
         if self._measured is not None:
             change = self.point.outer - self._measured[0]
             matrix = self.point.outer + penalty + _FLAT * self._unit * self._metric
             root = algebra.inverse_root(algebra.firm_cholesky(matrix))
             if np.abs(np.linalg.eigvalsh(root.T @ change @ root)).max() < _STALE:
-                return self._measured[1] + change
-        return self.measure_information()
+                return steadied(self._measured[1] + change, self.likelihood, self.point)
+        return steadied(self.measure_information(), self.likelihood, self.point)

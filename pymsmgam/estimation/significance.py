@@ -35,10 +35,15 @@ def variance_test(model: QuadraticModel, span: slice) -> float:
         information, score = information - between.T @ solved, score - solved.T @ target[~own]
     shape = sum(m / np.linalg.norm(m) for where, m, _ in penalties.blocks if where == span)
     precisions, directions = linalg.eigh(information, shape + 1e-12 * np.eye(len(score)))
-    kept = precisions > max(1e-9 * precisions[-1], 0)
+    return scores_test(precisions, (directions.T @ score) ** 2)
+
+
+def scores_test(precisions: Floats, squares: Floats) -> float:
+    """From the variances and the squares of independent scores."""
+    kept = precisions > max(1e-9 * precisions.max(), 0)
     if not kept.any():
         return 1.0
-    precisions, squares = precisions[kept], (directions.T @ score)[kept] ** 2
+    precisions, squares = precisions[kept], squares[kept]
     signal = precisions * _AIM * np.sqrt(2 / (precisions @ precisions))
     weights = signal / (1 + signal)
     return weighted_chi_square(weights, float(weights @ (squares / precisions)))

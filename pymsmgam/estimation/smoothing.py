@@ -8,11 +8,11 @@ fixed point by secant steps whose reach shrinks at each reversal.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from pymsmgam._types import Bools, Floats
-from pymsmgam.estimation.criteria import CRITERIA, Criterion
-from pymsmgam.estimation.likelihood import Likelihood, Point
+from pymsmgam.estimation.criteria import Criterion
+from pymsmgam.estimation.likelihood import Point
 from pymsmgam.estimation.scoring import TOLERANCE, Climber
 
 FIXED_POINT, CYCLE, GIVEN, UNSETTLED = "fixed point", "cycle", "given", "not settled"
@@ -52,7 +52,7 @@ def select(
         tolerance = max(TOLERANCE, 1e-5 * min(movement, 1.0) ** 2)
         reached = climber.maximise(likelihood.coordinates.penalties.total(sp), tolerance)
         point = climber.point
-        working = CRITERIA[criterion](likelihood, point)
+        working = climber.criterion(criterion)
         edf, slopes = working.edf(sp)
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
@@ -132,21 +132,3 @@ class _Secant:
         if move @ wish <= 0:
             self._slope, move = -np.eye(len(wish)), wish
         return np.clip(move, -self._reach, self._reach)
-
-
-def sp_ranges(likelihood: Likelihood, point: Point) -> Floats:
-    """The lowest, starting and highest log sp, set by edf so that units play no part."""
-    ranges = []
-    for span, matrix, rank in likelihood.coordinates.penalties.blocks:
-        information = point.outer[span, span]
-        floor = 1e-6 * max(information.diagonal().mean(), likelihood.unit)
-        stiffness = linalg.eigvalsh(matrix, information + floor * np.eye(len(matrix)))[-rank:]
-        stiffness = np.log(np.maximum(stiffness, 1e-14 * stiffness[-1]))
-        low, high = -stiffness[-1] - 7, -stiffness[0] + 12
-        start = optimize.brentq(_excess_edf, low, high, args=(stiffness, np.sqrt(rank / 2)))
-        ranges.append((low, start, high))
-    return np.array(ranges).T
-
-
-def _excess_edf(log_sp: float, stiffness: Floats, wanted: float) -> float:
-    return float((1 / (1 + np.exp(log_sp + stiffness))).sum() - wanted)

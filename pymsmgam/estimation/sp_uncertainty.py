@@ -19,6 +19,7 @@ from pymsmgam.estimation.likelihood import Point
 _MEAN_WIGGLE = 0.5  # of the exponential prior on the root mean square wiggle of a log rate
 _LOG_WIGGLES = np.linspace(-7, 4, 441)
 _MOST_SAMPLES, _FEWEST_SAMPLES = 64, 8
+_MANY, _SPARSE = 100, 5.0  # levels of a random effect, and events' worth of information in each
 _WORK = 5e9  # samples times the cube of the number of coefficients
 
 
@@ -70,13 +71,15 @@ class QuadraticModel:
         growth, floor = 1 + change * variances, np.minimum(sp / base, 1)[:, None]
         growth, prior_growth = np.maximum(growth, floor), np.maximum(1 + change * prior, floor)
         deviance = (np.log(growth / prior_growth) + fitted**2 * change / growth).sum(axis=1)
+        precisions = 1 / np.maximum(variances, 1e-300) - base
+        if j in penalties.identities and (rank >= _MANY or np.median(precisions) < _SPARSE):
+            deviance = expected_deviance(precisions, self.sp[j], sp)
         return np.log(sp), np.exp(log_wiggle), (deviance.min() - deviance) / 2
 
     def log_sp_at(self, j: int, roots: Floats) -> Floats:
         """Where the signed root of its likelihood-ratio statistic takes some values."""
         log_sp, _, loglik = self.profile(j)
-        signed = np.sign(np.arange(len(loglik)) - loglik.argmax()) * np.sqrt(-2 * loglik)
-        return np.interp(roots, np.maximum.accumulate(signed), log_sp, left=np.inf)
+        return at_signed_roots(log_sp, loglik, roots)
 
     def quantiles(self, j: int, shares: Floats) -> Floats:
         """Of one log sp, under the prior on its wiggle."""
@@ -103,3 +106,21 @@ class QuadraticModel:
         # Directions in which the average is below the variance at the estimate are left alone.
         values, vectors = linalg.eigh(metric @ (total / count - known) @ metric, metric)
         return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def expected_deviance(precisions: Floats, estimate: float, sp: Floats) -> Floats:
+    """Of a random effect's sp, if each level's squared score were what the estimate expects.
+
+    A level with few events is far from quadratic, so its own score misleads at other variances.
+    """
+    precisions = np.maximum(precisions, 0)
+    growths = (1 + precisions / own for own in sp)
+    return np.array([(np.log(own) + (1 + precisions / estimate) / own).sum() for own in growths])
+
+
+def at_signed_roots(log_sp: Floats, loglik: Floats, roots: Floats) -> Floats:
+    """``log_sp`` falls, so that the variance rises with the root."""
+    signed = np.sign(np.arange(len(loglik)) - loglik.argmax()) * np.sqrt(
+        2 * (loglik.max() - loglik)
+    )
+    return np.interp(roots, np.maximum.accumulate(signed), log_sp, left=np.inf)

@@ -1,13 +1,14 @@
 """`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, NoReturn
+from dataclasses import replace
+from typing import Literal, NoReturn, cast
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
-from pymsmgam.assembly.building import estimable_likelihood, likelihood_of
-from pymsmgam.assembly.features import require_estimable
+from pymsmgam.assembly.building import estimable_likelihood
 from pymsmgam.assembly.grid import cell_edges
+from pymsmgam.assembly.grouped import grouped_likelihood
 from pymsmgam.assembly.measurements import settled
 from pymsmgam.assembly.stays import check_stays
 from pymsmgam.assembly.timeline import Timeline, sample_for
@@ -20,6 +21,8 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import require_choice
 from pymsmgam.estimation.covariance import covariance
 from pymsmgam.estimation.estimate import MOST_STEPS, estimate
+from pymsmgam.estimation.grouped_covariance import grouped_covariance
+from pymsmgam.estimation.likelihood import Likelihood
 from pymsmgam.estimation.likelihoods.chunks import default_threads
 from pymsmgam.markov.exponential import METHODS
 from pymsmgam.model.settings import Method, Preset, checked_count, default_preset, given_sp
@@ -207,6 +210,10 @@ class Model:
             timeline = Timeline.of(specification, sample, edges)
             design = learn(specification, sample)
             check_stays(design, timeline)
+            if design.has_many_levels and preset is None:
+                how = replace(
+                    how, criterion=criterion or "marginal", information=information or "observed"
+                )
             given = given_sp(design, sp)
             settings = Settings(
                 given,
@@ -221,9 +228,11 @@ class Model:
                 starts,
             )
 
+            arrays = design, timeline, how.exact, method, threads
+            grouped = grouped_likelihood(*arrays, suits=clusters is None and not (given == 0).any())
             # No name holds the likelihood: a finer one may replace it, and both are large.
             found = estimate(
-                estimable_likelihood(design, timeline, how.exact, method, threads),
+                cast(Likelihood, grouped) or estimable_likelihood(*arrays),
                 given,
                 how.criterion,
                 max_iter,
@@ -231,7 +240,12 @@ class Model:
                 bar.update,
                 starts,
             )
-            spread = covariance(found, how.information, clusters, how.criterion == "marginal")
+            uncertain = how.criterion == "marginal"
+            spread = (
+                covariance(found, how.information, clusters, uncertain)
+                if grouped is None
+                else grouped_covariance(found, how.information, uncertain)
+            )
             record = make_record(design, settings, data, timeline, found, spread)
         caution(record, timeline, found, spread, clusters)
         return Fit(record, data)

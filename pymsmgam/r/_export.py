@@ -23,6 +23,7 @@ def export(fit: Fit, path: str | PathLike[str]) -> None:
     """
     record = fit._record
     design, labels = record.design, record.design.specification.predictors
+    design.require_dense("An export to R")
     content = {
         "coefficients": record.theta,
         "covariance": record.cov,

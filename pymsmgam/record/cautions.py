@@ -19,12 +19,14 @@ from pymsmgam.errors import (
 )
 from pymsmgam.estimation.covariance import Covariance
 from pymsmgam.estimation.estimate import Estimate
+from pymsmgam.estimation.likelihoods.chunks import Chunked
 from pymsmgam.estimation.likelihoods.histories import Histories
 from pymsmgam.estimation.likelihoods.observations import Kind
 from pymsmgam.record.contents import Record
 
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
+_INTERVALS_PER_LEVEL, _WILD_SD = 15, 5.0
 _ENOUGH_CLUSTERS = 20
 _ENOUGH_FIRST_ROWS = 20
 _BLAME_FREEZING = (
@@ -47,7 +49,7 @@ def rival_optimum(record: Record) -> str | None:
     unit = record.account.weighted_intervals / record.account.intervals
     if optima is None or len(optima) < 2 or optima[0, 1] - optima[1, 1] > _NEARLY_AS_GOOD * unit:
         return None
-    errors = np.sqrt(np.maximum(record.cov.diagonal(), 1e-300))
+    errors = np.sqrt(np.maximum(record.variances, 1e-300))
     most = np.argmax(np.abs(optima[1, 3:] - optima[0, 3:]) / errors)
     return (
         "The likelihood has a second maximum that is nearly as good: its penalised log-likelihood "
@@ -73,7 +75,7 @@ def caution(
             DataWarning,
         )
     _certain_start(timeline)
-    if record.design.specification.outcomes:
+    if record.design.specification.outcomes and isinstance(found.likelihood, Chunked):
         likelihood = cast(Histories, found.likelihood)
         chances = likelihood.decoded(
             likelihood.coordinates.to_gamma @ found.point.phi
@@ -114,8 +116,26 @@ def caution(
             "Refit with preset='accurate', or pass preset='paper' to keep this method knowingly.",
             ApproximationWarning,
         )
+    _random_effects_by_scores(record)
     if clusters is not None:
         _few_clusters(record, timeline, clusters)
+
+
+def _random_effects_by_scores(record: Record) -> None:
+    """M says little about a level with a handful of intervals, and UBRE can then run away."""
+    if record.settings.criterion == "marginal" or not np.isnan(record.settings.sp).any():
+        return
+    for place, sd in record.random_effects().items():
+        part = record.design.slots[place].part
+        sparse = record.account.intervals < _INTERVALS_PER_LEVEL * part.width
+        if sparse and (sd > _WILD_SD or record.settings.preset != "paper"):
+            warn(
+                f"{part.terms[0]} has few intervals for each level, where criterion="
+                f"{record.settings.criterion!r} misjudges a variance"
+                + f": its standard deviation has run away to {sd:.3g}" * (sd > _WILD_SD)
+                + ". Refit with preset='accurate'.",
+                ConvergenceWarning if sd > _WILD_SD else ApproximationWarning,
+            )
 
 
 def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:

@@ -7,6 +7,7 @@ from scipy import special
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.design.design import Design
+from pymsmgam.estimation.covariance import LevelSpread
 
 SD_ROOTS = np.linspace(-4, 4, 41)
 
@@ -93,6 +94,7 @@ class Record:
     at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
     # (random effects, SD_ROOTS): each standard deviation where its signed root statistic is that
     random_sd: Floats | None = None
+    levels: LevelSpread | None = None  # which `cov` then leaves out, and `spread` in part
 
     @property
     def all_sp(self) -> Floats:
@@ -134,12 +136,24 @@ class Record:
         if self.resampling is not None:
             return np.column_stack([self.theta, self.resampling.theta])
         noise = self.spread @ rng.standard_normal((count, self.spread.shape[1])).T
+        if self.levels is not None:
+            own = rng.standard_normal((*self.levels.index.shape, count))
+            noise[self.levels.index] += np.einsum("jkl,kld->jld", self.levels.roots, own)
         return np.column_stack([self.theta, self.theta[:, None] + noise])
+
+    @property
+    def variances(self) -> Floats:
+        if self.levels is None:
+            return self.cov.diagonal()
+        variances = (self.spread**2).sum(axis=1)
+        variances[self.levels.index] += (self.levels.roots**2).sum(axis=1)
+        return variances
 
     def linear(self, weights: Floats, span: slice | Ints, level: float) -> dict[str, Floats]:
         """Estimates, standard errors and limits for ``weights @ theta[span]``."""
         estimate = weights @ self.theta[span]
-        se = np.sqrt(np.maximum(((weights @ self.cov[span][:, span]) * weights).sum(axis=1), 0))
+        own = span if self.levels is None else self.levels.ordinary(span, len(self.theta))
+        se = np.sqrt(np.maximum(((weights @ self.cov[own][:, own]) * weights).sum(axis=1), 0))
         if self.resampling is None:
             half = -special.ndtri((1 - level) / 2) * se
             lower, upper = estimate - half, estimate + half

@@ -17,7 +17,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.estimation.algebra import qr_triangle
 from pymsmgam.estimation.covariance import Covariance
 from pymsmgam.estimation.estimate import Estimate
-from pymsmgam.estimation.significance import variance_test, wald_test
+from pymsmgam.estimation.significance import wald_test
 from pymsmgam.record.contents import SD_ROOTS, Account, Record, Search, Settings
 
 _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
@@ -42,6 +42,14 @@ def make_record(
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.rates)))
     frozen = settings.edges is None and not settings.exact and moving
+    cov, spread, levels = covariance.cov, covariance.spread, covariance.levels
+    if levels is not None and not design.has_many_levels:  # small enough to write out
+        ordinary, shared = np.setdiff1d(np.arange(design.size), levels.index), spread @ spread.T
+        shared[np.ix_(ordinary, ordinary)] = cov
+        shared[levels.index[:, None], levels.index] += np.einsum(
+            "ijl,kjl->ikl", levels.roots, levels.roots
+        )
+        cov, spread, levels = shared, np.hstack([spread, levels.root(design.size)]), None
     return Record(
         design=design,
         settings=settings,
@@ -56,8 +64,9 @@ def make_record(
             np.array(optima),
         ),
         theta=theta,
-        cov=covariance.cov,
-        spread=covariance.spread,
+        cov=cov,
+        spread=spread,
+        levels=levels,
         edf=covariance.edf,
         sp=sp,
         trend_priors=trends if len(trends) else None,
@@ -78,7 +87,7 @@ def _random_sd(design: Design, found: Estimate, covariance: Covariance) -> Itera
     for part in (slot.part for slot in design.smooths):
         if part.is_random and len(part.penalties) == 1:
             if found.chosen[first]:
-                sp = np.exp(covariance.inverses.quadratic.log_sp_at(first, SD_ROOTS))
+                sp = np.exp(covariance.variances.log_sp_at(first, SD_ROOTS))
                 yield np.array([part.standard_deviation(own) for own in sp])
             else:
                 yield np.full(len(SD_ROOTS), np.nan)
@@ -101,11 +110,10 @@ def _tests(design: Design, found: Estimate, covariance: Covariance) -> Iterator[
     for slot in design.smooths:
         span, count = slot.span, len(slot.part.penalties)
         if slot.part.fully_penalised and found.sp[first:][:count].all():
-            penalised = coordinates.penalties.blocks[first][0]
-            yield variance_test(covariance.inverses.quadratic, penalised)
+            yield covariance.variances.p_value(first)
         else:
             values, df = qr_triangle(coordinates.theta_to_gamma[:, span]), covariance.test_df[span]
-            yield wald_test(values, theta[span], covariance.cov[span, span], float(df.sum()))
+            yield wald_test(values, theta[span], covariance.of(span), float(df.sum()))
         first += count
 
 

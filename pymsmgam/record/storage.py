@@ -23,12 +23,19 @@ from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.design.parts import Part
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, PymsmgamError, warn
+from pymsmgam.estimation.covariance import LevelSpread
 from pymsmgam.record.contents import Account, Record, Resampling, Search, Settings
 
 FORMAT, VERSION = "pymsmgam-fit", 2
 MAX_BYTES = 512 * 2**20
 _DTYPES = {"f": "float64", "i": "int32", "b": "bool"}
-_SECTIONS = {"settings": Settings, "account": Account, "search": Search, "resampling": Resampling}
+_SECTIONS = {
+    "settings": Settings,
+    "account": Account,
+    "search": Search,
+    "resampling": Resampling,
+    "levels": LevelSpread,
+}
 
 
 def save(record: Record, path: str | PathLike[str]) -> None:
@@ -97,7 +104,7 @@ def load(path: str | PathLike[str]) -> Record:
         if document["version"] == 1:
             _from_version_1(content)
         sections = {
-            name: content[name] and kind(**content[name]) for name, kind in _SECTIONS.items()
+            name: content.get(name) and kind(**content[name]) for name, kind in _SECTIONS.items()
         }
         design = _design(**content["design"])
         record = Record(
@@ -229,7 +236,10 @@ def _check(record: Record) -> None:
     shapes = [
         (record.theta.shape, (size,)),
         (record.edf.shape, (size,)),
-        (record.cov.shape, (size, size)),
+        (
+            record.cov.shape,
+            (size - (0 if record.levels is None else record.levels.index.size),) * 2,
+        ),
         (record.spread.shape[0], size),
         (record.sp.shape, (penalties,)),
         (record.smooth_p.shape, (len(design.smooths),)),

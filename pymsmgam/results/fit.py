@@ -118,8 +118,9 @@ class Fit(PredictionMethods, CheckMethods):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of `params`."""
-        names = self._record.design.names
+        """The covariance of `params`. Past 3,000 coefficients, a random effect's are left out."""
+        names, levels = pd.Index(self._record.design.names), self._record.levels
+        names = names if levels is None else names.delete(levels.index.ravel())
         return pd.DataFrame(self._record.cov, names, names, copy=True)
 
     @property

@@ -38,6 +38,7 @@ class DesignMatrices:
 
 
 def labelled(design: Design, columns: dict[str, Floats]) -> DesignMatrices:
+    design.require_dense("The design and penalty matrices")
     labels, notes, n = design.specification.predictors, Notes(), len(columns[design.time])
     matrices = checked_matrices(design, design.parts_of(range(len(labels))), columns, notes)
     notes.give()

@@ -95,6 +95,17 @@ def smooth_curve(
     record: Record, transition: str, term: str, points: int, level: float
 ) -> pd.DataFrame:
     design, slot = record.design, _find_smooth(record.design, transition, term)
+    if slot.part.codes is not None:
+        (name,), estimate = slot.part.variables, record.theta[slot.span]
+        se = np.sqrt(record.variances[slot.span])
+        half = special.ndtri((1 + level) / 2) * se
+        values = {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - half,
+            "upper": estimate + half,
+        }
+        return pd.DataFrame({name: design.variables[name].labels(slot.part.codes)} | values)
     part = slot.part.without_by()
     axes = [_axis(design, part, name, points) for name in part.variables]
     grids = np.meshgrid(*axes, indexing="ij")

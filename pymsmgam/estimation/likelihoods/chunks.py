@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -121,6 +121,10 @@ class Chunked(ABC):
         values = [self.by_interval(to_gamma @ nearest(own)).sum() for own in self.starts.crude]
         rounded = np.round(np.nan_to_num(values, nan=-np.inf, neginf=-1e200) / self.unit, 3)
         return [self.starts.crude[k] for k in np.unique(-rounded, return_index=True)[1]]
+
+    def summed(self, work: Callable[[Chunk, Floats], list[Floats]]) -> list[Floats]:
+        """Some arrays, each summed over the chunks with their weights."""
+        return reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], self._map(work))
 
     def by_interval(self, gamma: Floats) -> Floats:
         """Each interval's weighted log-likelihood, given the rows before."""

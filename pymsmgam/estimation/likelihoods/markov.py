@@ -8,7 +8,6 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.estimation.coordinates import Coordinates
-from pymsmgam.estimation.likelihood import Likelihood
 from pymsmgam.estimation.likelihoods.chunks import Chunk, Chunked, batches
 from pymsmgam.estimation.likelihoods.decoding import Decoded, decode
 from pymsmgam.estimation.likelihoods.forward_algorithm import HiddenStates
@@ -40,7 +39,8 @@ class MarkovLikelihood(Chunked):
     def starts(self) -> Starts:  # type: ignore[override]
         return Starts.of(self.seen, self.rates, self.emitted)
 
-    def refined(self, phi: Floats) -> tuple[Likelihood, float]:
+    def refined(self, phi: Floats, shift: Floats | float = 0.0) -> tuple["MarkovLikelihood", float]:
+        """``shift`` is added to the log rates of each interval."""
         return self, 0.0
 
     def accurate_at(self, theta: Floats) -> "MarkovLikelihood":
