@@ -88,10 +88,10 @@ msm_hidden_fit <- function(model, start, nearby) {
   if (2 * sum(moves) != ncol(nearby)) {
     refuse("model", "msm cannot fix or share these outcomes' parameters. Pass refit=False.")
   }
-  fit <- call_msm(
+  fit <- explaining("model", "msm cannot refit these outcomes, so pass refit=False", call_msm(
     model, start, fixedpars = if (!all(moves)) which(!moves), use.deriv = FALSE,
     control = list(fnscale = max(abs(here$minus2loglik), 1), reltol = 1e-14, maxit = 10000)
-  )
+  ))
   free <- distinct[moves]
   list(
     deviance = fit$minus2loglik, change = unname(fit$opt$par - table$allinits[free]),

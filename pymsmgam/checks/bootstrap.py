@@ -17,6 +17,7 @@ from pymsmgam.estimation.likelihood import Likelihood
 from pymsmgam.record.contents import Record, Resampling, Settings
 
 _REFITS_PER_TASK = 4
+_SLACK = 300  # settles a refit's edf to 0.003, far within the spread between refits
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ class _Job:
         likelihood, settings = self.likelihood.resampled(drawn[self.clusters]), self.settings
         start = likelihood.coordinates.phi_of(self.theta)
         try:
-            found = estimate(likelihood, settings.sp, settings.criterion, settings.max_iter, start)
+            found = estimate(
+                likelihood, settings.sp, settings.criterion, settings.max_iter, start, slack=_SLACK
+            )
         except (ModelError, np.linalg.LinAlgError) as error:
             return str(error)
         if not found.converged:

@@ -23,6 +23,7 @@ from pymsmgam.markov.graph import push
 from pymsmgam.prediction.quantities import checked_times
 
 _STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
+_SLACK = 1e4  # a refit comes within a hundredth of a standard error
 _ENOUGH_TO_TELL = 10
 
 
@@ -73,9 +74,12 @@ def check_counts(
     labels = (*context.record.design.specification.states, *context.sample.censored)
     observed, expected = _counts(context, cuts, labels, generator)
     statistic, simulated = _statistic(observed, expected), []
+    design = replace(context.record.design, tabulated=True)
+    context = Context(replace(context.record, design=design), context.sample)
+    visits = _visits(context, cuts)
     with progress_bar(progress, "Simulating", "replicates", replicates) as bar:
         for _ in range(replicates):
-            schedule, source = _visits(context, cuts).completed(generator)
+            schedule, source = visits.completed(generator)
             if refitted := _refit(
                 Context(
                     context.record, simulated_sample(context, schedule, source, labels, generator)
@@ -167,7 +171,9 @@ def _refit(context: Context) -> Context | None:
     try:
         likelihood, settings = context.likelihood, record.settings
         start = likelihood.coordinates.phi_of(record.theta)
-        found = estimate(likelihood, record.all_sp, settings.criterion, settings.max_iter, start)
+        found = estimate(
+            likelihood, record.all_sp, settings.criterion, settings.max_iter, start, slack=_SLACK
+        )
     except (PymsmgamError, CollinearError, np.linalg.LinAlgError):
         return None
     refitted = replace(record, theta=likelihood.coordinates.to_theta @ found.point.phi)

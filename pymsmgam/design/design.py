@@ -45,6 +45,7 @@ class Design:
     time: str
     variables: dict[str, Variable]
     ranges: dict[str, tuple[float, float]]  # of the numeric variables
+    tabulated: bool = False  # `evaluate` may `interpolate`, as it will be called very often
 
     @cached_property
     def slots(self) -> tuple[Slot, ...]:
@@ -149,6 +150,8 @@ class Design:
         return list(dict.fromkeys(slot.part for slot in self.slots_of(predictors)))
 
     def evaluate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
+        if self.tabulated:
+            return self.interpolate(parts, columns, n)
         return {part: part.matrix(columns, self.variables, n) for part in parts}
 
     def interpolate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
@@ -195,7 +198,8 @@ class Design:
         if (
             not smooth
             or len(part.variables) > 1
-            or (n < _WORTH_A_TABLE and part not in self._tables)
+            or part.codes is not None
+            or (n < _WORTH_A_TABLE and not self.tabulated and part not in self._tables)
         ):
             return part.matrix(columns, self.variables, n)
         (name,) = part.variables

@@ -13,7 +13,7 @@ from pymsmgam._types import Bools, Floats, Ints, Plain
 from pymsmgam.data.columns import Variable, distinct_rows
 from pymsmgam.errors import DataError
 
-_ROWS_PER_CALL = 50_000
+_ROWS_PER_CALL, _FEW_ROWS = 50_000, 500
 _JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
 _SINGULAR = re.compile(r"\b(log|log2|log10|sqrt)\(|\^\s*(?![0-9]+\b(?!\.))|/\s*(?![0-9. ])")
 _SHIFTED = re.compile(r"\blog\((\w+ \+ [0-9.e-]+|[0-9.e-]+ \+ \w+)\)")
@@ -114,6 +114,24 @@ class Part:
                 Floats, Indicators.among(self.codes, columns[self.variables[0]], self.terms[0])
             ), None
         chosen, index = distinct_rows((columns[name] for name in self.variables), n)
+        few = len(chosen) <= _FEW_ROWS
+        key = b"".join(columns[name][chosen].tobytes() for name in self.variables) if few else b""
+        if (known := self._recent.get(key)) is None:
+            known = self._from_r(columns, variables, chosen)
+            if few:
+                self._recent.clear()
+                self._recent[key] = known
+        x, offset = known
+        return x.take(index, axis=1), None if offset is None else offset[index]
+
+    @cached_property
+    def _recent(self) -> dict[bytes, tuple[Floats, Floats | None]]:
+        """The last few rows asked for: refits and batches of draws ask for the same ones again."""
+        return {}
+
+    def _from_r(
+        self, columns: Mapping[str, Floats], variables: Mapping[str, Variable], chosen: Ints
+    ) -> tuple[Floats, Floats | None]:
         x = np.empty((self.width, len(chosen)))
         offset = np.empty(len(chosen)) if self.has_offset else None
         for start in range(0, len(chosen), _ROWS_PER_CALL):
@@ -123,7 +141,7 @@ class Part:
             x[:, piece] = found["x"].T
             if offset is not None:
                 offset[piece] = 0 if found["offset"] is None else found["offset"]
-        return x.take(index, axis=1), None if offset is None else offset[index]
+        return x, offset
 
     def not_finite(self, x: Floats, offset: Floats | None) -> tuple[str, Bools] | None:
         """The first term of a `matrix` that is not finite, and the rows where it is not."""

@@ -12,7 +12,7 @@ from pymsmgam.estimation.grouped import GroupedClimber, GroupedCoordinates
 from pymsmgam.estimation.likelihood import Likelihood, Point
 from pymsmgam.estimation.marginal import TREND_SD, select_marginal, weak_trends
 from pymsmgam.estimation.optima import Optimum, same_optimum, search_optima
-from pymsmgam.estimation.scoring import ACCEPTABLE, Climber
+from pymsmgam.estimation.scoring import ACCEPTABLE, TOLERANCE, Climber
 from pymsmgam.estimation.smoothing import GIVEN, UNSETTLED, Round, select
 
 MOST_STEPS = 500
@@ -59,13 +59,17 @@ def estimate(
     start: Floats | None = None,
     tick: Callable[[], object] = lambda: None,
     starts: int | None = 1,
+    slack: float = 1.0,
 ) -> Estimate:
-    """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN."""
+    """Maximise the penalised likelihood, choosing the smoothing parameters that are NaN.
+
+    ``slack`` loosens the tolerances, for one refit among many.
+    """
     grouped = isinstance(likelihood.coordinates, GroupedCoordinates)
     climber_at = partial(GroupedClimber if grouped else Climber, most_steps=most_steps, tick=tick)
     best = Optimum(climber_at(likelihood, _first_point(likelihood, start)))
     del likelihood  # a finer one may replace it, and both are large
-    selection = _Selection(best.climber, sp, criterion)
+    selection = _Selection(best.climber, sp, criterion, slack)
     selection.run(best.climber)
     if best.climber.relabel():
         selection.run(best.climber)
@@ -87,7 +91,7 @@ def estimate(
         error = _polish(best.climber, selection)
 
     climber, penalty = best.climber, selection.penalty
-    maximised = climber.maximise(penalty)
+    maximised = climber.maximise(penalty, TOLERANCE * slack**2)
     maxima = [
         Maximum(
             own.climber.point.phi,
@@ -115,7 +119,8 @@ def estimate(
 class _Selection:
     """The smoothing parameters so far. Each further run starts from them."""
 
-    def __init__(self, climber: Climber, given: Floats, criterion: str) -> None:
+    def __init__(self, climber: Climber, given: Floats, criterion: str, slack: float) -> None:
+        self._slack = slack
         self._penalties, self._criterion = climber.likelihood.coordinates.penalties, criterion
         if criterion == "marginal":
             given = np.pad(
@@ -143,7 +148,7 @@ class _Selection:
 
     def _choose(self, climber: Climber) -> None:
         if not self.chosen.any():
-            climber.maximise(self.penalty)
+            climber.maximise(self.penalty, TOLERANCE * self._slack**2)
             return
         first = (
             np.log(self.sp[self.chosen])
@@ -153,7 +158,7 @@ class _Selection:
         if self._criterion == "marginal":
             found = select_marginal(climber, self._given, self._range, first)
         else:
-            found = select(climber, self._given, self._criterion, self._range, first)
+            found = select(climber, self._given, self._criterion, self._range, first, self._slack)
         self.sp, self.outcome, self.rounds = found[0], found[1], self.rounds + found[2]
 
 

@@ -19,6 +19,7 @@ FIXED_POINT, CYCLE, GIVEN, UNSETTLED = "fixed point", "cycle", "given", "not set
 _MOST_ROUNDS = 100
 _STALLED_ROUNDS = 20
 _SEARCH = 2.0  # how far in log sp one search looks
+_FLAT = 1e-7  # gradient at which one search stops
 _SETTLED = 1e-5  # change in edf that a further round would make
 
 
@@ -35,11 +36,12 @@ class Round:
 
 
 def select(
-    climber: Climber, given: Floats, criterion: str, ranges: Floats, log_sp: Floats
+    climber: Climber, given: Floats, criterion: str, ranges: Floats, log_sp: Floats, slack: float
 ) -> tuple[Floats, str, list[Round]]:
     """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds.
 
     ``ranges`` are those of `sp_ranges`, and ``log_sp`` is where the search begins.
+    ``slack`` multiplies the tolerances.
     """
     likelihood, free = climber.likelihood, np.isnan(given)
     low, _, high = ranges[:, np.flatnonzero(free)]
@@ -56,10 +58,10 @@ def select(
         edf, slopes = working.edf(sp)
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
-        wish = search(working, sp, free, log_sp, *near) - log_sp
+        wish = search(working, sp, free, log_sp, *near, _FLAT * slack) - log_sp
         movement = float(np.abs(wish * slopes[np.flatnonzero(free)]).max())
         rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, climber.steps))
-        if movement < _SETTLED and reached:
+        if movement < _SETTLED * slack and reached:
             return sp, FIXED_POINT, rounds
         if reached and score < best[0]:
             best = (score, sp.copy(), point)
@@ -79,7 +81,7 @@ def search(
     start: Floats,
     low: Floats,
     high: Floats,
-    flat: float = 1e-7,
+    flat: float,
 ) -> Floats:
     """The best log sp within bounds, to a gradient below ``flat``."""
     trial = sp.copy()

@@ -135,6 +135,27 @@ class Triangular(_Spectral):
                 size[i, j] += np.abs(term)
         return p, size
 
+    @property
+    def ill_conditioned(self) -> Ints:
+        return np.flatnonzero(~self._conditioned)
+
+    def function(self, decay: Floats | None = None) -> Floats:
+        """P; or, with a ``decay``, the mean of exp(u (Qt - decay I)) over u in (0, 1).
+
+        Errors are about 1e-12, not relative to each entry; and any size where `ill_conditioned`.
+        """
+        values: list[Entry] = self._decay
+        if decay is not None:
+            values = list(np.expm1(total := -np.maximum(self._exits + decay, 1e-300)) / total)
+        result = np.zeros((self._graph.n_states, *self._exits.shape))
+        with np.errstate(all="ignore"):
+            for (i, j), between in self._paths.items():
+                terms = (
+                    (_dot([(self._right[i, k], self._left[k, j])]), values[k]) for k in between
+                )
+                np.maximum(_dot(terms), 0, out=result[i, j])
+        return result
+
     def _sensitivity(self, before: Floats, after: Floats) -> tuple[Floats, Floats, Floats]:
         graph, paths, right, left = self._graph, self._paths, self._right, self._left
         states = range(graph.n_states)

@@ -60,6 +60,11 @@ class Graph:
     def acyclic(self) -> bool:
         return int((self.reach & self.reach.T).sum()) == self.n_states
 
+    @cached_property
+    def triples(self) -> list[list[int]]:
+        """Each (i, k, j) such that k can follow i, and j can follow k."""
+        return np.argwhere(self.reach[:, :, None] & self.reach).tolist()
+
     def keeping(self, kept: Bools) -> "Graph":
         """The same states with only some of the edges."""
         return Graph(self.n_states, tuple(e for e, k in zip(self.edges, kept, strict=True) if k))

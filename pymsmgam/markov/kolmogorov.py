@@ -2,7 +2,7 @@
 
 Each step of a fourth-order Magnus scheme is two exponentials of constant generators. The result
 is a proper transition matrix however large the rates are, which matters for extreme draws. The
-mesh is adapted to the estimate, then used for every draw.
+estimate and the draws each get a mesh adapted to them.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +13,7 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.markov import limits
+from pymsmgam.markov.eigen import Triangular
 from pymsmgam.markov.exponential import propagator
 from pymsmgam.markov.graph import Graph, identities, multiply
 from pymsmgam.markov.integral import with_integral
@@ -24,9 +25,12 @@ follows those of the edges."""
 
 MOST_STEPS = 50_000
 _TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
+_DRAWS_TOLERANCE = 3e-5  # a bound on a sum of errors, far below a limit's Monte Carlo error
+_TYPICAL = 0.75  # the quantile of the draws' errors that sets their steps
+_LEAST_LEFT = 1e-6  # counted as still alive, so that tiny probabilities keep some digits
 _MOST_ROUNDS = 200
 _MOST_EXPOSURE = 1e12
-_BLOCK = 16384
+_BLOCK, _WIDE = 16384, 400
 _MAGNUS = np.array([[3.0, 4.0, -1.0], [-1.0, 4.0, 3.0]]) / 6
 
 
@@ -60,6 +64,7 @@ class Equations:
     graph: Graph
     output: Output
     discount: float = 0.0
+    for_draws: bool = False  # whose tiny probabilities need no relative accuracy
 
     def steps(self, mesh: Mesh, rates: Rates, batch: int) -> Iterator[tuple[Floats, Floats]]:
         """Each step's P and output, in blocks of shape (states, states, steps, batch)."""
@@ -68,9 +73,7 @@ class Equations:
             own = slice(first, first + size)
             at_nodes = rates(mesh.nodes[own].ravel()).reshape(-1, *mesh.nodes[own].shape, batch)
             length = np.repeat((mesh.right - mesh.left)[own] / len(mesh.mix), batch)
-            mixed = np.einsum("hm,ksmb->hksb", mesh.mix, at_nodes).reshape(
-                len(mesh.mix), -1, len(length)
-            )
+            mixed = np.moveaxis(mesh.mix @ at_nodes, 2, 0).reshape(len(mesh.mix), -1, len(length))
             first_slab, *others = (self._slab(slab * length, length) for slab in mixed)
             for slab in others:
                 first_slab = self.join(first_slab, slab)
@@ -80,8 +83,18 @@ class Equations:
     def join(
         self, first: tuple[Floats, Floats], then: tuple[Floats, Floats]
     ) -> tuple[Floats, Floats]:
-        p = multiply(first[0], then[0])
-        return p, p if self.output == "probability" else first[1] + multiply(first[0], then[1])
+        p = self._product(first[0], then[0])
+        return p, p if self.output == "probability" else first[1] + self._product(first[0], then[1])
+
+    def _product(self, p: Floats, right: Floats) -> Floats:
+        """For a wide batch without cycles, it pays to skip the entries that must be zero."""
+        graph = self.graph
+        if not graph.acyclic or p.shape[2] < _WIDE * graph.n_states:
+            return multiply(p, right)
+        product = np.zeros_like(right)
+        for i, k, j in graph.triples:
+            product[i, j] += p[i, k] * right[k, j]
+        return product
 
     def solve(self, mesh: Mesh, rates: Rates, batch: int, ends: Floats) -> tuple[Floats, Floats]:
         """The output at each end, of shape (ends, states, states, batch), and P likewise."""
@@ -116,15 +129,23 @@ class Equations:
         return total
 
     def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Mesh, bool]:
-        """Divide steps until halving them changes nothing; also say whether that was achieved."""
+        """Divide steps until halving them changes nothing; also say whether that was achieved.
+
+        An error counts by the chance that anyone is left to suffer it.
+        """
         left, right, span = edges[:-1], edges[1:], edges[-1] - edges[0]
         kept: list[Floats] = [edges]
+        first, tolerance = edges, _DRAWS_TOLERANCE if self.for_draws else _TOLERANCE
+        alive: Floats | None = None
         for _ in range(_MOST_ROUNDS):
             middle = (left + right) / 2
-            allowed = _TOLERANCE * np.maximum((right - left) / span, 2e-3)
-            excess = self._halving_error(left, right, span, rates, batch) / allowed
+            errors, p = self._halving_error(left, right, span, rates, batch)
+            alive = self._still_moving(p) if alive is None else alive
+            errors *= alive[np.searchsorted(first, left, side="right") - 1]
+            error = np.quantile(errors, _TYPICAL, axis=1) if self.for_draws else errors.max(axis=1)
+            excess = error / (tolerance * np.maximum((right - left) / span, 2e-3))
             rough = (excess > 1) & (right - left > 64 * np.spacing(np.abs(middle)))
-            kept += [left, middle[~rough]]
+            kept += [left] if self.for_draws else [left, middle[~rough]]
             if not rough.any() or sum(map(len, kept)) > MOST_STEPS:
                 break
             # The error falls with the fourth power of the step.
@@ -139,7 +160,8 @@ class Equations:
 
     def _halving_error(
         self, left: Floats, right: Floats, span: float, rates: Rates, batch: int
-    ) -> Floats:
+    ) -> tuple[Floats, Floats]:
+        """Of shape (steps, batch); and each step's P."""
         middle = (left + right) / 2
         trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
         known = np.unique(trial.nodes)
@@ -154,16 +176,43 @@ class Equations:
         if self.output == "reward":
             scale = 10 / (span * max(np.abs(values[len(self.graph.edges) :]).mean(), 1e-300))
         error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
-        return error.reshape(-1, len(left), batch).max(axis=(0, 2))
+        shape = self.graph.n_states, self.graph.n_states, len(left), batch
+        return error.reshape(shape).max(axis=(0, 1)), halved[0].reshape(shape)
+
+    def _still_moving(self, p: Floats) -> Floats:
+        """As each step begins, the largest chance of not yet being absorbed: (steps, batch)."""
+        reached, alive = identities(len(p), p.shape[3]), np.empty(p.shape[2:])
+        for step, row in enumerate(alive):
+            row[:] = reached[:, ~self.graph.absorbing].sum(axis=1).max(axis=0)
+            reached = multiply(reached, p[:, :, step])
+        return np.maximum(alive, 0 if self.for_draws else _LEAST_LEFT)
 
     def _slab(self, amounts: Floats, length: Floats) -> tuple[Floats, Floats]:
         exposure, earned = np.split(amounts, [len(self.graph.edges)])
         exposure = np.clip(exposure, 0, _MOST_EXPOSURE)
-        if self.output == "probability":
-            p = propagator(self.graph, exposure, np.ones(len(length))).matrices()
+        decay = None if self.output == "probability" else self.discount * length
+        p, mean = self._exponentials(exposure, decay, self.for_draws and self.graph.acyclic)
+        return p, p if decay is None else self._gained(mean, length, exposure, earned)
+
+    def _exponentials(
+        self, exposure: Floats, decay: Floats | None, spectral: bool
+    ) -> tuple[Floats, Floats]:
+        """Eigenvalues cost the same however stiff the rates are, while a series does not."""
+        if not spectral and decay is not None:
+            return with_integral(self.graph, exposure, decay)
+        if not spectral:
+            p = propagator(self.graph, exposure, np.ones(exposure.shape[1])).matrices()
             return p, p
-        p, mean = with_integral(self.graph, exposure, self.discount * length)
-        return p, self._gained(mean, length, exposure, earned)
+        triangular = Triangular(self.graph, exposure)
+        p = mean = triangular.function()
+        if decay is not None:
+            p, mean = p * np.exp(-decay), triangular.function(decay)
+        if len(own := triangular.ill_conditioned):
+            found = self._exponentials(
+                exposure[:, own], None if decay is None else decay[own], False
+            )
+            p[:, :, own], mean[:, :, own] = found
+        return p, mean
 
     def _gained(self, spent: Floats, time: Floats | float, moves: Floats, earned: Floats) -> Floats:
         """The output, given what each unit of ``spent`` brings of time, moves and rewards."""

@@ -25,7 +25,14 @@ from pymsmgam.estimation.grouped_covariance import grouped_covariance
 from pymsmgam.estimation.likelihood import Likelihood
 from pymsmgam.estimation.likelihoods.chunks import default_threads
 from pymsmgam.markov.exponential import METHODS
-from pymsmgam.model.settings import Method, Preset, checked_count, default_preset, given_sp
+from pymsmgam.model.settings import (
+    Method,
+    Preset,
+    checked_count,
+    default_preset,
+    given_sp,
+    suits_blocks,
+)
 from pymsmgam.record.cautions import caution
 from pymsmgam.record.contents import Settings
 from pymsmgam.record.from_estimate import make_record
@@ -229,7 +236,7 @@ class Model:
             )
 
             arrays = design, timeline, how.exact, method, threads
-            grouped = grouped_likelihood(*arrays, suits=clusters is None and not (given == 0).any())
+            grouped = grouped_likelihood(*arrays, suits=suits_blocks(design, settings))
             # No name holds the likelihood: a finer one may replace it, and both are large.
             found = estimate(
                 cast(Likelihood, grouped) or estimable_likelihood(*arrays),

@@ -12,8 +12,10 @@ from pymsmgam._types import Floats, Times
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing, require_choice
+from pymsmgam.record.contents import Settings
 from pymsmgam.results.tables import penalty_names
 
+_QUICK_WHEN_DENSE = 600  # coefficients
 _LARGEST_SP = 1e100
 
 
@@ -73,6 +75,20 @@ PRESETS = {
     "paper": Method(None, "ubre", "outer"),
     "accurate": Method("exact", "marginal", "observed"),
 }
+
+
+def suits_blocks(design: Design, settings: Settings) -> bool:
+    """Whether a random effect of many levels may be fitted by its block structure.
+
+    UBRE often cycles on such a term, and its answer then depends on the route. So it keeps the
+    dense one for as long as that is quick.
+    """
+    quick = settings.criterion == "ubre" and design.size <= _QUICK_WHEN_DENSE
+    return (
+        settings.cluster is None
+        and not (settings.sp == 0).any()
+        and (design.has_many_levels or not quick)
+    )
 
 
 def checked_count(name: str, count: object) -> int:

@@ -82,6 +82,11 @@ class Batch:
     def estimate(self) -> "Batch":
         return self if self.shape[1] == 1 else replace(self, coefficients=self.coefficients[:, :1])
 
+    def sample(self, profiles: int, draws: int) -> "Batch":
+        """At most so many of each, without the estimate."""
+        rows = np.unique(np.linspace(0, self.shape[0] - 1, profiles).astype(np.intp))
+        return Batch(self.profiles.take(rows), self.coefficients[:, 1 : 1 + draws], self.notes)
+
     @property
     def varying(self) -> bool:
         """Whether the rates change with time."""
@@ -91,12 +96,12 @@ class Batch:
         self, which: Sequence[int], times: Floats, stays: Floats | None = None
     ) -> Floats:
         """Of shape (predictors, times, profiles, draws). Stays replace the profiles' own."""
-        return self.prepared(which, times, stays)(np.arange(len(times)))
+        return self.prepared(which, times, stays)(np.arange(len(times)), slice(None))
 
     def prepared(
         self, which: Sequence[int], times: Floats, stays: Floats | None = None
-    ) -> Callable[[Ints], Floats]:
-        """`predictors` at any chosen few of these times, whose bases R evaluates in one go.
+    ) -> Callable[[Ints, slice], Floats]:
+        """`predictors` for any few draws and of these times, whose bases R evaluates in one go.
 
         Each part is evaluated only as often as it differs: by profile, by time, or by both.
         """
@@ -115,12 +120,13 @@ class Batch:
             for own in ((common, times, stays, 1), (mixed, times, stays, count))
         )
 
-        def predictors(chosen: Ints) -> Floats:
-            values = design.predict(which, _take(by_time, chosen), self.coefficients, len(chosen))
-            values = values[:, :, None] + self._held[key][:, None]
+        def predictors(chosen: Ints, draws: slice) -> Floats:
+            coefficients = self.coefficients[:, draws]
+            values = design.predict(which, _take(by_time, chosen), coefficients, len(chosen))
+            values = values[:, :, None] + self._held[key][:, None, :, draws]
             if mixed:
                 rows = (chosen[:, None] * count + np.arange(count)).ravel()
-                own = design.predict(which, _take(by_both, rows), self.coefficients, len(rows))
+                own = design.predict(which, _take(by_both, rows), coefficients, len(rows))
                 values += own.reshape(values.shape)
             return values
 

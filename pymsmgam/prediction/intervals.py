@@ -18,7 +18,6 @@ from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.prediction.random_effects import NewGroup, Terms
 from pymsmgam.record.contents import Record
 
-_BATCH = 8192  # profiles times draws solved together
 _MOST_PROFILES = 512
 _MOST_ENTRIES = 5_000_000
 _HUGE = 1e300
@@ -128,13 +127,14 @@ class _Sampler:
     ) -> None:
         self._at_risk, self._quantity, self._group = record.at_risk, quantity, group
         self._coefficients, self.notes = record.draws(draws, rng), Notes()
+        self._pairs = len(record.design.specification.states) ** 2  # that a solver holds
         self._mixture = group.mixture(self._coefficients, rng)
 
     def batches(self, count: int) -> list[slice]:
         quantity, draws = self._quantity, self._coefficients.shape[1]
-        cells = len(next(iter(quantity.cells.values())))
+        cells = max(len(next(iter(quantity.cells.values()))), self._pairs)
         entries = draws * cells * (1 if quantity.times is None else len(quantity.times))
-        size = int(np.clip(min(_BATCH // draws, _MOST_ENTRIES // entries), 1, _MOST_PROFILES))
+        size = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_PROFILES))
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def values(self, profiles: Profiles) -> Floats:

@@ -1,52 +1,97 @@
 """Feeding a Markov model's rates to the forward equations."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.errors import ConvergenceWarning, DataError
-from pymsmgam.markov.kolmogorov import MOST_STEPS, Mesh, Rates
+from pymsmgam.markov.kolmogorov import MOST_STEPS, Equations, Mesh, Rates
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.problem import Problem
 
 _STEPS_ACROSS_DATA = 12
+_STEPS_BEYOND = 12  # across the horizon, if that leaves the data
+_PILOT = 4, 24  # profiles and draws, on which the draws' mesh is chosen
+_COLUMNS_AT_ONCE = 8192  # profiles times draws
 
 
 def solve(problem: Problem) -> Floats:
-    batch, mesh = problem.batch, _mesh(problem)
-    times = np.append(mesh.nodes.ravel(), [problem.hold][: int(problem.endless.any())])
-    results = _results(problem, mesh, _rates(problem, batch, times), batch.size, noting=True)
-    results = results.reshape(*results.shape[:3], *batch.shape)
+    batch, states = problem.batch, problem.graph.n_states
+    results = np.empty((len(problem.horizon.ends), states, states, *batch.shape))
+    results[..., 0], before_hold = _estimate(problem)
+    if batch.shape[1] == 1:
+        return results
+
+    equations = replace(problem.equations, for_draws=True)
+    mesh = _mesh(problem, equations, batch.sample(*_PILOT))
+    rates_of, size = (
+        _rates(problem, batch, _times(problem, mesh)),
+        max(_COLUMNS_AT_ONCE // batch.shape[0], 1),
+    )
+    so_far = np.zeros(results.shape[1:] if problem.endless.any() else 0)
+    for first in range(1, batch.shape[1], size):
+        own = slice(first, first + size)
+        shape = results[..., own].shape
+        found = _results(
+            problem, equations, mesh, partial(rates_of, draws=own), shape[3] * shape[4]
+        )
+        results[..., own] = found[0].reshape(shape)
+        if problem.endless.any():
+            so_far[..., own] = found[2].reshape(shape[1:])
+    if problem.endless.any():
+        so_far[..., 0] = before_hold
+        total = results[problem.endless][0]
+        extrapolation.note_wild_limits(
+            problem, *(x.reshape(states, states, -1) for x in (so_far, total))
+        )
+    return results
+
+
+def _estimate(problem: Problem) -> tuple[Floats, Floats]:
+    """The answer, and the part of an endless one that comes before the hold."""
+    batch, equations = problem.batch.estimate, problem.equations
+    mesh = _mesh(problem, equations, batch)
+    rates = _rates(problem, batch, times := _times(problem, mesh))
+    results, p, so_far = _results(problem, equations, mesh, rates, batch.size)
+    if problem.endless.any() and problem.varying and (count := int(problem.kept.sum())):
+        faster = rates(np.array([problem.hold]))[:, 0]
+        faster[:count] *= extrapolation.tail_factors(count)
+        if extrapolation.tail_matters(
+            results[problem.endless][0], equations.for_ever(p, so_far, faster)
+        ):
+            extrapolation.note_tail(problem, f"{batch.design.time} = {problem.hold:g}")
 
     def changed(factors: extrapolation.Multiplier) -> Floats:
-        rates = _rates(problem, batch.estimate, times, factors)
-        return _results(problem, mesh, rates, batch.shape[0], noting=False)
+        return _results(problem, equations, mesh, partial(rates, factors=factors), batch.size)[0]
 
-    extrapolation.note_driven(problem, times, results[..., 0], changed)
-    return results
+    extrapolation.note_driven(problem, times, results, changed)
+    return results, so_far
 
 
-def _results(problem: Problem, mesh: Mesh, rates: Rates, size: int, noting: bool) -> Floats:
-    equations, hold, endless = problem.equations, problem.hold, problem.endless
-    ends = np.where(endless, hold, problem.horizon.ends)
-    results, reached = equations.solve(mesh, rates, size, ends)
+def _times(problem: Problem, mesh: Mesh) -> Floats:
+    return np.append(mesh.nodes.ravel(), [problem.hold][: int(problem.endless.any())])
+
+
+def _results(
+    problem: Problem, equations: Equations, mesh: Mesh, rates: Rates, size: int
+) -> tuple[Floats, Floats, Floats]:
+    """The output at each end; and, if one is infinite, P and the output at the hold."""
+    hold, endless = problem.hold, problem.endless
+    results, reached = equations.solve(
+        mesh, rates, size, np.where(endless, hold, problem.horizon.ends)
+    )
+    p, so_far = reached[endless.argmax()], results[endless.argmax()].copy()
     if endless.any():
-        p, so_far = reached[endless][0], results[endless][0]
-        held = rates(np.array([hold]))[:, 0]
-        results[endless] = total = equations.for_ever(p, so_far, held)
-        if noting and problem.varying and problem.kept.any():
-            own = slice(None, None, problem.batch.shape[1])
-            faster = held[:, own].copy()
-            faster[: problem.kept.sum()] *= extrapolation.tail_factors(int(problem.kept.sum()))
-            other = equations.for_ever(p[:, :, own], so_far[:, :, own], faster)
-            if extrapolation.tail_matters(total[:, :, own], other):
-                extrapolation.note_tail(problem, f"{problem.batch.design.time} = {hold:g}")
-            extrapolation.note_wild_limits(problem, so_far, total)
-    return results
+        results[endless] = equations.for_ever(p, so_far, rates(np.array([hold]))[:, 0])
+    return results, p, so_far
 
 
-def _mesh(problem: Problem) -> Mesh:
-    batch, horizon = problem.batch, problem.horizon
+def _mesh(problem: Problem, equations: Equations, batch: Batch) -> Mesh:
+    horizon = problem.horizon
     edges = np.unique(np.r_[horizon.start, np.where(problem.endless, problem.hold, horizon.ends)])
     if len(edges) == 1 or not problem.varying:
         return Mesh.frozen(edges, edges[:-1])
@@ -58,11 +103,12 @@ def _mesh(problem: Problem) -> Mesh:
         edges = np.unique(np.r_[edges, grid[grid < edges[-1]]])
         return Mesh.frozen(edges, grid[np.searchsorted(grid, edges[:-1], side="right") - 1])
     if batch.window is None:
-        edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 2)
-    mesh, accurate = problem.equations.adapt(
-        edges, lambda times: _rates(problem, batch.estimate, times)(times), batch.shape[0]
+        within = edges[-1] <= batch.design.ranges[batch.design.time][1]
+        edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 1 if within else _STEPS_BEYOND)
+    mesh, accurate = equations.adapt(
+        edges, lambda times: _rates(problem, batch, times)(times), batch.size
     )
-    if not accurate:
+    if not accurate and not equations.for_draws:
         batch.notes.add(
             "the mesh",
             "The rates vary too fast to solve to 1e-6. Use a shorter horizon.",
@@ -71,19 +117,19 @@ def _mesh(problem: Problem) -> Mesh:
     return mesh
 
 
-def _rates(
-    problem: Problem, batch: Batch, times: Floats, factors: extrapolation.Multiplier | None = None
-) -> Rates:
-    """Rates at any of these times."""
+def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Floats]:
+    """`Rates` at any of these times, for all draws or some."""
     times = np.unique(times)
     prepared = batch.prepared(batch.design.rates, times)
 
-    def rates(wanted: Floats) -> Floats:
-        logs = prepared(np.searchsorted(times, wanted))
+    def rates(
+        wanted: Floats, draws: slice = slice(None), factors: extrapolation.Multiplier | None = None
+    ) -> Floats:
+        logs = prepared(np.searchsorted(times, wanted), draws)
         values = exp_rates(logs if problem.kept.all() else logs[problem.kept])
         if batch.window is not None:
             values *= batch.window[1][:, None]
-        values = values.reshape(-1, len(wanted), batch.size)
+        values = values.reshape(len(values), len(wanted), logs[0, 0].size)
         if factors is not None:
             values *= factors(wanted)[:, :, None]
         if problem.rewards is None:

@@ -58,7 +58,7 @@ class _Solver:
         estimate, coarse, fine = self._refined()
         so_far, results = np.empty((2, *estimate.shape[:3], *batch.shape))
         points = len(coarse) ** 2 * len(self._edges)
-        size = max(_ENTRIES_AT_ONCE // (points * batch.shape[0]), 8)
+        size = max(_ENTRIES_AT_ONCE // (points * batch.shape[0]), 1)
         for first in range(0, batch.shape[1], size) if batch.shape[1] > 1 else ():
             own = slice(first, first + size)
             found = self._at(coarse, replace(batch, coefficients=batch.coefficients[:, own]))

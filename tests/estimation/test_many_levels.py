@@ -11,6 +11,7 @@ from support import RECOVERY, panel, simulated
 import pymsmgam as pm
 from pymsmgam.assembly import grouped
 from pymsmgam.design import learning
+from pymsmgam.model import settings
 
 EFFECT = "s(id, bs='re')"
 
@@ -38,7 +39,7 @@ def frail(onset=EFFECT, recovery="1", **options):
 
 
 CASES = {
-    "ubre": (frail(f"years + {EFFECT}"), False, {}),
+    "ubre": (frail(f"years + {EFFECT}"), True, {}),
     "two effects": (frail(f"s(years, k=5) + {EFFECT}", EFFECT), False, {"criterion": "reml"}),
     "opposite": (
         frail("1", shared=pm.Shared(EFFECT, {(1, 2): 1, (2, 1): -1})),
@@ -55,6 +56,7 @@ def test_the_block_route_equals_the_dense_one(case, monkeypatch):
     data = panel(
         cohort(exact=exact), exact_times=exact, weights="w" if case == "opposite" else None
     )
+    monkeypatch.setattr(settings, "_QUICK_WHEN_DENSE", 0)
     blocks = own.fit(data, **options)
     monkeypatch.setattr(grouped, "MANY_LEVELS", 10**6)
     dense = own.fit(data, **options)

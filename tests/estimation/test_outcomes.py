@@ -186,11 +186,11 @@ def test_fev_reaches_the_optima_of_msm(shared, deviance):
         },
         {"outcomes": {"normal": outcome("normal", truncated=(0, 120), fixed={"sd": {1: 8}})}},
         {"outcomes": {"categorical": outcome("categorical")}},
-        {"outcomes": {"poisson": outcome("poisson"), "gaps": outcome("gamma")}},
+        {"outcomes": {"poisson": outcome("poisson"), "gamma": outcome("gamma")}},
     ],
 )
 def test_msm_finds_the_same_fit(options):
-    frame = cohort().assign(gaps=cohort()["gamma"].mask(cohort().index % 4 == 1))
+    frame = cohort().copy()
     frame["poisson"] = frame["poisson"].mask(frame.index % 3 == 1)
     frame = frame[
         frame["PTNUM"].duplicated() | (frame["PTNUM"] % 2 == 0) | ("initial" not in options)
@@ -199,6 +199,14 @@ def test_msm_finds_the_same_fit(options):
     table = pm.r.compare_with_msm(model(ILLNESS_DEATH, **options).fit(hidden(frame)))
     assert_allclose(table["pymsmgam"], table["msm"], rtol=2e-3, atol=1e-3)
     assert table["difference"][:2].abs().max() < 1e-4
+
+
+def test_rows_without_any_outcome_count_as_in_msm():
+    frame = cohort().assign(gamma=lambda d: d["gamma"].mask(d.index % 4 == 1))
+    table = pm.r.compare_with_msm(
+        measured({"gamma": outcome("gamma")}).fit(hidden(frame)), refit=False
+    )
+    assert_allclose(table["pymsmgam"], table["msm"], rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::pymsmgam.IdentifiabilityWarning")
