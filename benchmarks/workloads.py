@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -125,6 +126,7 @@ def peak_memory(work, frame):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     frame = pd.read_pickle(sys.argv[2])
     model = {"duration": stay_model(), "frailty": frail_model()}.get(sys.argv[1], pm.Model(**PAPER))
     fit = model.fit(

@@ -8,12 +8,13 @@ __all__ = ["cav_illness_death", "load"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """Load one of msm's data sets.
+    """Load one of msm's data sets, or one of R's survival package.
 
     Parameters
     ----------
     name : str
-        For example ``"cav"``, ``"psor"``, ``"bos"``, ``"aneur"`` or ``"fev"``.
+        For example ``"cav"``, ``"psor"``, ``"bos"``, ``"aneur"`` or ``"fev"``; or
+        ``"survival::mgus2"``.
 
     Returns
     -------

@@ -36,10 +36,12 @@ without_missing_codes <- function(x) {
 }
 
 msm_dataset <- function(name) {
-  need_package("msm")
-  available <- sub(" .*", "", utils::data(package = "msm")$results[, "Item"])
-  if (!name %in% available) {
-    refuse("data", "msm has no data set '", name, "'. It has: ", toString(available), ".")
+  package <- if (startsWith(name, "survival::")) "survival" else "msm"
+  name <- sub(paste0("^", package, "::"), "", name)
+  need_package(package)
+  available <- sub(" .*", "", utils::data(package = package)$results[, "Item"])
+  if (!name %in% available || !is.data.frame(getExportedValue(package, name))) {
+    refuse("data", package, " has no data set '", name, "'. It has: ", toString(available), ".")
   }
-  frame_columns(getExportedValue("msm", name))
+  frame_columns(getExportedValue(package, name))
 }

@@ -31,6 +31,7 @@ call_msm <- function(model, values, ...) {
   }
   if (!is.null(values$hidden)) {
     frame$state <- drop(as.matrix(frame[model$responses]))
+    frame$state[is.nan(frame$state)] <- NA
     arguments$data <- frame
     arguments <- c(arguments, hidden_arguments(values))
   }

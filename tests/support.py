@@ -130,11 +130,7 @@ def code_blocks(page, language):
 
 
 def from_survival(name):
-    """A data set of R's survival package."""
-    from pymsmgam import rbridge
-
-    r = startup.start()
-    return rbridge.from_r_frame(r.baseenv["eval"](r.parse(f"survival::{name}"), r.globalenv))
+    return pm.datasets.load(f"survival::{name}")
 
 
 def timed(frame, **options):

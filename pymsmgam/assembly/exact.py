@@ -93,6 +93,7 @@ class ExactLikelihood(MarkovLikelihood):
             roughness = np.repeat(roughness, 1 + split)
         if mesh is self.mesh:
             return self, total_error(errors)
+        self.release()
         timeline = mesh.laid_on(self.timeline)
         rates = rate_predictors(self.design, timeline, like=self.rates)[0]
         return replace(

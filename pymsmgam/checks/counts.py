@@ -23,7 +23,7 @@ from pymsmgam.markov.graph import push
 from pymsmgam.prediction.quantities import checked_times
 
 _STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
-_SLACK = 1e4  # a refit comes within a hundredth of a standard error
+_SLACK = 1e8  # a refit comes within a hundredth of a standard error
 _ENOUGH_TO_TELL = 10
 
 

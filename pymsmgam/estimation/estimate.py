@@ -91,7 +91,7 @@ def estimate(
         error = _polish(best.climber, selection)
 
     climber, penalty = best.climber, selection.penalty
-    maximised = climber.maximise(penalty, TOLERANCE * slack**2)
+    maximised = climber.maximise(penalty, TOLERANCE * slack)
     maxima = [
         Maximum(
             own.climber.point.phi,
@@ -148,7 +148,7 @@ class _Selection:
 
     def _choose(self, climber: Climber) -> None:
         if not self.chosen.any():
-            climber.maximise(self.penalty, TOLERANCE * self._slack**2)
+            climber.maximise(self.penalty, TOLERANCE * self._slack)
             return
         first = (
             np.log(self.sp[self.chosen])

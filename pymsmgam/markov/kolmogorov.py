@@ -25,7 +25,7 @@ follows those of the edges."""
 
 MOST_STEPS = 50_000
 _TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
-_DRAWS_TOLERANCE = 3e-5  # a bound on a sum of errors, far below a limit's Monte Carlo error
+_DRAWS_TOLERANCE = 2e-6  # on the steps that are kept
 _TYPICAL = 0.75  # the quantile of the draws' errors that sets their steps
 _LEAST_LEFT = 1e-6  # counted as still alive, so that tiny probabilities keep some digits
 _MOST_ROUNDS = 200
@@ -172,9 +172,12 @@ class Equations:
             for own in zip(*blocks, strict=True)
         )
         halved = self.join((p[1], gained[1]), (p[2], gained[2]))
-        scale = 10 / span if self.output == "time" else 1
+        scale: Floats | float = 10 / span if self.output == "time" else 1
         if self.output == "reward":
-            scale = 10 / (span * max(np.abs(values[len(self.graph.edges) :]).mean(), 1e-300))
+            earning = values[
+                len(self.graph.edges) :, np.searchsorted(known, trial.nodes[: len(left)])
+            ]
+            scale = 10 / (span * np.maximum(np.abs(earning).max(axis=(0, 2)).ravel(), 1e-300))
         error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
         shape = self.graph.n_states, self.graph.n_states, len(left), batch
         return error.reshape(shape).max(axis=(0, 1)), halved[0].reshape(shape)

@@ -46,7 +46,9 @@ def test_failed_refits_are_counted(cav):
         patch.setattr(
             bootstrap,
             "estimate",
-            lambda a, b, c, steps, start: real(a, b, c, steps if next(calls) % 3 else 1, start),
+            lambda a, b, c, steps, start, **_: real(
+                a, b, c, steps if next(calls) % 3 else 1, start
+            ),
         )
         boot = fit.bootstrap(9, rng=0)
     assert (len(boot.replicates), boot.failed_replicates) == (6, ("did not converge",) * 3)

@@ -27,7 +27,8 @@ def test_constant_rates_agree_with_msm(cav4):
     fit = model(FOUR_STATES).fit(panel(cav4))
     q = generator(FOUR_STATES, np.exp(fit.params), 4)
     theirs = in_r(
-        """m <- msm::msm(state ~ years, PTNUM, data = msm::cav, qmatrix = matrix(q$q, 4), fixedpars = TRUE)
+        """m <- do.call(msm::msm, envir = asNamespace("msm"), list(state ~ years, msm::cav$PTNUM,
+            data = msm::cav, qmatrix = matrix(q$q, 4), fixedpars = TRUE))
         list(time = c(msm::totlos.msm(m, tot = 10, discount = 0.03)),
              visits = c(msm::envisits.msm(m, tot = 10, discount = 0.03)),
              following = unclass(msm::pnext.msm(m, ci = "none")$estimates)[1:3, ])""",
@@ -95,6 +96,7 @@ def test_samples_match_across_quantities(fit):
     assert_allclose(life.groupby("from_state")["value"].quantile(0.025), table["lower"])
 
 
+@pytest.mark.filterwarnings("ignore:The rates vary too fast")
 @pytest.mark.parametrize("end", [5, 40])
 def test_draws_are_as_accurate_as_stated(fit, end):
     """Each draw in turn is made the estimate, which is solved to 1e-6 on a mesh of its own."""

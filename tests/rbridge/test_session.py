@@ -156,3 +156,26 @@ def test_data_sets_load_with_factors(cav4):
     assert (cav4["pdiag"].dtype, cav4["pdiag"].isna().sum()) == ("category", 30)
     with pytest.raises(pm.DataError, match=r"no data set 'cva'.*cav"):
         pm.datasets.load("cva")
+
+
+@pytest.mark.parametrize(("version", "wanted"), [("4.2.2", "==3.6.5"), ("4.6.0", ">=3.6.7")])
+def test_the_remedy_suits_the_version_of_r(tmp_path, version, wanted):
+    (tmp_path / "library/base").mkdir(parents=True)
+    (tmp_path / "library/base/DESCRIPTION").write_text(f"Package: base\nVersion: {version}\n")
+    assert f"rpy2-rinterface{wanted}" in startup.reinstall(tmp_path)
+
+
+def test_a_folder_that_holds_no_r_is_refused_before_r_can_end_the_process(monkeypatch):
+    monkeypatch.setenv("R_HOME", "/usr")
+    with pytest.raises(pm.RError, match="R_HOME is '/usr', which holds no R"):
+        startup.r_home()
+
+
+def test_a_blas_of_rs_own_is_loaded_before_r(tmp_path, monkeypatch):
+    (tmp_path / "lib").mkdir()
+    for name in ("libR.so", "libRblas.so"):
+        (tmp_path / "lib" / name).touch()
+    loaded = []
+    monkeypatch.setattr(startup.ctypes, "CDLL", lambda path, mode: loaded.append(path))
+    startup._load_library(tmp_path)
+    assert loaded == [str(tmp_path / "lib" / name) for name in ("libRblas.so", "libR.so")]

@@ -134,6 +134,10 @@ class Chunked(ABC):
             values[chunk.index] = own
         return values
 
+    def release(self) -> None:
+        """Free the chunks' own copies of the arrays. They are made again if they are needed."""
+        self.__dict__.pop("_chunks", None)
+
     @abstractmethod
     def _split(self) -> Iterator[Chunk]: ...
 
