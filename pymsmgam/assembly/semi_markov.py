@@ -23,6 +23,7 @@ from pymsmgam.markov.quadrature import SIZES, gauss_rule
 _POINTS_PER_CHUNK = 100_000
 _MOST_GROWTH, _ALWAYS_AFFORDABLE = 8, 1_000_000  # in points, over those of the first rules
 _RUNS_PER_COEFFICIENT = 5
+_FIRST_GRADED = 2  # place in `SIZES`
 _UPKEEP = 12  # what a point costs beside its features, in entries
 
 
@@ -36,6 +37,7 @@ class _Builder:
     like: Predictors  # the features' definitions, without rows
     emitted: Predictors
     held: Matrices
+    graded: bool
 
     def panels(self, foresight: bool) -> Panels:
         timeline, rows, mesh = self.timeline, self.timeline.sample.rows, self.mesh
@@ -53,10 +55,6 @@ class _Builder:
             for some in np.split(alike, np.flatnonzero(np.diff(batch)) + 1):
                 arrays = self.timeline.seen, panels.take(some), rule, self._rates_at, self.emitted
                 yield some, Volterra(*arrays, size, spread)
-
-    @property
-    def graded(self) -> bool:
-        return self.design.may_be_singular(self.timeline.sample.moving)
 
     @property
     def most_points(self) -> float:
@@ -94,11 +92,12 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         mesh = at_jumps(Mesh.first(design, timeline), design, timeline)
         markov = assemble(design, mesh.laid_on(timeline), "auto")
         like, held = markov.rates.take(np.arange(0)), held_matrices(design, timeline)
-        builder = _Builder(design, timeline, mesh, like, markov.emitted, held)
+        graded = design.may_be_singular(timeline.sample.moving)
+        builder = _Builder(design, timeline, mesh, like, markov.emitted, held, graded)
         arrays = markov.emitted, markov.coordinates, markov.starts
         del markov
         panels = builder.panels(foresight=True)
-        level = np.full(len(panels.heads), 2 if builder.graded else 0)
+        level = np.full(len(panels.heads), _FIRST_GRADED * graded)
         points = panels.points(np.take(SIZES, level))
         _check_size(builder, panels, points)
         affordable = min(builder.most_points, max(_MOST_GROWTH * points.sum(), _ALWAYS_AFFORDABLE))
@@ -134,6 +133,16 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         return tuple(own for _, own in self.builder.chunks(self.panels, self.level, runs))
 
     def _refined(self, gamma: Floats) -> tuple["CheckedSemiMarkov", float]:
+        """Where plain rules fail, graded ones may see a peak just after entry."""
+        found, level = self._raised(gamma), np.full_like(self.level, _FIRST_GRADED)
+        if found[1] <= self.allowed or self.builder.graded or len(self.builder.design.stay_breaks):
+            return found
+        if self.panels.points(SIZES[_FIRST_GRADED]).sum() > self.affordable:
+            return found
+        graded = replace(self, builder=replace(self.builder, graded=True), level=level)
+        return min(found, graded._raised(gamma), key=lambda own: own[1])
+
+    def _raised(self, gamma: Floats) -> tuple["CheckedSemiMarkov", float]:
         """Give more nodes to the runs whose likelihood that changes, until little would change."""
         level, heads = self.level.copy(), self.panels.interval[self.panels.heads]
         weight, allowed = self.seen.weight[heads], self.allowed

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pymsmgam._types import Bools
+from pymsmgam._types import Bools, Floats
 from pymsmgam.assembly.mesh import Mesh
 from pymsmgam.assembly.timeline import Timeline
+from pymsmgam.data.spells import Spells
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataWarning, ModelError, warn
 
@@ -45,6 +46,16 @@ def prevalent(timeline: Timeline, state: int) -> Bools:
     graph, rows = timeline.seen.graph, timeline.sample.rows
     later = graph.adjacent[:, state].any() and state != np.argmin(graph.absorbing)
     return first_states(timeline)[state] & later & (rows.entered is None)
+
+
+def longest_stays(design: Design, timeline: Timeline) -> Floats | None:
+    """For each transition, the longest that anyone may have been seen at risk of it."""
+    specification, sample = design.specification, timeline.sample
+    if not specification.clocked.any():
+        return None
+    spells, whole = Spells.of(sample.rows), np.ones(1)
+    longest = [spells.at_risk(sample.labels_of(state), whole)[0] for state in specification.states]
+    return np.array(longest)[specification.graph.source]
 
 
 def check_stays(design: Design, timeline: Timeline) -> None:

@@ -24,6 +24,7 @@ from pymsmgam.estimation.estimate import Estimate, estimate
 
 _COLUMNS = ["transition", "estimate", "se", "shift", "statistic", "df", "p_value", "note"]
 _LOOSER = 10  # than a fit's tolerance: a statistic needs one decimal
+_MOST_MAXIMA = 2
 _SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding the test
 
 
@@ -67,7 +68,7 @@ def _state_rows(
     labels = sample.labels_of(record.design.specification.states[state])
     shift = float(f"{_SHIFT * Spells.of(sample.rows).at_risk(labels, np.array([0.5]))[0]:.2g}")
     try:
-        null = _refit(context, record.design, timeline, record.theta)
+        null = _refit(context, record.design, timeline, record.theta, starts=None)
         return [
             {"shift": shift, "note": note} | _test(context, timeline, edge, shift, null, clusters)
             for edge in edges
@@ -105,8 +106,10 @@ def _test(
     added = Design(larger, parts, design.time, sample.variables, ranges)
     index = sum(part.width for own in parts[:place] for part in own)
 
-    start = np.insert(null.likelihood.coordinates.to_theta @ null.point.phi, index, 0)
-    found = _refit(context, added, replace(timeline, sample=sample), start)
+    # The best maximum with the stay need not lie near the best one without it.
+    to_theta, timeline = null.likelihood.coordinates.to_theta, replace(timeline, sample=sample)
+    starts = [np.insert(to_theta @ own.phi, index, 0) for own in null.maxima[:_MOST_MAXIMA]]
+    found = max((_refit(context, added, timeline, start) for start in starts), key=_gain)
     spread = covariance(found, "observed", clusters)
     slope = (found.likelihood.coordinates.to_theta @ found.point.phi)[index]
     if not (found.converged and null.converged):
@@ -117,13 +120,17 @@ def _test(
     return {"estimate": slope, "se": se, "statistic": statistic, "df": 1, "p_value": p_value}
 
 
-def _refit(context: Context, design: Design, timeline: Timeline, theta: Floats) -> Estimate:
+def _refit(
+    context: Context, design: Design, timeline: Timeline, theta: Floats, starts: int | None = 1
+) -> Estimate:
     record = context.record
     likelihood = likelihood_of(design, timeline, True, record.settings.method)
     if isinstance(likelihood, CheckedSemiMarkov):
         likelihood = replace(likelihood, allowed=_LOOSER * likelihood.allowed)
     start = likelihood.coordinates.phi_of(theta)
-    return estimate(likelihood, record.all_sp, "reml", record.settings.max_iter, start)
+    return estimate(
+        likelihood, record.all_sp, "reml", record.settings.max_iter, start, starts=starts
+    )
 
 
 def _gain(found: Estimate) -> float:

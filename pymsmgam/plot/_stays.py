@@ -1,6 +1,7 @@
 """Hazards against the time spent in a state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -43,7 +44,7 @@ def intensities_by_stay(
     times : float or array, optional
         A curve for each; by default one, in the middle of the data's range.
     stays : array, optional
-        By default, from just after entry to the longest stay that the data allow.
+        By default, from just after entry to the longest stay that the data allow in each state.
     log : bool, default False
         Use a logarithmic scale.
     axes : array of Axes, optional
@@ -60,7 +61,9 @@ def intensities_by_stay(
         raise ModelError("No intensity depends on the stay. Use it in a formula, with duration=.")
     middle = float(f"{np.mean(design.ranges[design.time]):.3g}")
     times = checked_times(middle if times is None else times, "times")
-    whole = np.linspace(0, design.ranges[design.stay][1], _POINTS + 1)[1:]
+    longest = fit._record.longest_stays
+    assert longest is not None
+    whole, given = np.linspace(0, longest[edges].max(), _POINTS + 1)[1:], stays is not None
     stays = np.sort(checked_times(whole if stays is None else stays, "stays"))
 
     def along(profile: At, role: str) -> pd.DataFrame:
@@ -73,13 +76,15 @@ def intensities_by_stay(
 
     if options.get("versus") is not None:
         options["versus"] = along(options["versus"], "versus")
-    table = fit.intensities(times, along(at, "at"), **options)
+    record = fit._record if given else replace(fit._record, longest_stays=None)
+    table = Fit(record, None).intensities(times, along(at, "at"), **options)
     axes, pairs = _style.panels(len(edges), axes, (4.0, 3.2)), list(fit.transitions)
     for ax, edge in zip(axes, edges, strict=False):
         own = table.iloc[edge :: len(pairs)]
-        curves = [own.iloc[place :: len(times)] for place in range(len(times))]
+        shown = given | (stays <= max(longest[edge], stays[1:2].sum()))
+        curves = [own.iloc[place :: len(times)][shown] for place in range(len(times))]
         for place, (time, curve) in enumerate(zip(times, curves, strict=True)):
-            _style.band(ax, stays, curve, place, _style.literal(f"{design.time} = {time:g}"))
+            _style.band(ax, stays[shown], curve, place, _style.literal(f"{design.time} = {time:g}"))
         scale(ax, curves, log, options)
         _style.label(ax, design.stay, axis_name("intensity", options), _style.arrow(*pairs[edge]))
     if design.varies_with_time:

@@ -90,6 +90,8 @@ def predict(
     if quantity.follows_time:
         for side in sides:
             side.note_held(record.account.ageing, sampler.notes)
+    for side in sides:
+        side.note_long_stays(record.longest_stays, sampler.notes)
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(

@@ -17,6 +17,8 @@ from pymsmgam.prediction.problem import Problem
 _TOLERANCE = 1e-5  # of the estimate, against the largest answer from the same state
 _DRAWS_TOLERANCE = 3e-4  # far below the Monte Carlo error of a limit
 _PANELS_ACROSS_DATA, _PANELS_ACROSS_HORIZON = 8, 4
+_PLAIN_NODES = 12  # past this, nodes crowded at the ends are tried instead
+_PEAKS, _PEAK_ROUNDS = 1e-4, 8  # error of a cumulative hazard that halves a panel, and how often
 _MOST_NODES, _MOST_PANELS = 1500, 400
 _ENTRIES_AT_ONCE = 400_000  # points times profiles times draws
 
@@ -84,7 +86,24 @@ class _Solver:
         """The estimate, a rule that is good enough for the draws, and the estimate's own."""
         batch = self.problem.batch
         graded = batch.design.may_be_singular([batch.design.time, *batch.profiles.moving])
-        rules = [gauss_rule(size, graded) for size in SIZES[2 * graded :]]
+        found = self._climbed(graded, np.inf if graded else _PLAIN_NODES)
+        if not graded and not found[0] < _DRAWS_TOLERANCE:  # a peak just after entry, most likely
+            found = min(found, self._climbed(True, np.inf), key=lambda own: own[0])
+        if not (error := found[0]) < _DRAWS_TOLERANCE:
+            batch.notes.add(
+                "the mesh",
+                f"The rates vary so fast that the answer is good only to about {error:.1g} of its "
+                "size. Use a shorter horizon, or a smooth in place of a jump in the stay.",
+                ConvergenceWarning,
+            )
+        return found[1:]
+
+    def _climbed(self, graded: bool, most: float) -> tuple[float, Floats, Rule, Rule]:
+        """Through ever larger rules. The error left comes first, then what `_refined` gives."""
+        batch, rules = (
+            self.problem.batch,
+            [gauss_rule(n, graded) for n in SIZES[2 * graded :] if n <= most],
+        )
         values, coarse = self._at(rules[0], batch.estimate)[1], None
         for before, rule in pairwise(rules):
             earlier, values = values, self._at(rule, batch.estimate)[1]
@@ -95,14 +114,7 @@ class _Solver:
             coarse = coarse or (before if error < _DRAWS_TOLERANCE else None)
             if error < _TOLERANCE or 1.5 * len(rule) * len(self._edges) > _MOST_NODES:
                 break
-        if not error < _DRAWS_TOLERANCE:
-            batch.notes.add(
-                "the mesh",
-                f"The rates vary so fast that the answer is good only to about {error:.1g} of its "
-                "size. Use a shorter horizon, or a smooth in place of a jump in the stay.",
-                ConvergenceWarning,
-            )
-        return values, coarse or before, rule
+        return error, values, coarse or before, rule
 
     @cached_property
     def _longest(self) -> float:
@@ -128,9 +140,36 @@ class _Solver:
         jumps = np.r_[start - self.stay + np.r_[breaks, self._longest], edges[-1] - breaks]
         edges = np.unique(np.r_[edges, jumps[(jumps > start) & (jumps < edges[-1])]])
         many = len(edges) > 2 * _PANELS_ACROSS_DATA and np.diff(edges).max() < np.ptp(edges) / 8
-        return problem.seeded(
+        edges = problem.seeded(
             edges, *((0, 0) if many else (_PANELS_ACROSS_DATA, _PANELS_ACROSS_HORIZON))
         )
+        smooth = len(edges) > 1 and not problem.batch.design.may_be_singular(
+            [problem.batch.design.time]
+        )
+        return self._around_peaks(edges) if smooth else edges
+
+    def _around_peaks(self, edges: Floats) -> Floats:
+        """Halve the few panels in which the rates of those who have not yet moved are roughest."""
+        problem, batch = self.problem, self.problem.batch.estimate
+        rules = gauss_rule(3, False), gauss_rule(6, False)
+        nodes, weights = (
+            np.r_[rules[0].nodes, rules[1].nodes],
+            np.r_[rules[0].weights, -rules[1].weights],
+        )
+        for _ in range(_PEAK_ROUNDS):
+            times = (edges[:-1, None] + np.outer(length := np.diff(edges), nodes)).ravel()
+            stays = np.minimum(times - edges[0] + self.stay, self._longest)
+            rates = exp_rates(batch.predictors(batch.design.rates, times, stays))[
+                problem.kept, :, :, 0
+            ]
+            rates = rates.reshape(len(rates), len(length), len(nodes), -1).swapaxes(2, 3)
+            error = np.abs(rates @ weights) / (rates.mean(axis=3) + 1 / length[:, None])
+            error = error.max(axis=(0, 2))
+            rough = np.flatnonzero(error > max(_PEAKS, np.sort(error)[-4:][0] * 0.999))
+            if not len(rough):
+                break
+            edges = np.sort(np.r_[edges, edges[rough] + length[rough] / 2])
+        return edges
 
     def _at(
         self,

@@ -105,7 +105,8 @@ def caution(
     if found.error > tolerance(timeline):
         warn(
             f"The log-likelihood could be computed only to about {found.error:.2g}, as some rate "
-            "varies too fast. Check for a term that is infinite at some time, or lower k.",
+            "varies too fast. Check for a term that is infinite at some time, replace a jump in "
+            "the stay by a smooth, or lower k.",
             ConvergenceWarning,
         )
     if rival := rival_optimum(record):

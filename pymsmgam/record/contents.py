@@ -94,6 +94,7 @@ class Record:
     at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
     # (random effects, SD_ROOTS): each standard deviation where its signed root statistic is that
     random_sd: Floats | None = None
+    longest_stays: Floats | None = None  # for each transition
     levels: LevelSpread | None = None  # which `cov` then leaves out, and `spread` in part
 
     @property

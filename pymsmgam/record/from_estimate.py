@@ -8,6 +8,7 @@ from pymsmgam import rbridge
 from pymsmgam._types import Floats
 from pymsmgam._version import __version__
 from pymsmgam.assembly import diagnosis
+from pymsmgam.assembly.stays import longest_stays
 from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.data.panel import PanelData, count_pairs
 from pymsmgam.data.rows import UNKNOWN
@@ -77,6 +78,7 @@ def make_record(
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
+        longest_stays=longest_stays(design, timeline),
         at_risk=diagnosis.times_at_risk(timeline),
         random_sd=np.reshape(list(_random_sd(design, found, covariance)), (-1, len(SD_ROOTS))),
     )

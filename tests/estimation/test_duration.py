@@ -228,6 +228,15 @@ def test_check_markov_equals_the_likelihood_ratio_and_says_what_it_cannot_test()
         larger.check_markov()
 
 
+def test_check_markov_looks_from_each_maximum(cav):
+    fit = model(ILLNESS_DEATH, "years", shared="dage + ihd").fit(panel(cav))
+    row = fit.check_markov().iloc[-1]
+    best = illness_death(f"years + log(stay + {row['shift']})", "years", shared="dage + ihd").fit(
+        panel(cav)
+    )
+    assert row["statistic"] == pytest.approx(2870.0277 + 2 * best.loglik, abs=0.05)
+
+
 def test_check_markov_on_smooths_cycles_and_prevalent_cases(cav4, fit):
     assert fit.check_markov()["p_value"].between(0, 1).tolist() == [False, False, True]
     late = cav4[cav4["years"] > 1.5].replace({"state": {3: 2, 4: 3}})

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, special
+from scipy import integrate, linalg, special
 from support import (
     AT,
     ILLNESS_DEATH,
@@ -113,6 +113,21 @@ def test_a_weibull_sojourn_has_its_closed_form(cav):
     assert mean == pytest.approx(special.gamma(3), rel=1e-4)
     with pytest.warns(pm.ExtrapolationWarning, match="after stay = 1"):
         fit.sojourn_times(0, draws=0)
+
+
+def test_a_sharp_peak_after_entry_is_followed(cav):
+    peak = "offset(4 * exp(-stay / 0.03))"
+    own = pm.Model(dict.fromkeys(ILLNESS_DEATH, "1") | {(2, 3): peak}, duration="stay")
+    fit = with_coefficients(own.fit(panel(cav)), [-2, -3, -2])
+
+    def ill(stay):
+        return np.exp(-integrate.quad(lambda s: np.exp(-2 + 4 * np.exp(-s / 0.03)), 0, stay)[0])
+
+    def entering(stay):
+        return np.exp(-2 - (np.exp(-2) + np.exp(-3)) * (6 - stay)) * ill(stay)
+
+    p = square(fit.transition_probabilities(0, 6, draws=0))
+    assert_allclose(p[:2, 1], [integrate.quad(entering, 0, 6)[0], ill(6)], atol=1e-4)
 
 
 @cache
