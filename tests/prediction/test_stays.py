@@ -11,6 +11,7 @@ from support import (
     AT,
     ILLNESS_DEATH,
     RECOVERY,
+    first_subjects,
     generator,
     panel,
     simulated,
@@ -118,7 +119,7 @@ def test_a_weibull_sojourn_has_its_closed_form(cav):
 def test_a_sharp_peak_after_entry_is_followed(cav):
     peak = "offset(4 * exp(-stay / 0.03))"
     own = pm.Model(dict.fromkeys(ILLNESS_DEATH, "1") | {(2, 3): peak}, duration="stay")
-    fit = with_coefficients(own.fit(panel(cav)), [-2, -3, -2])
+    fit = with_coefficients(own.fit(panel(first_subjects(cav, 60))), [-2, -3, -2])
 
     def ill(stay):
         return np.exp(-integrate.quad(lambda s: np.exp(-2 + 4 * np.exp(-s / 0.03)), 0, stay)[0])

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import runpy
 from functools import cache
 
 import numpy as np
@@ -167,3 +168,13 @@ def test_no_text_in_the_file_can_run_as_code(saved, tmp_path):
                 refused += 1
     assert refused > 10
     assert not made.exists()
+
+
+@pytest.mark.parametrize("name", ["duration", "outcomes", "levels"])
+def test_a_version_2_file_opens_whole(name):
+    folder = ROOT / "tests/fixtures"
+    answers = runpy.run_path(folder / "make_version_2.py")["answers"]
+    fit = pm.load(folder / f"version-2-{name}.json")
+    stored = json.loads((folder / "version-2-answers.json").read_text())[name]
+    assert_allclose(answers(name, fit), stored, rtol=1e-3, atol=1e-6)
+    assert "converged" in fit.summary()
