@@ -118,6 +118,7 @@ def caution(
             ApproximationWarning,
         )
     _random_effects_by_scores(record)
+    _sparse_levels(record)
     if clusters is not None:
         _few_clusters(record, timeline, clusters)
 
@@ -136,6 +137,26 @@ def _random_effects_by_scores(record: Record) -> None:
                 + f": its standard deviation has run away to {sd:.3g}" * (sd > _WILD_SD)
                 + ". Refit with preset='accurate'.",
                 ConvergenceWarning if sd > _WILD_SD else ApproximationWarning,
+            )
+
+
+def _sparse_levels(record: Record) -> None:
+    """A variance shows in repeated moves, and Laplace's approximation needs some too."""
+    design, seen = record.design, {(start, end): n for start, end, n in record.account.moves}
+    if design.emitted or not np.isnan(record.settings.sp).any():
+        return
+    for slot in (design.slots[place] for place in record.random_effects()):
+        moves = sum(
+            seen.get(design.specification.transitions[k][0], 0) for k in slot.block.predictors
+        )
+        if moves < slot.part.width and slot.part.width >= _ENOUGH_CLUSTERS:
+            warn(
+                f"{slot.part.terms[0]} on {slot.block.label} has {slot.part.width:,} levels and "
+                "only "
+                f"{moves:,} moves seen. Its standard deviation is then biased towards zero, and "
+                "its "
+                "interval cannot be trusted. To allow for dependence alone, use cluster= instead.",
+                ApproximationWarning,
             )
 
 

@@ -89,6 +89,8 @@ def _without_units(body: Grid) -> Grid:
         and 2 * sum(bool(_NUMBER_OR_DATE.fullmatch("".join(own[i : i + 1]))) for own in below)
         > len(below)
     ]
+    if all(cell.lower() in MISSING | MISSING_AMONG_NUMBERS for cell in cells):
+        return body[1:]  # dashes for units: the row says nothing
     if not words or (len(words) == 1 and not _UNIT.fullmatch(words[0])):
         return body
     warn(

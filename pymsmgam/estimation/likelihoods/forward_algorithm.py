@@ -7,6 +7,7 @@ outlying observation can underflow.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import softmax
@@ -18,6 +19,7 @@ from pymsmgam.estimation.likelihoods.transition_matrices import Intervals
 from pymsmgam.markov.graph import push
 
 LOG_ZERO = -1e30  # finite, so that differences are defined
+_FEW = 400
 
 
 def floored_log(chances: Floats) -> Floats:
@@ -27,6 +29,8 @@ def floored_log(chances: Floats) -> Floats:
 
 def log_sum(logs: Floats) -> Floats:
     """Over the first axis."""
+    if logs.size < _FEW:  # one call costs less than five, until the arithmetic dominates
+        return np.logaddexp.reduce(logs, axis=0)
     top = logs.max(axis=0)
     return top + np.log(np.exp(logs - top).sum(axis=0))
 
@@ -55,6 +59,8 @@ class HiddenStates:
         self._known = seen.sets.take(seen.start[heads], axis=1)
         self._heads = emitted.take(heads)
         self._possible = self.emission.possible
+        earlier = (np.arange(a.start, a.stop)[width(b)] for a, b in pairwise(runs.steps))
+        self._previous = np.concatenate([np.arange(0), *earlier])  # of each later interval
         self._layers = _exclusive(self._possible)
 
     def predictors(self, gamma: Floats) -> Floats:
@@ -114,13 +120,15 @@ class HiddenStates:
                     features * slopes[member]
                 )
 
-        after, scores = np.exp(filtered.after - log_sum(filtered.after)), np.empty(local.shape[1:])
+        # Added up along each run, they give the score of all its rows so far.
         carried = self._initial_scores(predictors)
         for step in self.steps:
-            carried = np.einsum("ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step])
-            carried += local[:, :, step]
-            scores[:, step] = np.einsum("jpn,jn->pn", carried, after[:, step])
-            carried -= scores[:, step]
+            local[:, :, step] += np.einsum(
+                "ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step]
+            )
+            carried = local[:, :, step]
+        scores = np.einsum("jpn,jn->pn", local, np.exp(filtered.after - log_sum(filtered.after)))
+        scores[:, self.steps[0].stop :] -= scores[:, self._previous]
         return self._values(filtered), scores
 
     def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
