@@ -193,10 +193,17 @@ def run(work, cases):
     return joblib.Parallel(n_jobs=-1)(joblib.delayed(work)(*case) for case in cases)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "tests", "frailties"])
+def main(description, parts):
+    """Run the parts named on the command line, or all. Each takes the number of samples."""
+    warnings.simplefilter("ignore")
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--samples", type=int, default=200)
     arguments = parser.parse_args()
     for part in arguments.parts:
-        {"tests": tests, "frailties": frailties}.get(part, partial(study, part))(arguments.samples)
+        parts[part](arguments.samples)
+
+
+if __name__ == "__main__":
+    designs = {name: partial(study, name) for name in DESIGNS}
+    main(__doc__, designs | {"tests": tests, "frailties": frailties})

@@ -4,12 +4,11 @@ python benchmarks/duration.py                       # everything, with 200 sampl
 python benchmarks/duration.py study --samples 40    # chosen parts: study, tests, speed
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, run
+from accuracy import covers, main, run
 from speed import report, timed
 from workloads import PAPER, panel, peak_memory, stay_cohort, stay_log_hazards, stay_model
 
@@ -82,11 +81,4 @@ def speed(_samples):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {"study": study, "tests": tests, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--samples", type=int, default=200)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        parts[part](arguments.samples)
+    main(__doc__, {"study": study, "tests": tests, "speed": speed})

@@ -4,12 +4,11 @@ python benchmarks/hidden.py                      # everything, with 200 samples
 python benchmarks/hidden.py study --samples 40   # chosen parts: speed, study
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, run
+from accuracy import covers, main, run
 from speed import RELTOLS, report, timed
 from workloads import ILLNESS_DEATH
 
@@ -109,11 +108,4 @@ def study(samples):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {"speed": speed, "study": study}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--samples", type=int, default=200)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        parts[part](arguments.samples)
+    main(__doc__, {"speed": speed, "study": study})

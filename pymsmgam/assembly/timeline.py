@@ -44,6 +44,11 @@ def sample_for(
             f"The data have a column {stay!r}, but duration={stay!r} names the time since a state "
             "was entered, which the model works out. Rename one of them."
         )
+    if stay is None and "stay" in set(specification.variables()) - set(data._frame.columns):
+        raise DataError(
+            "A formula uses 'stay', which is not a column of the data. For the time since a state "
+            "was entered, pass duration='stay' to Model."
+        )
     known = data._frame.columns if trained is None else trained
     for_rates, for_emissions = (
         [

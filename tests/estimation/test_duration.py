@@ -182,6 +182,8 @@ def test_what_cannot_be_fitted_is_refused_by_name(cav):
         illness_death("1", "s(years) + s(stay)").fit(data)
     with pytest.raises(pm.DataError, match="have a column 'stay'"):
         own.fit(panel(cav.assign(stay=1)))
+    with pytest.raises(pm.DataError, match="pass duration='stay'"):
+        model(ILLNESS_DEATH, "stay").fit(data)
     with pytest.raises(pm.ModelError, match="cannot be frozen"):
         own.fit(data, preset="paper")
     with pytest.raises(pm.ModelError, match="Only the formulas of transitions"):
