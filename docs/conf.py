@@ -23,7 +23,8 @@ def setup(app):
 
     def visitor(display):
         def visit(translator, node):
-            translator.body.append(convert(node.astext(), display=display))
+            formula = convert(node.astext(), display=display)
+            translator.body.append(f"<p>{formula}</p>" if display == "block" else formula)
             raise nodes.SkipNode
 
         return visit, None

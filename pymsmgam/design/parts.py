@@ -114,7 +114,7 @@ class Part:
                 Floats, Indicators.among(self.codes, columns[self.variables[0]], self.terms[0])
             ), None
         chosen, index = distinct_rows((columns[name] for name in self.variables), n)
-        few = len(chosen) <= _FEW_ROWS
+        few = 0 < len(chosen) <= _FEW_ROWS
         key = b"".join(columns[name][chosen].tobytes() for name in self.variables) if few else b""
         if (known := self._recent.get(key)) is None:
             known = self._from_r(columns, variables, chosen)
