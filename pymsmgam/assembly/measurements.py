@@ -179,7 +179,10 @@ def _require_support(
     least, most = infinite_ends(outcome.truncated)
     beyond = ((values <= low) | (values >= high)) & np.isfinite(values)
     for limit in (low, high):
-        if np.isfinite(limit) and not support.holds(np.array([limit]), trials.max()).all():
+        if (
+            np.isfinite(limit)
+            and not support.holds(np.array([limit]), trials.max(keepdims=True)).all()
+        ):
             raise DataError(f"The limits of detection of {name!r} must be {support.words}.")
     faults = {
         f"its family {outcome.family!r} takes {support.words}": ~support.holds(values, trials)

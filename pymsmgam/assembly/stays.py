@@ -38,7 +38,9 @@ def is_time(timeline: Timeline, state: int) -> bool:
     graph, rows, first = timeline.seen.graph, timeline.sample.rows, first_states(timeline)
     entered = (rows.time - rows.first_stay)[rows.first][first[state]]
     can_enter = (graph.reach @ graph.adjacent[:, state])[first.any(axis=1)].any()
-    return not can_enter and np.ptp(np.r_[entered, entered[:1].sum()]) <= 1e-9 * np.ptp(rows.time)
+    return bool(
+        not can_enter and np.ptp(np.r_[entered, entered[:1].sum()]) <= 1e-9 * np.ptp(rows.time)
+    )
 
 
 def prevalent(timeline: Timeline, state: int) -> Bools:

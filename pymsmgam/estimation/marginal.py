@@ -73,5 +73,5 @@ def weak_trends(climber: Climber, penalty: Floats) -> Bools:
     phi, weak = climber.point.phi[: penalties.free], []
     for trend in penalties.trends:
         variance = np.linalg.eigvals(cov @ trend).real.max(initial=0)
-        weak.append(variance > max(TREND_SD**2, phi @ trend @ phi / _CLEAR**2))
+        weak.append(variance > max(TREND_SD**2, float(phi @ trend @ phi) / _CLEAR**2))
     return np.array(weak)

@@ -204,7 +204,7 @@ class General(_Spectral):
         condition = np.where(singular, np.inf, np.abs(left).max(axis=(1, 2)))[index]
         self._values = values.T.take(index, axis=1) * self._lengths
         self._right, self._left = (m.transpose(1, 2, 0).take(index, axis=2) for m in (right, left))
-        self._decay = np.exp(self._values)
+        self._decay = cast(Floats, np.exp(self._values))
         # LAPACK's errors are relative to the whole matrix, not to each entry.
         self._error = condition * (1 + np.abs(self._values).max(axis=0))
         return condition**2 < _EIGENVECTOR

@@ -46,7 +46,13 @@ def gauss_rule(size: int, graded: bool, densities: bool = False) -> Rule:
     if graded and densities:
         deposits = deposits * np.sqrt(rest[:, None] / (rest[:, None, None] * rest))
     stretched = weights * stretch
-    return Rule(nodes, rest, stretched / stretched.sum(), integrals / weights, deposits.copy())
+    return Rule(
+        nodes,
+        rest,
+        stretched / stretched.sum(),
+        integrals / weights,
+        deposits.astype(float, order="C"),
+    )
 
 
 class Exits:

@@ -210,8 +210,17 @@ class Masses:
         first_fresh[births] = place[len(merged_state) + np.cumsum(nodes) - nodes]
         bounds = np.searchsorted(key[order], np.arange(2 * panels.counts.max() + 3))
         stay = np.r_[np.zeros(before_lines), line_stay]
-        arrays = (own[order] for own in (state, panel, run, node, stay, place[onward]))
-        return cls(*arrays, bounds, first_fresh)  # type: ignore[call-arg, arg-type]
+        onward = place[onward][order]
+        return cls(
+            state[order],
+            panel[order],
+            run[order],
+            node[order],
+            stay[order],
+            onward,
+            bounds,
+            first_fresh,
+        )
 
     def __len__(self) -> int:
         return len(self.state)
