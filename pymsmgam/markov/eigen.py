@@ -8,9 +8,10 @@ G = B (dQ t) A and F holds the divided differences of exp over pairs of eigenval
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cache, cached_property
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.markov.graph import Graph, multiply, pull, push
@@ -185,9 +186,9 @@ class Triangular(_Spectral):
 class General(_Spectral):
     """For any graph, by LAPACK; eigenvalues may be complex. Equal Q are decomposed once."""
 
-    _right: Floats  # these three are complex where the eigenvalues are
-    _left: Floats
-    _decay: Floats
+    _right: NDArray[Any]  # these three are complex where the eigenvalues are
+    _left: NDArray[Any]
+    _decay: NDArray[Any]
 
     def __init__(self, graph: Graph, rates: Floats, lengths: Floats) -> None:
         self._rates, self._lengths = rates, lengths
@@ -204,7 +205,7 @@ class General(_Spectral):
         condition = np.where(singular, np.inf, np.abs(left).max(axis=(1, 2)))[index]
         self._values = values.T.take(index, axis=1) * self._lengths
         self._right, self._left = (m.transpose(1, 2, 0).take(index, axis=2) for m in (right, left))
-        self._decay = cast(Floats, np.exp(self._values))
+        self._decay = np.exp(self._values)
         # LAPACK's errors are relative to the whole matrix, not to each entry.
         self._error = condition * (1 + np.abs(self._values).max(axis=0))
         return condition**2 < _EIGENVECTOR
