@@ -42,7 +42,11 @@ _SCALES = ("sd", "sdlog", "df", "shape", "disp", "sdp")
 
 
 class MsmOutcomes:
-    """A death becomes a code in every column. A row with no measurement gets a placeholder."""
+    """A death becomes a code in every column.
+
+    msm drops a row without outcomes, and miscounts one that lacks the first. So where the first is
+    incomplete, a placeholder goes before it, and its constant chance is taken off again.
+    """
 
     def __init__(self, context: Context, rows: MsmRows) -> None:
         self._design = design = context.record.design
@@ -68,9 +72,9 @@ class MsmOutcomes:
                 "a row without outcomes that may be a death": not sets[~living][:, bare].any(),
             }
         )
-        self._placeholder = bool(bare.any())
-        self.correction = 2 * np.log(_PLACEHOLDER) * float(rows.weight @ bare)
-        y = np.vstack([y, np.where(bare, 1, np.nan)]) if self._placeholder else y
+        self._placeholder = bool(np.isnan(y[0, ~dead]).any())
+        self.correction = 2 * np.log(_PLACEHOLDER) * float(rows.weight @ ~dead) * self._placeholder
+        y = np.vstack([np.ones(len(dead)), y]) if self._placeholder else y
         y = np.where(dead, _DEATH_CODE + sets.argmax(axis=0), y)
 
         matrices = design.matrices(design.emitted, context.timeline.closing_columns(), len(seen))
@@ -111,7 +115,7 @@ class MsmOutcomes:
             own = [
                 _distribution(o, model, levels[list(which)], place) for (_, o), model, which in each
             ]
-            own += [
+            own[:0] = [
                 {"make": "hmmBinom", "arguments": {"size": 1.0, "prob": _PLACEHOLDER}}
             ] * self._placeholder
             (_, outcome), model, which = each[0]
@@ -130,7 +134,7 @@ class MsmOutcomes:
         tied = {
             name
             for ((_, outcome), *_), own in zip(
-                each, states[self._living[0]]["distributions"], strict=False
+                each, states[self._living[0]]["distributions"][self._placeholder :], strict=False
             )
             for name in own["arguments"]
             if outcome.shared_scale
