@@ -14,7 +14,7 @@ from pymsmgam.markov.outcomes import Parametric
 
 _FEWEST_ROWS = 2
 _COLLAPSED = 0.95  # share of a state's measurements that have one value
-_DRIFT_SAMPLE = 400
+_DRIFT_SAMPLE = 250
 
 
 def unidentified(design: Design, coordinates: Coordinates, directions: Floats) -> Ints:

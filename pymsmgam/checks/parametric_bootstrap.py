@@ -104,6 +104,7 @@ def _jumps(
             TOLERANCE,
             rng,
             entered[width(step)] if clocked else None,
+            steady=not continuous,
         )
         found.append((who[jumps.subject], jumps.time, jumps.state))
     return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))

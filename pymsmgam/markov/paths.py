@@ -44,16 +44,19 @@ def advance(
     tolerance: float,
     rng: np.random.Generator,
     entered: Floats | None = None,
+    steady: bool = False,
 ) -> Jumps:
     """Move subject i through ``segment[i]``, from start to end. ``state`` is updated in place.
 
     So is ``entered``, the time of entry to it, which is given if the rates depend on the stay.
+    ``steady`` rates are constant within a segment, so one node serves.
     """
     # Time counts from each entry, so that a stay too short to change the time is still exact.
     origin = np.zeros(len(state)) if entered is None else entered
     start, end = start - origin, end - origin
     time, step = start.copy(), np.minimum(end - start, longest_step)
     needed = rng.standard_exponential(len(state))
+    nodes, fine, coarse = np.ones((3, 1)) if steady else (_NODES, _FINE, _COARSE)
     found = [(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0, dtype=np.intp))]
     who = np.arange(len(state))
     for _ in range(_MOST_ROUNDS):
@@ -61,13 +64,17 @@ def advance(
         if not len(who):
             return Jumps(*(np.concatenate(column) for column in zip(*found, strict=True)))
         h = np.minimum(step[who], end[who] - time[who])
-        stays = time[who] + _NODES[:, None] * h
-        points = (origin[who] + stays).ravel(), np.tile(segment[who], 7), np.tile(state[who], 7)
-        own = rates(*points, stays.ravel()).reshape(-1, 7, len(who))
+        stays = time[who] + nodes[:, None] * h
+        points = (
+            (origin[who] + stays).ravel(),
+            np.tile(segment[who], len(nodes)),
+            np.tile(state[who], len(nodes)),
+        )
+        own = rates(*points, stays.ravel()).reshape(-1, len(nodes), len(who))
         own = own * graph.leaving[state[who]].T[:, None]
         exits = own.sum(axis=0)
-        gained = h * (_FINE @ exits)
-        error = np.abs(gained - h * (_COARSE @ exits))
+        gained = h * (fine @ exits)
+        error = np.abs(gained - h * (coarse @ exits))
         tiny = h <= 4 * np.spacing(np.abs(time[who]))
         beyond = gained > needed[who] + tolerance
         taken = tiny | ((error <= tolerance) & ~beyond)

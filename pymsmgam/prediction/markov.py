@@ -16,18 +16,21 @@ from pymsmgam.prediction.problem import Problem
 _STEPS_ACROSS_DATA = 12
 _STEPS_BEYOND = 12  # across the horizon, if that leaves the data
 _PILOT = 4, 24  # profiles and draws, on which the draws' mesh is chosen
+_WORTH_A_MESH = 100_000  # steps times columns; for fewer, the estimate's mesh serves the draws
 _COLUMNS_AT_ONCE = 8192  # profiles times draws
 
 
 def solve(problem: Problem) -> Floats:
     batch, states = problem.batch, problem.graph.n_states
     results = np.empty((len(problem.horizon.ends), states, states, *batch.shape))
-    results[..., 0], before_hold = _estimate(problem)
+    results[..., 0], before_hold, mesh = _estimate(problem)
     if batch.shape[1] == 1:
         return results
 
     equations = replace(problem.equations, for_draws=True)
-    mesh = _mesh(problem, equations, batch.sample(*_PILOT))
+    within = mesh.right.max(initial=-np.inf) <= batch.design.ranges[batch.design.time][1]
+    if not within or len(mesh.left) * batch.size > _WORTH_A_MESH:
+        mesh = _mesh(problem, equations, batch.sample(*_PILOT))
     rates_of, size = (
         _rates(problem, batch, _times(problem, mesh)),
         max(_COLUMNS_AT_ONCE // batch.shape[0], 1),
@@ -51,8 +54,8 @@ def solve(problem: Problem) -> Floats:
     return results
 
 
-def _estimate(problem: Problem) -> tuple[Floats, Floats]:
-    """The answer, and the part of an endless one that comes before the hold."""
+def _estimate(problem: Problem) -> tuple[Floats, Floats, Mesh]:
+    """The answer, the part of an endless one that comes before the hold, and the mesh."""
     batch, equations = problem.batch.estimate, problem.equations
     mesh = _mesh(problem, equations, batch)
     rates = _rates(problem, batch, times := _times(problem, mesh))
@@ -69,7 +72,7 @@ def _estimate(problem: Problem) -> tuple[Floats, Floats]:
         return _results(problem, equations, mesh, partial(rates, factors=factors), batch.size)[0]
 
     extrapolation.note_driven(problem, times, results, changed)
-    return results, so_far
+    return results, so_far, mesh
 
 
 def _times(problem: Problem, mesh: Mesh) -> Floats:

@@ -74,7 +74,7 @@ class MsmOutcomes:
         )
         self._placeholder = bool(np.isnan(y[0, ~dead]).any())
         self.correction = 2 * np.log(_PLACEHOLDER) * float(rows.weight @ ~dead) * self._placeholder
-        y = np.vstack([np.ones(len(dead)), y]) if self._placeholder else y
+        y = np.vstack([np.ones(y.shape[1]), y]) if self._placeholder else y
         y = np.where(dead, _DEATH_CODE + sets.argmax(axis=0), y)
 
         matrices = design.matrices(design.emitted, context.timeline.closing_columns(), len(seen))
@@ -92,7 +92,8 @@ class MsmOutcomes:
 
     def values(self, theta: Floats) -> dict[str, Plain]:
         """For each state, its distributions and the effects on the first one's location."""
-        design, specification, states = self._design, self._specification, []
+        design, specification = self._design, self._specification
+        states: list[Plain] = []
         levels = np.zeros(len(specification.predictors))
         for slot in design.slots:
             levels[list(slot.block.predictors)] += theta[

@@ -2,8 +2,8 @@
 
 Each interval gives the log probability of its closing row given the rows before, and that term's
 score. Such scores are uncorrelated, so their outer products estimate the information even when
-a whole history is hidden. Probabilities are kept as logarithms, so neither a long history nor an
-outlying observation can underflow.
+a whole history is hidden. Probabilities are rescaled at each row. Wherever one of them could still
+underflow, after a long history or an outlying observation, logarithms are used instead.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ from pymsmgam.markov.graph import push
 
 LOG_ZERO = -1e30  # finite, so that differences are defined
 _FEW = 400
+_LONG = 50  # rows in a run
+_TINY, _LOG_TINY = 1e-300, -700.0
 
 
 def floored_log(chances: Floats) -> Floats:
@@ -61,6 +63,7 @@ class HiddenStates:
         self._possible = self.emission.possible
         earlier = (np.arange(a.start, a.stop)[width(b)] for a, b in pairwise(runs.steps))
         self._previous = np.concatenate([np.arange(0), *earlier])  # of each later interval
+        self._underflows = False
         self._layers = _exclusive(self._possible)
 
     def predictors(self, gamma: Floats) -> Floats:
@@ -100,11 +103,11 @@ class HiddenStates:
         )
         transitions = intervals.at(rates.values(gamma))
         moves = transitions.matrices()
-        logs, slopes = self.log_matrices(moves, predictors)
-        filtered = self.filter(self.log_initial(predictors), logs)
-        # The chance of each state at an interval's start (row), given that at its end (column).
-        origin = np.exp(filtered.before[:, None] + logs - filtered.after)
-        origin *= filtered.after > LOG_ZERO / 2
+        chances, slopes = self.emission.log_chances(predictors[: len(self.emission.bears_on)])
+        initial = self.log_initial(predictors)
+        found = None if self._underflows else self._rescaled(initial, moves, chances)
+        self._underflows = found is None and bool(self.steps[_LONG:])  # so it will again
+        values, after, origin = found or self._in_logs(initial, moves, chances)
 
         # The score of each interval's own move and emission, given the state at its end.
         local = np.zeros((len(moves), self.size, len(self.index)))
@@ -127,9 +130,39 @@ class HiddenStates:
                 "ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step]
             )
             carried = local[:, :, step]
-        scores = np.einsum("jpn,jn->pn", local, np.exp(filtered.after - log_sum(filtered.after)))
+        scores = np.einsum("jpn,jn->pn", local, after)
         scores[:, self.steps[0].stop :] -= scores[:, self._previous]
-        return self._values(filtered), scores
+        return values, scores
+
+    def _in_logs(
+        self, initial: Floats, moves: Floats, chances: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each row's log-likelihood; the chance of each state there, given the rows so far; and
+        that of each state at the interval's start (row), given the one at its end (column).
+        """
+        logs = np.maximum(floored_log(moves) + chances, LOG_ZERO)
+        filtered = self.filter(initial, logs)
+        origin = np.exp(filtered.before[:, None] + logs - filtered.after)
+        origin *= filtered.after > LOG_ZERO / 2
+        return self._values(filtered), np.exp(filtered.after - log_sum(filtered.after)), origin
+
+    def _rescaled(
+        self, initial: Floats, moves: Floats, chances: Floats
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """The same in half the time; None if some product may have underflowed."""
+        top, current = chances.max(axis=0), np.exp(initial)
+        relative = np.exp(np.where(self._possible, np.maximum(chances - top, _LOG_TINY), -np.inf))
+        joint, after, total = moves * relative, np.empty(chances.shape), np.empty(len(top))
+        least = _least(moves) * _least(relative) * _least(current)
+        for step in self.steps:
+            joint[:, :, step] *= current[:, None, width(step)]
+            current = joint[:, :, step].sum(axis=0)
+            total[step] = own = current.sum(axis=0)
+            after[:, step] = current = current / own
+        if not (least * _least(after) > _TINY and (total > 0).all()):
+            return None
+        joint /= np.maximum(after * total, _TINY)
+        return np.log(total) + top, after, joint
 
     def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
         """As `Histories.predicted`."""
@@ -160,6 +193,11 @@ class HiddenStates:
                         features * slopes[:, logit, None]
                     )
         return scores
+
+
+def _least(chances: Floats) -> float:
+    """The smallest that is not zero."""
+    return float(np.where(chances > 0, chances, 1).min())
 
 
 def _exclusive(possible: Bools) -> list[list[int]]:
