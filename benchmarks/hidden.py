@@ -13,7 +13,7 @@ from speed import RELTOLS, report, timed
 from workloads import ILLNESS_DEATH
 
 import pymsmgam as pm
-from pymsmgam.estimation.estimate import estimate
+from pymsmgam.inference.estimate import estimate
 
 MSM = """function(reltol) {
     fev <- msm::fev

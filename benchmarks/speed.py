@@ -31,7 +31,7 @@ from workloads import (
 
 import pymsmgam as pm
 from pymsmgam._runtime import serial_blas
-from pymsmgam.estimation.likelihoods.chunks import default_threads
+from pymsmgam.likelihood.chunks import default_threads
 
 # msm gets its analytic derivatives, centred covariates, crude starting values, a scaled objective
 # and no output. Its tolerance is the loosest of these at which it reaches our optimum.

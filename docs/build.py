@@ -34,7 +34,8 @@ TASKS = {
     "Fit.random_effects Fit.state_table Fit.bootstrap Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
     "Fit.transition_matrix Fit.occupancy Fit.survival Fit.time_in_states Fit.life_expectancy "
-    "Fit.rewards Fit.passage_probabilities Fit.expected_visits Fit.sojourn_times "
+    "Fit.rewards Fit.passage_probabilities Fit.expected_entries Fit.expected_visits"
+    " Fit.sojourn_times "
     "Fit.next_state_probabilities Fit.first_passage_times Fit.simulate Population Rising Steps",
     "Find hidden states": "Fit.decode Fit.forecast Fit.misclassification Fit.fitted_outcomes "
     "Fit.initial_distribution",

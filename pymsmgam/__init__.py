@@ -6,13 +6,13 @@ The public interface is the names in ``__all__`` here and in the modules `datase
 
 from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
-from pymsmgam.checks.counts import CountCheck
+from pymsmgam.components.first_state import Initial
+from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
-from pymsmgam.data.files.table import read_table
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
-from pymsmgam.design.outcomes import Initial, Outcome
+from pymsmgam.diagnostics.counts import CountCheck
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -26,6 +26,7 @@ from pymsmgam.errors import (
     PymsmgamWarning,
     RError,
 )
+from pymsmgam.io.files.table import read_table
 from pymsmgam.model import Model
 from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.results.comparison import compare_fits

@@ -15,6 +15,10 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import pymsmgam as pm
+from pymsmgam.design.learning import learn
+from pymsmgam.likelihood.building import Builder, likelihood_of
+from pymsmgam.likelihood.grid import cell_cuts
+from pymsmgam.likelihood.timeline import Timeline, sample_for
 from pymsmgam.rbridge import convert, startup
 
 ROOT = Path(__file__).parent.parent
@@ -166,17 +170,14 @@ def fev_panel(frame):
     )
 
 
-def likelihood_for(own, data):
-    """A model's exact likelihood, without a fit."""
-    from pymsmgam.assembly.building import likelihood_of
-    from pymsmgam.assembly.measurements import settled
-    from pymsmgam.assembly.timeline import Timeline, sample_for
-    from pymsmgam.design.learning import learn
-
-    specification = settled(own._specification, data)
+def likelihood_for(own, data, grid="exact", method="auto"):
+    """A model's likelihood, without a fit."""
+    specification = own._specification.settled(data)
     sample = sample_for(specification, data)
-    timeline = Timeline.of(specification, sample, None)
-    return likelihood_of(learn(specification, sample), timeline, True, "auto")
+    timeline = Timeline.of(
+        specification, sample, None if grid == "exact" else cell_cuts(grid, sample.rows.time)
+    )
+    return likelihood_of(learn(specification, sample), timeline, Builder(grid == "exact", method))
 
 
 def assert_derivatives(likelihood):
@@ -188,4 +189,5 @@ def assert_derivatives(likelihood):
         up, down = likelihood.at(phi + way), likelihood.at(phi - way)
         assert_allclose((up.loglik - down.loglik) / 2, point.score @ way, rtol=1e-5)
         assert_allclose((down.score - up.score) / 2, information @ way, rtol=1e-3, atol=1e-7)
-    assert_allclose(likelihood.by_subject(phi)[1].sum(axis=0), point.score, atol=1e-8)
+    totals = likelihood.by_subject(phi)[1].sum(axis=0)
+    assert_allclose(totals, point.score[: len(totals)], atol=1e-8)

@@ -17,6 +17,7 @@ def outline(page):
 
 
 @pytest.mark.parametrize("page", VIGNETTES, ids=lambda page: page.stem)
+@pytest.mark.monte_carlo
 def test_vignettes_run_and_draw_their_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "vignettes/clinic.csv", tmp_path)
@@ -28,6 +29,7 @@ def test_vignettes_run_and_draw_their_figures(page, tmp_path, monkeypatch):
         assert fresh.count(word) == text.count(word), word
 
 
+@pytest.mark.monte_carlo
 def test_the_readme_and_the_manual_run(capsys):
     names = {}
     for page in ("README.md", *DOCS):

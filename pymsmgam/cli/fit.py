@@ -30,17 +30,9 @@ _TABLES = (
     "time_in_states", "prevalence", "misclassification", "fitted_outcomes", "initial_distribution",
 )  # fmt: skip
 _PLOTS = (
-    "states",
-    "intensities",
-    "occupancy",
-    "prevalence",
-    "smooths",
-    "forest",
-    "survival",
-    "aalen_johansen",
-    "intensities_by_stay",
-    "pseudo_residuals",
-)
+    "states", "intensities", "occupancy", "prevalence", "smooths", "forest", "survival",
+    "aalen_johansen", "intensities_by_stay", "pseudo_residuals",
+)  # fmt: skip
 _FILES = (
     "model.json",
     "summary.txt",
@@ -92,7 +84,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     start, end = span.start, float(span.ends.max())
     at = _profiles(fit, predict.get("at"))
     at = _rising(
-        at, state_labels(predict.get("rising", fit._record.account.rising), "rising"), start
+        at, state_labels(predict.get("rising", fit._record.totals.rising), "rising"), start
     )
     if np.isinf(end):
         raise DataError(
@@ -113,16 +105,8 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "prevalence": fit.prevalence(),
     }
     specification = design.specification
-    emitted = {
-        "misclassification": (specification.errors, design.errors),
-        "fitted_outcomes": (
-            specification.outcomes,
-            [k for own in specification.outcome_predictors for k in own],
-        ),
-        "initial_distribution": (specification.initial_formula, design.initial),
-    }
-    for name, (present, which) in emitted.items():
-        if present:
+    for component, which in specification.each.items():
+        if name := component.table:
             moving = design.time in design.used_by(which)
             tables[name] = getattr(fit, name)(at, times=times if moving else None, **options)
     for name, table in tables.items():
@@ -136,19 +120,22 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "occupancy": lambda: plot.occupancy(fit, start, end, one, **group),
         "prevalence": lambda: plot.prevalence(fit),
     }
-    if design.specification.clocked.any():
-        single = frame_of(design, at).iloc[:1].drop(columns=design.time, errors="ignore")
-        plots["intensities_by_stay"] = lambda: plot.intensities_by_stay(fit, single, **options)
-    if specification.outcomes:
-        plots["pseudo_residuals"] = lambda: plot.pseudo_residuals(fit, rng=options["rng"])
+    single = frame_of(design, at).iloc[:1].drop(columns=design.time, errors="ignore")
+    offered: dict[str, Callable[[], Axes | Panels]] = {
+        "intensities_by_stay": lambda: plot.intensities_by_stay(fit, single, **options),
+        "pseudo_residuals": lambda: plot.pseudo_residuals(fit, rng=options["rng"]),
+    }
+    plots |= {
+        name: offered[name] for c in specification.components for name in c.plots(specification)
+    }
     if design.smooths:
         plots["smooths"] = lambda: plot.smooths(fit, level=level)
     if tables["coefficients"]["hazard_ratio"].notna().any():
         plots["forest"] = lambda: plot.forest(fit, level=level)
-    if specification.final if specification.outcomes else specification.absorbing:
+    if specification.final:
         plots["survival"] = lambda: plot.survival(fit, level=level)
-    if fit._record.account.exact_rows == fit._record.account.intervals and not (
-        design.emitted or fit._record.account.censored
+    if fit._record.totals.exact_rows == fit._record.totals.intervals and not (
+        design.emitted or fit._record.totals.censored
     ):
         plots["aalen_johansen"] = lambda: plot.aalen_johansen(fit)
     for name, draw in plots.items():

@@ -10,15 +10,16 @@ from typing import Any
 import pandas as pd
 
 from pymsmgam._types import Label
+from pymsmgam.components.first_state import Initial
+from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.data.columns import coded, column_of, suggestion
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
-from pymsmgam.data.files.table import read_table
-from pymsmgam.data.files.text import decode
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
-from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.errors import DataError, ModelError, listing, require_choice
+from pymsmgam.io.files.table import read_table
+from pymsmgam.io.files.text import decode
 from pymsmgam.model import Model
 
 EXAMPLE = Path(__file__).with_name("example.toml")

@@ -130,6 +130,9 @@ def _strays(column: pd.Series) -> list[str]:
     return list(present[pd.to_numeric(present, errors="coerce").isna()].unique())
 
 
+WITHHELD = "(withheld)"  # starts the levels that stand for subjects in a saved fit
+
+
 @dataclass(frozen=True)
 class Variable:
     """How a covariate was typed in the training data; new values are read the same way.
@@ -167,6 +170,11 @@ class Variable:
             return numbers(column)
         if self.kind == "flag":
             return flags(column)
+        if str(self.levels[0]).startswith(WITHHELD):
+            raise DataError(
+                f"This fit was saved without the labels in {self.name!r}. Pass its term as "
+                "exclude= or marginal=, or save the fit with subject_labels=True."
+            )
         codes, labels = coded(column)
         place: dict[Label, int] = {str(level): i for i, level in enumerate(self.levels)}
         place |= {level: i for i, level in enumerate(self.levels)}

@@ -328,3 +328,12 @@ def _censoring(censored: object) -> dict[Label, tuple[Label, ...]]:
         if all(sets.values()):
             return sets
     raise DataError("censored must map each code to its states, as in censored={99: [1, 2]}.")
+
+
+def checked_panel(data: object) -> PanelData:
+    if not isinstance(data, PanelData):
+        raise DataError(
+            f"Expected PanelData, not a {type(data).__name__}. Wrap the frame first: "
+            "pm.PanelData(frame, subject=..., time=..., state=...)."
+        )
+    return data

@@ -29,7 +29,12 @@ class Rows:
     labels: tuple[Label, ...]
     dropped: dict[str, int] = field(default_factory=dict)  # reason: number of rows
     entered: Floats | None = None  # when the subject's first state was entered; NaN if at that row
-    measured: Floats | None = None  # (rows, columns) of outcomes, then of their numbers of trials
+    # (rows, columns) of outcomes, then of their numbers of trials
+    measured: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.measured.shape[1]:
+            object.__setattr__(self, "measured", np.empty((len(self.time), 0)))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -42,6 +47,11 @@ class Rows:
     @cached_property
     def last(self) -> Bools:
         return np.roll(self.first, -1)
+
+    @cached_property
+    def number(self) -> Ints:
+        """Of each row's subject, counting up from zero."""
+        return np.cumsum(self.first, dtype=np.int32) - 1  # type: ignore[return-value]
 
     @cached_property
     def first_stay(self) -> Floats:
@@ -59,6 +69,15 @@ class Rows:
             return self
         total = self.dropped.get(reason, 0) + int(unwanted.sum())
         return replace(self.take(~unwanted), dropped=self.dropped | {reason: total})
+
+    def blanked(self, rows: Bools) -> "Rows":
+        """With some rows that say nothing at all."""
+        labels = self.labels if UNKNOWN in self.labels else (*self.labels, UNKNOWN)
+        state = np.where(rows, labels.index(UNKNOWN), self.state)
+        measured = np.where(rows[:, None], np.nan, self.measured)
+        return replace(
+            self, state=state, labels=labels, exact=self.exact & ~rows, measured=measured
+        )
 
     def has_state(self, labels: Container[Label]) -> Bools:
         """Whether each row's label is among these."""

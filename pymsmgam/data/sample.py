@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam._types import Bools, Floats, Index, Ints, Label
 from pymsmgam.data.columns import Variable, changes, coded, column_of
 from pymsmgam.data.panel import PanelData, tie_message
 from pymsmgam.data.rows import Rows, dropped_message
@@ -41,6 +41,10 @@ class Sample:
             columns[name] += time - self.rows.time[rows]
         return columns | {self.time: time}
 
+    def take(self, rows: Index) -> "Sample":
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, rows=self.rows.take(rows), columns=columns)
+
     def labels_of(self, state: Label) -> set[Label]:
         """The labels that a row in some state may have."""
         return {state, *(code for code, states in self.censored.items() if state in states)}
@@ -53,13 +57,11 @@ class Sample:
         state = np.frombuffer(b"".join(digests), dtype="<u4")[rows.state]
         kind = np.where(rows.exact, 2, rows.has_state(self.exact_death)) + 4 * rows.known
         mixed = np.zeros(int((~rows.first).sum()), dtype=np.uint64)
-        whole = b""
-        if rows.measured is not None:
-            whole = (
-                np.sort(np.nan_to_num(rows.measured, nan=np.inf) + 0.0, axis=None)
-                .astype("<f8")
-                .tobytes()
-            )
+        whole = (
+            np.sort(np.nan_to_num(rows.measured, nan=np.inf) + 0.0, axis=None)
+            .astype("<f8")
+            .tobytes()
+        )
         for field in (rows.time, state, rows.weight, np.where(rows.first, 0, kind)):
             for end in (~rows.last, ~rows.first):
                 bits = (field[end] + 0.0).astype(np.float64).view(np.uint64)
@@ -199,20 +201,18 @@ def _without_repeats(
                 f"Rows at the same time disagree on {name!r} for {rows.named(differs)}. "
                 "Keep one row for each time."
             )
-    if rows.measured is not None:
-        values = np.nan_to_num(rows.measured, nan=np.inf)
-        if (differs := repeat & (values != np.roll(values, 1, axis=0)).any(axis=1)).any():
-            raise DataError(
-                f"Rows at the same time have different outcomes for {rows.named(differs)}. Put "
-                "a visit's outcomes in one row, or give repeated measurements a column each."
-            )
+    values = np.nan_to_num(rows.measured, nan=np.inf)
+    if (differs := repeat & (values != np.roll(values, 1, axis=0)).any(axis=1)).any():
+        raise DataError(
+            f"Rows at the same time have different outcomes for {rows.named(differs)}. Put "
+            "a visit's outcomes in one row, or give repeated measurements a column each."
+        )
     rows = rows.without(repeat, "repeated exactly")
 
     tied, before = ~changes(rows.subject, rows.time), np.roll(rows.state, 1)
     sets = [data._censored.get(label, ()) for label in rows.labels]
     implied = np.array([[label in states for states in sets] for label in rows.labels])
-    if rows.measured is not None:
-        tied &= np.isnan(np.hsplit(rows.measured, 2)[0]).all(axis=1)
+    tied &= np.isnan(np.hsplit(rows.measured, 2)[0]).all(axis=1)
     rows = rows.without(tied & implied[before, rows.state], "censored where the state is known")
     dated = rows.has_state(data._exact_death) | (rows.exact & rows.has_state(absorbing))
     tied = ~changes(rows.subject, rows.time) & ~dated
@@ -228,7 +228,7 @@ def _with_covariates(
     absorbing: Collection[Label],
     warned: bool,
 ) -> Rows:
-    unread = (rows.known & (rows.measured is None)) | rows.has_state(absorbing)
+    unread = (rows.known & (not rows.measured.size)) | rows.has_state(absorbing)
     missing = {
         name: lost[rows.source] & ~(rows.last & (unread | (name not in for_emission)))
         for name, lost in absent.items()

@@ -8,14 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymsmgam._types import Label, Pair
+from pymsmgam._types import Pair
 from pymsmgam.data.columns import plain_label
 from pymsmgam.errors import ModelError
 
 EVENTS = "events"
 
-InitialStates: TypeAlias = str | tuple[tuple[Label, float | None], ...] | None
-"""A chance of None is estimated."""
+
 Knots: TypeAlias = tuple[tuple[str, tuple[float, ...] | str], ...]
 
 
@@ -80,58 +79,6 @@ def checked_pairs(items: object, role: str) -> tuple[Pair, ...]:
     if not pairs:
         raise ModelError(f"{role} needs at least one pair of states.")
     return tuple(pairs)
-
-
-def checked_errors(misclassification: object) -> tuple[tuple[Pair, str | float], ...]:
-    if misclassification is None or misclassification in ([], (), {}):
-        return ()
-    pairs = checked_pairs(misclassification, "misclassification")
-    if not isinstance(misclassification, Mapping):
-        return tuple((pair, "1") for pair in pairs)
-    errors: list[tuple[Pair, str | float]] = []
-    for pair, value in zip(pairs, misclassification.values(), strict=True):
-        if not isinstance(value, Real):
-            errors.append((pair, formula_text(value, f"The misclassification {pair}")))
-        elif 0 <= float(value) < 1:
-            errors.append((pair, float(value)))
-        else:
-            raise ModelError(
-                f"The misclassification {pair} is {value!r}. Give a probability below 1 to fix "
-                "it, or a formula such as '1' to estimate it."
-            )
-    return tuple(errors)
-
-
-def checked_initial(initial: object) -> InitialStates:
-    if initial is None or (isinstance(initial, str) and initial == "estimate"):
-        return initial
-    if isinstance(initial, Mapping):
-        free = [p is None or (isinstance(p, str) and p == "estimate") for p in initial.values()]
-        fixed = [p for p, own in zip(initial.values(), free, strict=True) if not own]
-        if all(isinstance(p, Real) and float(p) >= 0 for p in fixed) and (
-            sum(fixed) < 1 if any(free) else abs(sum(fixed) - 1) < 1e-8
-        ):
-            return tuple(
-                (plain_label(state), None if own else float(p))
-                for (state, p), own in zip(initial.items(), free, strict=True)
-            )
-    elif isinstance(initial, list | tuple) and len(set(initial)) == len(initial) > 0:
-        return tuple((plain_label(state), None) for state in initial)
-    raise ModelError(
-        "initial must be 'estimate', a list of the states to estimate it among, a dict of "
-        "probabilities that sum to 1, such as {1: 0.9, 2: 0.1}, or a dict that leaves some to "
-        f"estimate, such as {{1: 'estimate', 2: 'estimate', 3: 0.1}}; not {initial!r}."
-    )
-
-
-def checked_duration(duration: object) -> str | None:
-    if duration is None or (
-        isinstance(duration, str) and re.fullmatch(r"[A-Za-z][\w.]*", duration)
-    ):
-        return duration
-    raise ModelError(
-        f"duration takes a name for the formulas to use, as in duration='stay', not {duration!r}."
-    )
 
 
 def checked_knots(knots: Mapping[str, Iterable[float] | str] | None) -> Knots:

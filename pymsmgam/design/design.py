@@ -1,23 +1,24 @@
 """The whole design: which coefficient multiplies which column in which predictor."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
+from pymsmgam.design.basis import Basis, may_be_singular, may_jump
 from pymsmgam.design.blocks import Block
+from pymsmgam.design.component import Site
 from pymsmgam.design.interpolation import Table
-from pymsmgam.design.parts import Part, may_be_singular, may_jump
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError
 
 R_CONSTANTS = ("T", "F", "pi")
 _WORTH_A_TABLE = 2000  # rows
 
-Matrices = dict[Part, tuple[Floats, Floats | None]]
+Matrices = dict[Basis, tuple[Floats, Floats | None]]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Slot:
     """A part's place in a block, and its range of coefficients."""
 
     block: Block
-    part: Part
+    basis: Basis
     span: slice
 
     @property
@@ -41,43 +42,50 @@ class Design:
     """A specification with everything that was learnt from the training rows."""
 
     specification: Specification
-    parts: tuple[tuple[Part, ...], ...]  # for each block; equal parts are one object
+    bases: tuple[tuple[Basis, ...], ...]  # for each block; equal parts are one object
     time: str
     variables: dict[str, Variable]
     ranges: dict[str, tuple[float, float]]  # of the numeric variables
     tabulated: bool = False  # `evaluate` may `interpolate`, as it will be called very often
+    applied: bool = False  # to rows that may be too few to tell its columns apart
 
     @cached_property
     def slots(self) -> tuple[Slot, ...]:
         slots, start = [], 0
-        for block, parts in zip(self.specification.blocks, self.parts, strict=True):
-            for part in parts:
-                slots.append(Slot(block, part, slice(start, start + part.width)))
-                start += part.width
+        for block, bases in zip(self.specification.blocks, self.bases, strict=True):
+            for basis in bases:
+                slots.append(Slot(block, basis, slice(start, start + basis.width)))
+                start += basis.width
         return tuple(slots)
 
     @property
     def size(self) -> int:
-        return sum(slot.part.width for slot in self.slots)
+        return sum(slot.basis.width for slot in self.slots)
+
+    @cached_property
+    def for_any_rows(self) -> "Design":
+        design = replace(self, applied=True)
+        design.__dict__["_tables"] = self._tables
+        return design
 
     @cached_property
     def names(self) -> list[str]:
         """Of the coefficients."""
-        return [f"{slot.block.label}:{name}" for slot in self.slots for name in slot.part.names]
+        return [f"{slot.block.label}:{name}" for slot in self.slots for name in slot.basis.names]
 
     @cached_property
     def terms(self) -> list[tuple[str, str]]:
         """The block and the term of each coefficient."""
-        return [(slot.block.label, term) for slot in self.slots for term in slot.part.terms]
+        return [(slot.block.label, term) for slot in self.slots for term in slot.basis.terms]
 
     @property
     def smooths(self) -> list[Slot]:
-        return [slot for slot in self.slots if slot.part.is_smooth]
+        return [slot for slot in self.slots if slot.basis.is_smooth]
 
     @property
     def has_many_levels(self) -> bool:
         """Whether a random effect is too large for its matrices ever to be written out."""
-        return any(slot.part.codes is not None for slot in self.slots)
+        return any(slot.basis.codes is not None for slot in self.slots)
 
     def require_dense(self, what: str) -> None:
         if self.has_many_levels:
@@ -91,22 +99,15 @@ class Design:
         """The predictors that are log rates."""
         return range(self.specification.n_rates)
 
-    @property
+    @cached_property
     def emitted(self) -> range:
         """The predictors that belong to rows: of the emissions, then of the initial state."""
-        return range(self.specification.n_rates, len(self.specification.predictors))
-
-    @property
-    def errors(self) -> range:
-        """The logits of misclassification."""
-        own = self.specification.misclassification
-        return self.emitted[: len(own.errors) if own else 0]
+        return self.specification.at(Site.ROW, Site.FIRST)
 
     @property
     def initial(self) -> range:
         """The logits of the initial distribution."""
-        own = self.specification.initial_distribution
-        return self.emitted[len(self.emitted) - (own.count if own else 0) :]
+        return self.specification.at(Site.FIRST, Site.FIRST)
 
     def slots_of(self, predictors: Iterable[int]) -> list[Slot]:
         wanted = set(predictors)
@@ -115,7 +116,7 @@ class Design:
     def used_by(self, predictors: Iterable[int]) -> list[str]:
         """The variables that some predictors need, time included."""
         slots = self.slots_of(predictors)
-        return list(dict.fromkeys(name for slot in slots for name in slot.part.variables))
+        return list(dict.fromkeys(name for slot in slots for name in slot.basis.variables))
 
     def covariates(self, predictors: Iterable[int]) -> list[str]:
         return [name for name in self.used_by(predictors) if name != self.time]
@@ -145,23 +146,25 @@ class Design:
         """Whether a rate may be infinite, or infinitely steep, as a stay or time starts."""
         return any(map(may_be_singular, self._expressions_of({self.stay, *moving})))
 
-    def parts_of(self, predictors: Iterable[int]) -> list[Part]:
+    def bases_of(self, predictors: Iterable[int]) -> list[Basis]:
         """Each part that some predictors use, once."""
-        return list(dict.fromkeys(slot.part for slot in self.slots_of(predictors)))
+        return list(dict.fromkeys(slot.basis for slot in self.slots_of(predictors)))
 
-    def evaluate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
+    def evaluate(self, bases: Iterable[Basis], columns: Mapping[str, Floats], n: int) -> Matrices:
         if self.tabulated:
-            return self.interpolate(parts, columns, n)
-        return {part: part.matrix(columns, self.variables, n) for part in parts}
+            return self.interpolate(bases, columns, n)
+        return {basis: basis.matrix(columns, self.variables, n) for basis in bases}
 
-    def interpolate(self, parts: Iterable[Part], columns: Mapping[str, Floats], n: int) -> Matrices:
+    def interpolate(
+        self, bases: Iterable[Basis], columns: Mapping[str, Floats], n: int
+    ) -> Matrices:
         """`evaluate` to 1e-8, and without R once a table exists, for parts of one variable."""
-        return {part: self._interpolated(part, columns, n) for part in parts}
+        return {basis: self._interpolated(basis, columns, n) for basis in bases}
 
     def matrices(
         self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int
     ) -> Matrices:
-        return self.evaluate(self.parts_of(predictors), columns, n)
+        return self.evaluate(self.bases_of(predictors), columns, n)
 
     def predict(
         self, predictors: Sequence[int], matrices: Matrices, coefficients: Floats, n: int
@@ -172,9 +175,9 @@ class Design:
         """
         values = np.zeros((len(predictors), n, coefficients.shape[1]))
         for slot in self.slots_of(predictors):
-            if slot.part not in matrices:
+            if slot.basis not in matrices:
                 continue
-            x, offset = matrices[slot.part]
+            x, offset = matrices[slot.basis]
             share = x.T @ coefficients[slot.span]
             if offset is not None:
                 share += offset[:, None]
@@ -184,31 +187,31 @@ class Design:
         return values
 
     def _expressions_of(self, names: set[str]) -> list[Plain]:
-        expressions = (e for slot in self.slots_of(self.rates) for e in slot.part.expressions)
+        expressions = (e for slot in self.slots_of(self.rates) for e in slot.basis.expressions)
         return [e for e in expressions if names & set(e["variables"])]
 
     @cached_property
-    def _tables(self) -> dict[Part, Table]:
+    def _tables(self) -> dict[Basis, Table]:
         return {}
 
     def _interpolated(
-        self, part: Part, columns: Mapping[str, Floats], n: int
+        self, basis: Basis, columns: Mapping[str, Floats], n: int
     ) -> tuple[Floats, Floats | None]:
-        smooth = part.is_smooth and not any(e["levels"] or may_jump(e) for e in part.expressions)
+        smooth = basis.is_smooth and not any(e["levels"] or may_jump(e) for e in basis.expressions)
         if (
             not smooth
-            or len(part.variables) > 1
-            or part.codes is not None
-            or (n < _WORTH_A_TABLE and not self.tabulated and part not in self._tables)
+            or len(basis.variables) > 1
+            or basis.codes is not None
+            or (n < _WORTH_A_TABLE and not self.tabulated and basis not in self._tables)
         ):
-            return part.matrix(columns, self.variables, n)
-        (name,) = part.variables
+            return basis.matrix(columns, self.variables, n)
+        (name,) = basis.variables
 
         def evaluate(x: Floats) -> Floats:
-            return part.matrix({name: x}, self.variables, len(x))[0]
+            return basis.matrix({name: x}, self.variables, len(x))[0]
 
-        if part not in self._tables:
+        if basis not in self._tables:
             low, high = self.ranges[name]
             inset = 1e-12 * (high - low)  # log(x) is a usual variable, and x may start at zero
-            self._tables[part] = Table.of(evaluate, low + inset, high)
-        return self._tables[part](columns[name], evaluate), None
+            self._tables[basis] = Table.of(evaluate, low + inset, high)
+        return self._tables[basis](columns[name], evaluate), None

@@ -10,11 +10,10 @@ import numpy as np
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.sample import Sample
-from pymsmgam.data.spells import Spells
 from pymsmgam.design.arguments import EVENTS
+from pymsmgam.design.basis import Basis
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.design import Design
-from pymsmgam.design.parts import Part
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataWarning, ModelError, listing, warn
 
@@ -26,15 +25,13 @@ _MOST_REPEATED_ROWS = 2_000_000
 def learn(specification: Specification, sample: Sample, enlarge: bool = False) -> Design:
     """``enlarge`` doubles each k, as far as the data allow."""
     groups = _grouping(specification, sample)
-    if not enlarge and sum(len(codes) * uses for codes, uses in groups.values()) < MAX_COEFFICIENTS:
+    if sum(len(codes) * uses for codes, uses in groups.values()) < MAX_COEFFICIENTS:
         try:
             return _learnt(specification, sample, enlarge, {})
         except ModelError:  # if only for the size of a random effect, the next attempt succeeds
             if not groups:
                 raise
-    return _learnt(
-        specification, sample, enlarge, {} if enlarge else {n: own[0] for n, own in groups.items()}
-    )
+    return _learnt(specification, sample, enlarge, {n: codes for n, (codes, _) in groups.items()})
 
 
 def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[Floats, int]]:
@@ -79,19 +76,19 @@ def _learnt(
             "select": specification.select,
         },
     )
-    made = [Part.of(plain) for plain in learnt["parts"]]
+    made = [Basis.of(plain) for plain in learnt["parts"]]
     for name, codes in groups.items():
         made = [own.with_levels(codes) if name in own.variables else own for own in made]
     used = [learnt["used"][distinct.index(own)] for own in requests]
-    parts = distinctly_named(specification, [[made[i - 1] for i in own] for own in used])
+    bases = distinctly_named(specification, [[made[i - 1] for i in own] for own in used])
     ranges = {
         name: (float(values.min()), float(values.max()))
         for name, values in sample.columns.items()
         if sample.variables[name].kind == "number"
     }
-    if specification.duration:
-        ranges[specification.duration] = 0.0, ranges[specification.duration][1]
-    design = Design(specification, parts, sample.time, sample.variables, ranges)
+    for component in specification.components:
+        ranges |= component.ranges(sample)
+    design = Design(specification, bases, sample.time, sample.variables, ranges)
     _check(design)
     if not enlarge:
         _warn_of_codes(made, sample)
@@ -107,17 +104,14 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
     end = rows.time[closing]
     time = np.where(timed, end, (rows.time[closing - 1] + end) / 2)
     columns = sample.at(closing - 1, time)
-    if specification.duration:
-        stays = Spells.of(rows).stay(closing - 1, time)
-        columns[specification.duration] = np.maximum(
-            stays, sample.columns[specification.duration].min()
-        )
+    for component in specification.components:
+        columns |= component.derived(sample, closing - 1, time)
     return columns
 
 
 def distinctly_named(
-    specification: Specification, by_block: list[list[Part]]
-) -> tuple[tuple[Part, ...], ...]:
+    specification: Specification, by_block: list[list[Basis]]
+) -> tuple[tuple[Basis, ...], ...]:
     """Where a label would be used twice, the later one is numbered, as in ``s(x)[2]``."""
     uses: Counter[tuple[str, str]] = Counter()
 
@@ -125,17 +119,17 @@ def distinctly_named(
         uses[block.label, name] += 1
         return name if (count := uses[block.label, name]) == 1 else f"{name}[{count}]"
 
-    def named(block: Block, parts: list[Part]) -> Iterator[Part]:
-        for part in parts:
-            if part.is_smooth:
-                terms = (numbered(block, part.terms[0]),) * part.width
+    def named(block: Block, bases: list[Basis]) -> Iterator[Basis]:
+        for basis in bases:
+            if basis.is_smooth:
+                terms = (numbered(block, basis.terms[0]),) * basis.width
                 names = tuple(f"{term}.{i}" for i, term in enumerate(terms, 1))
             else:
-                terms, names = part.terms, tuple(numbered(block, name) for name in part.names)
-            yield part if names == part.names else replace(part, names=names, terms=terms)
+                terms, names = basis.terms, tuple(numbered(block, name) for name in basis.names)
+            yield basis if names == basis.names else replace(basis, names=names, terms=terms)
 
     pairs = zip(specification.blocks, by_block, strict=True)
-    return tuple(tuple(named(block, parts)) for block, parts in pairs)
+    return tuple(tuple(named(block, bases)) for block, bases in pairs)
 
 
 def _request(specification: Specification, block: Block, at_events: bool) -> dict[str, Plain]:
@@ -167,22 +161,24 @@ def _for_r(sample: Sample, columns: dict[str, Floats]) -> dict[str, Plain]:
     return {name: sample.variables[name].for_r(values) for name, values in columns.items()}
 
 
-def _warn_of_codes(parts: list[Part], sample: Sample) -> None:
+def _warn_of_codes(bases: list[Basis], sample: Sample) -> None:
     """A random effect of numbers is one slope, which is seldom what their owner meant."""
-    for part in parts:
-        if not part.is_random or any(e["levels"] for e in part.expressions):
+    for basis in bases:
+        if not basis.is_random or any(e["levels"] for e in basis.expressions):
             continue
-        codes = [name for name in part.variables if not (sample.columns[name] % 1).any()]
+        codes = [name for name in basis.variables if not (sample.columns[name] % 1).any()]
         if codes:
             warn(
-                f"{part.terms[0]} is a single slope, because {codes[0]!r} holds numbers. For an "
+                f"{basis.terms[0]} is a single slope, because {codes[0]!r} holds numbers. For an "
                 f"effect of each of its values, write factor({codes[0]}) in its place.",
                 DataWarning,
             )
 
 
 def _check(design: Design) -> None:
-    if (size := sum(s.part.width for s in design.slots if s.part.codes is None)) > MAX_COEFFICIENTS:
+    if (
+        size := sum(s.basis.width for s in design.slots if s.basis.codes is None)
+    ) > MAX_COEFFICIENTS:
         raise ModelError(
             f"The model has {size:,} coefficients, and the limit is {MAX_COEFFICIENTS:,}: "
             "each step solves a dense system of that size. Lower k, or merge factor levels."
@@ -195,8 +191,8 @@ def _check(design: Design) -> None:
             )
     if design.size == 0:
         raise ModelError("The model has only offsets, so there is nothing to estimate.")
-    smoothed = {e["name"][0].strip("`") for s in design.smooths for e in s.part.expressions}
-    inside = {name for slot in design.smooths for name in slot.part.variables}
+    smoothed = {e["name"][0].strip("`") for s in design.smooths for e in s.basis.expressions}
+    inside = {name for slot in design.smooths for name in slot.basis.variables}
     knots = design.specification.knots
     if unused := [n for n, at in knots if n not in smoothed and not (at == EVENTS and n in inside)]:
         raise ModelError(

@@ -1,44 +1,30 @@
 """A model's statement, checked and arranged: its states, and the formulas of each predictor.
 
-A *predictor* is one linear predictor. The log rates come first, in the order of the
-transitions, then the logits of the misclassification errors, then the outcomes' parameters, and
-last the logits of the initial state.
+A *predictor* is one linear predictor. The log rates come first, in the order of the transitions,
+and then those of each component.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pymsmgam._types import Bools, Label, Pair
+from pymsmgam._types import Bools, Floats, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
-from pymsmgam.design.arguments import (
-    InitialStates,
-    Knots,
-    Shared,
-    checked_duration,
-    checked_errors,
-    checked_initial,
-    checked_knots,
-    checked_pairs,
-    formula_text,
-)
-from pymsmgam.design.blocks import (
-    Block,
-    outcome_blocks,
-    outcome_labels,
-    own_formula,
-    shared_formula,
-)
-from pymsmgam.design.outcomes import Initial, Outcome, checked_outcomes, outcome_model
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.sample import Sample
+from pymsmgam.design.arguments import Knots, Shared, checked_knots, checked_pairs, formula_text
+from pymsmgam.design.blocks import Block, plain_formula, shared_formula
+from pymsmgam.design.component import Component, Site
+from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.errors import ModelError, listing, require_flag
-from pymsmgam.markov.graph import Graph
-from pymsmgam.markov.hidden import InitialDistribution, Misclassification
-from pymsmgam.markov.outcomes import OutcomeModel
+from pymsmgam.numerics.graph import Graph
 
 MAX_STATES = 50
+C = TypeVar("C", bound=Component)
 
 
 @dataclass(frozen=True)
@@ -47,25 +33,13 @@ class Specification:
 
     transitions: tuple[tuple[Pair, str], ...]
     shared: tuple[Shared, ...]
-    errors: tuple[tuple[Pair, str | float], ...]
-    initial: InitialStates
-    knots: Knots
+    knots: Knots = ()
     select: bool = False
-    duration: str | None = None
-    outcomes: tuple[tuple[str, Outcome], ...] = ()
-    initial_formula: str | None = None
+    components: tuple[Component, ...] = ()  # in order of their sites
 
     @classmethod
     def of(
-        cls,
-        transitions: object,
-        shared: object,
-        misclassification: object,
-        initial: object,
-        knots: Mapping[str, Iterable[float] | str] | None,
-        select: bool = False,
-        duration: str | None = None,
-        outcomes: object = None,
+        cls, transitions: object, shared: object = None, knots: Any = None, select: bool = False
     ) -> "Specification":
         if not isinstance(transitions, Mapping) or not transitions:
             raise ModelError(
@@ -76,25 +50,73 @@ class Specification:
         pairs = checked_pairs(transitions, "transitions")
         texts = [formula_text(text, f"The transition {pair}") for pair, text in transitions.items()]
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
-        formula = None
-        if isinstance(initial, Initial):
-            formula, initial = initial.formula, initial.states or "estimate"
-        result = cls(
-            tuple(zip(pairs, texts, strict=True)),
-            tuple(
-                item if isinstance(item, Shared) else Shared(formula_text(item, "pm.Shared"))
-                for item in several
-            ),
-            checked_errors(misclassification),
-            checked_initial(initial),
-            checked_knots(knots),
-            bool(select),
-            checked_duration(duration),
-            checked_outcomes(outcomes),
-            formula,
+        common = [
+            x if isinstance(x, Shared) else Shared(formula_text(x, "pm.Shared")) for x in several
+        ]
+        return cls(
+            tuple(zip(pairs, texts, strict=True)), tuple(common), checked_knots(knots), bool(select)
         )
-        result._check()
-        return result
+
+    def including(self, components: Iterable[Component]) -> "Specification":
+        """The whole model, checked."""
+        whole = replace(self, components=tuple(sorted(components, key=lambda c: c.site)))
+        whole._check()
+        return whole
+
+    def settled(self, data: PanelData) -> "Specification":
+        return replace(self, components=tuple(c.settled(self, data) for c in self.components))
+
+    def extended(self, sample: Sample) -> Sample:
+        for component in self.components:
+            sample = component.extend(self, sample)
+        return sample
+
+    def find(self, kind: type[C]) -> C | None:
+        return next((c for c in self.components if isinstance(c, kind)), None)
+
+    def require(self, kind: type[C], refusal: str) -> C:
+        if (component := self.find(kind)) is None:
+            raise ModelError(refusal)
+        return component
+
+    @cached_property
+    def each(self) -> dict[Component, range]:
+        """Every component, with the numbers of its predictors."""
+        ends = accumulate((len(c.predictors(self)) for c in self.components), initial=self.n_rates)
+        return {c: range(*span) for c, span in zip(self.components, pairwise(ends), strict=True)}
+
+    def at(self, first: Site, last: Site) -> range:
+        """The predictors of some sites."""
+        before = sum(len(which) for c, which in self.each.items() if c.site < first)
+        through = sum(len(which) for c, which in self.each.items() if c.site <= last)
+        return range(self.n_rates + before, self.n_rates + through)
+
+    @cached_property
+    def duration(self) -> str | None:
+        """The formulas' name for the stay."""
+        return next((c.clock for c in self.components if c.clock), None)
+
+    @property
+    def hidden(self) -> bool:
+        return any(c.hides for c in self.components)
+
+    @property
+    def measured(self) -> list[str]:
+        return [name for c in self.components for name in c.measured]
+
+    @cached_property
+    def initial(self) -> InitialDistribution:
+        """How subjects start unless a prediction says otherwise: by default, in the first living
+        state.
+        """
+        first = InitialDistribution(np.eye(len(self.states))[np.argmin(self.graph.absorbing)], ())
+        return next(filter(None, (c.initial(self) for c in self.components)), first)
+
+    @cached_property
+    def units(self) -> Floats:
+        return np.concatenate(
+            [np.ones(self.n_rates), *(c.units(len(k)) for c, k in self.each.items())]
+        )
 
     @cached_property
     def states(self) -> tuple[Label, ...]:
@@ -106,10 +128,10 @@ class Specification:
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(len(self.states), tuple(self._edge(pair) for pair, _ in self.transitions))
+        return Graph(len(self.states), tuple(self.edge(pair) for pair, _ in self.transitions))
 
     @cached_property
-    def clocked(self) -> Bools:
+    def semi_markov(self) -> Bools:
         """The states with an exit that depends on the stay."""
         edges = [
             k for b in self.blocks if self.duration in b.formula.variables for k in b.predictors
@@ -123,88 +145,37 @@ class Specification:
     @cached_property
     def final(self) -> tuple[Label, ...]:
         """The absorbing states that are never confused with another, and have no outcome."""
-        confused = {state for pair, _ in self.errors for state in pair}
-        confused |= {self.states[i] for own in self.outcome_models for i in own.states}
-        return tuple(state for state in self.absorbing if state not in confused)
-
-    @cached_property
-    def misclassification(self) -> Misclassification | None:
-        if not self.errors:
-            return None
-        fixed = np.zeros((len(self.states),) * 2)
-        for pair, value in self.errors:
-            if not isinstance(value, str):
-                fixed[self._edge(pair)] = value
-        estimated = tuple(self._edge(pair) for pair, value in self.errors if isinstance(value, str))
-        return Misclassification(estimated, fixed)
-
-    @cached_property
-    def outcome_models(self) -> tuple[OutcomeModel, ...]:
-        return tuple(outcome_model(name, own, self.states) for name, own in self.outcomes)
-
-    @cached_property
-    def outcome_predictors(self) -> tuple[range, ...]:
-        first = self.n_rates + sum(isinstance(value, str) for _, value in self.errors)
-        ends = first + np.cumsum([0, *(len(own.units) for own in self.outcome_models)])
-        return tuple(range(*own) for own in pairwise(ends.tolist()))
-
-    @cached_property
-    def initial_distribution(self) -> InitialDistribution | None:
-        """None unless the states are hidden."""
-        if not self.errors and not self.outcomes:
-            return None
-        fixed, living = np.zeros(len(self.states)), np.flatnonzero(~self.graph.absorbing).tolist()
-        among: list[int] = []
-        if self.initial is None:
-            fixed[living[0]] = 1
-        elif isinstance(self.initial, str):
-            among = [i for i, state in enumerate(self.states) if state not in self.final]
-        else:
-            for state, chance in self.initial:
-                if chance is None:
-                    among.append(self.place(state, "initial"))
-                else:
-                    fixed[self.place(state, "initial")] = chance
-        return InitialDistribution(fixed, tuple(sorted(among)))
+        uncertain = {state for c in self.components for state in c.uncertain}
+        return tuple(state for state in self.absorbing if state not in uncertain)
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
         """The label of each predictor."""
         labels = [self.name(pair) for pair, _ in self.transitions]
-        labels += [f"{i} read as {j}" for (i, j), value in self.errors if isinstance(value, str)]
-        for (name, _), own in zip(self.outcomes, self.outcome_models, strict=True):
-            labels += outcome_labels(name, own, self.states)
-        if self.initial_distribution is not None:
-            labels += [f"initial {self.states[i]}" for i in self.initial_distribution.estimated[1:]]
-        return tuple(labels)
+        return (*labels, *(label for c in self.components for label in c.predictors(self)))
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """The transitions' own blocks, the shared ones, then those of the emissions."""
+        """The transitions' own blocks, the shared ones, then those of the components."""
         shared = [self._shared_block(item) for item in self.shared]
         with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
-        texts = [text for _, text in self.transitions]
-        texts += [value for _, value in self.errors if isinstance(value, str)]
-        own = [
-            Block(self.predictors[k], own_formula(text, k in with_baseline), (k,))
-            for k, text in enumerate(texts)
+        separate = [
+            Block(self.predictors[k], plain_formula(text, k in with_baseline), (k,))
+            for k, (_, text) in enumerate(self.transitions)
         ]
-        for (name, outcome), model, which in zip(
-            self.outcomes, self.outcome_models, self.outcome_predictors, strict=True
-        ):
-            own += outcome_blocks(name, outcome, model, self.states, which.start)
-        count = self.initial_distribution.count if self.initial_distribution else 0
-        for k in range(len(self.predictors) - count, len(self.predictors)):
-            own.append(Block(self.predictors[k], own_formula(self.initial_formula or "1"), (k,)))
         # With no baseline at all, the first factor has a column for every level.
-        based = {block.predictors[0] for block in own if block.formula.contrasts}
+        based = {block.predictors[0] for block in separate if block.formula.contrasts}
         shared = [
             b
             if based & set(b.predictors)
             else replace(b, formula=replace(b.formula, contrasts=False))
             for b in shared
         ]
-        return (*own[: self.n_rates], *shared, *own[self.n_rates :])
+        return (
+            *separate,
+            *shared,
+            *(b for c, which in self.each.items() for b in c.blocks(self, which)),
+        )
 
     @property
     def n_rates(self) -> int:
@@ -229,7 +200,7 @@ class Specification:
             )
         return self.states.index(plain_label(state))
 
-    def _edge(self, pair: Pair) -> tuple[int, int]:
+    def edge(self, pair: Pair) -> tuple[int, int]:
         return self.place(pair[0], "misclassification"), self.place(pair[1], "misclassification")
 
     def _shared_block(self, item: Shared) -> Block:
@@ -255,21 +226,9 @@ class Specification:
             )
         if len({str(state) for state in self.states}) < len(self.states):
             raise ModelError(f"The states {listing(self.states)} mix numbers with the same text.")
-        if self.initial is not None and not self.errors and not self.outcomes:
-            raise ModelError(
-                "initial= applies only with misclassification or outcomes. Without them, the "
-                "likelihood is conditional on each subject's first row."
-            )
-        if self.misclassification and (self.misclassification.fixed.sum(axis=1) >= 1).any():
-            raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
-        if self.duration in self.variables(emitted=True):
-            raise ModelError(f"Only the formulas of transitions can use {self.duration!r}.")
+        for component in self.components:
+            component.check(self)
         used = {*self.variables(), *self.variables(emitted=True)}
-        if both := [name for name, _ in self.outcomes if name in used]:
-            raise ModelError(
-                f"{listing(both)} is an outcome, so no formula can use it. For an effect of its "
-                "previous value, put that in a column of its own."
-            )
         for name, _ in self.knots:
             if name not in used and "(" not in name:
                 raise ModelError(f"knots names {name!r}, but the formulas use {listing(used)}.")

@@ -1,40 +1,26 @@
 """`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Literal, NoReturn, cast
+from typing import Literal, NoReturn
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
-from pymsmgam.assembly.building import estimable_likelihood
-from pymsmgam.assembly.grid import cell_edges
-from pymsmgam.assembly.grouped import grouped_likelihood
-from pymsmgam.assembly.measurements import settled
-from pymsmgam.assembly.stays import check_stays
-from pymsmgam.assembly.timeline import Timeline, sample_for
-from pymsmgam.data.panel import PanelData
+from pymsmgam.components import with_components
+from pymsmgam.components.first_state import Initial
+from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
-from pymsmgam.design.outcomes import Initial, Outcome
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import require_choice
-from pymsmgam.estimation.covariance import covariance
-from pymsmgam.estimation.estimate import MOST_STEPS, estimate
-from pymsmgam.estimation.grouped_covariance import grouped_covariance
-from pymsmgam.estimation.likelihood import Likelihood
-from pymsmgam.estimation.likelihoods.chunks import default_threads
-from pymsmgam.markov.exponential import METHODS
-from pymsmgam.model.settings import (
-    Method,
-    Preset,
-    checked_count,
-    default_preset,
-    given_sp,
-    suits_blocks,
-)
+from pymsmgam.inference.covariance import covariance
+from pymsmgam.inference.estimate import MOST_STEPS, estimate
+from pymsmgam.likelihood.chunks import default_threads
+from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
+from pymsmgam.numerics.exponential import METHODS
 from pymsmgam.record.cautions import caution
-from pymsmgam.record.contents import Settings
 from pymsmgam.record.from_estimate import make_record
 from pymsmgam.results.fit import Fit
 
@@ -100,10 +86,10 @@ class Model:
         duration: str | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
     ) -> None:
-        specification = Specification.of(
-            transitions, shared, misclassification, initial, knots, select, duration, outcomes
+        core = Specification.of(transitions, shared, knots, select)
+        self.__dict__["_specification"] = with_components(
+            core, initial, duration=duration, misclassification=misclassification, outcomes=outcomes
         )
-        self.__dict__["_specification"] = specification
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Model is immutable. Make a new one to change it.")
@@ -199,60 +185,28 @@ class Model:
         ConvergenceWarning, IdentifiabilityWarning, DataWarning
         ApproximationWarning, OptimumWarning
         """
-        preset = preset or default_preset(self._specification)
-        how = Method.of(preset, grid, criterion, information)
-        how.require_suited(self._specification)
         require_choice("method", method, METHODS)
         threads = checked_count("threads", default_threads() if threads is None else threads)
-        max_iter = checked_count("max_iter", max_iter)
-        if starts is not None or not how.exact:
-            starts = checked_count("starts", 1 if starts is None else starts)
-
+        max_iter, data = checked_count("max_iter", max_iter), checked_panel(data)
         with serial_blas(), progress_bar(progress, "Fitting", "steps") as bar:
-            specification = settled(self._specification, data)
+            specification = self._specification.settled(data)
             sample = sample_for(specification, data)
+            how = Method.of(specification, preset, grid, criterion, information, starts)
             column = data._subject if cluster is True else cluster or None
-            clusters = None if column is None else cluster_codes(data, sample.rows, column)
-            edges = None if how.exact else cell_edges(how.grid, sample.rows.time)
-            timeline = Timeline.of(specification, sample, edges)
+            clusters = cluster_codes(data, sample.rows, column) if column else None
+            timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
             design = learn(specification, sample)
-            check_stays(design, timeline)
-            if design.has_many_levels and preset is None:
-                how = replace(
-                    how, criterion=criterion or "marginal", information=information or "observed"
-                )
-            given = given_sp(design, sp)
-            settings = Settings(
-                given,
-                how.criterion,
-                how.information,
-                method,
-                max_iter,
-                edges,
-                column,
-                how.exact,
-                preset,
-                starts,
-            )
-
-            arrays = design, timeline, how.exact, method, threads
-            grouped = grouped_likelihood(*arrays, suits=suits_blocks(design, settings))
+            for component in specification.components:
+                component.check_data(design, timeline)
+            settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
             # No name holds the likelihood: a finer one may replace it, and both are large.
-            found = estimate(
-                cast(Likelihood, grouped) or estimable_likelihood(*arrays),
-                given,
-                how.criterion,
-                max_iter,
-                None,
-                bar.update,
-                starts,
+            fitted = estimate(
+                settings.likelihood(design, timeline, threads, estimable=True),
+                settings.sp, settings.criterion, max_iter, None, bar.update, settings.starts,
+            )  # fmt: skip
+            uncertainty = covariance(
+                fitted, settings.information, clusters, settings.criterion == "marginal"
             )
-            uncertain = how.criterion == "marginal"
-            spread = (
-                covariance(found, how.information, clusters, uncertain)
-                if grouped is None
-                else grouped_covariance(found, how.information, uncertain)
-            )
-            record = make_record(design, settings, data, timeline, found, spread)
-        caution(record, timeline, found, spread, clusters)
+            record = make_record(design, settings, data, timeline, fitted, uncertainty)
+        caution(record, timeline, fitted, uncertainty, clusters)
         return Fit(record, data)

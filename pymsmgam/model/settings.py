@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from numbers import Integral
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from pymsmgam._types import Floats, Times
+from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing, require_choice
+from pymsmgam.likelihood.grid import cell_cuts
 from pymsmgam.record.contents import Settings
 from pymsmgam.results.tables import penalty_names
 
-_QUICK_WHEN_DENSE = 600  # coefficients
 _LARGEST_SP = 1e100
 
 
@@ -30,65 +31,58 @@ class Preset(Enum):
 
 @dataclass(frozen=True)
 class Method:
+    """How to fit, as far as it was asked for. The design settles the rest."""
+
+    preset: str | None
     grid: Times | None
-    criterion: str
-    information: str
+    criterion: str | None
+    information: str | None
+    starts: int | None
 
     @classmethod
     def of(
         cls,
+        specification: Specification,
         preset: str | None,
         grid: Times | Preset | None,
-        criterion: str | None,
-        information: str | None,
+        *rest: Any,
     ) -> "Method":
-        require_choice("preset", preset or "paper", tuple(PRESETS))
-        base = PRESETS[preset or "paper"]
-        method = cls(
-            base.grid if isinstance(grid, Preset) else grid,
-            base.criterion if criterion is None else criterion,
-            base.information if information is None else information,
-        )
-        require_choice("criterion", method.criterion, ("ubre", "reml", "marginal"))
-        require_choice("information", method.information, ("outer", "observed"))
-        return method
+        """Models that the paper's method has always fitted keep it."""
+        preset = preset or next((c.preset for c in specification.components if c.preset), None)
+        require_choice("preset", preset or "paper", ("paper", "accurate"))
+        if isinstance(grid, Preset):
+            grid = "exact" if preset == "accurate" else None
+        return cls(preset, grid, *rest)
 
     @property
-    def exact(self) -> bool:
+    def continuous(self) -> bool:
         return isinstance(self.grid, str) and self.grid == "exact"
 
-    def require_suited(self, specification: Specification) -> None:
-        if specification.clocked.any() and not self.exact:
-            raise ModelError(
-                "Rates that depend on the stay cannot be frozen or put on a grid. Leave preset= "
-                "and grid= out, or pass grid='exact'."
-            )
+    def cuts(self, sample: Sample) -> Floats | None:
+        return None if self.continuous else cell_cuts(self.grid, sample.rows.time)
 
-
-def default_preset(specification: Specification) -> Literal["accurate"] | None:
-    """Models that the paper's method has always fitted keep it."""
-    newer = specification.duration or specification.outcomes or specification.initial_formula
-    return "accurate" if newer else None
-
-
-PRESETS = {
-    "paper": Method(None, "ubre", "outer"),
-    "accurate": Method("exact", "marginal", "observed"),
-}
-
-
-def suits_blocks(design: Design, settings: Settings) -> bool:
-    """Whether a random effect of many levels may be fitted by its block structure.
-
-    UBRE often cycles on such a term, and its answer then depends on the route. So it keeps the
-    dense one for as long as that is quick.
-    """
-    quick = settings.criterion == "ubre" and design.size <= _QUICK_WHEN_DENSE
-    return (
-        settings.cluster is None
-        and not (settings.sp == 0).any()
-        and (design.has_many_levels or not quick)
-    )
+    def settings(
+        self,
+        design: Design,
+        sp: Floats,
+        method: str,
+        max_iter: int,
+        cuts: Floats | None,
+        cluster: str | None,
+    ) -> Settings:
+        accurate = self.preset == "accurate" or (self.preset is None and design.has_many_levels)
+        criterion, information = ("marginal", "observed") if accurate else ("ubre", "outer")
+        criterion = criterion if self.criterion is None else self.criterion
+        information = information if self.information is None else self.information
+        require_choice("criterion", criterion, ("ubre", "reml", "marginal"))
+        require_choice("information", information, ("outer", "observed"))
+        starts = (
+            (None if self.continuous else 1)
+            if self.starts is None
+            else checked_count("starts", self.starts)
+        )
+        how = cuts, cluster, self.continuous, self.preset, starts
+        return Settings(sp, criterion, information, method, max_iter, *how)
 
 
 def checked_count(name: str, count: object) -> int:
@@ -99,13 +93,13 @@ def checked_count(name: str, count: object) -> int:
 
 def given_sp(design: Design, sp: Sequence[float | None] | Floats | float | None) -> Floats:
     """One for each penalty, from the argument or else from the formulas; NaN to be chosen."""
-    written = np.concatenate([np.empty(0), *(slot.part.sp for slot in design.smooths)])
+    written = np.concatenate([np.empty(0), *(slot.basis.sp for slot in design.smooths)])
     written = np.where(written < 0, np.nan, written)
     if sp is None:
         return written
     entries = np.atleast_1d(np.asarray(sp, dtype=object)).tolist()
     # The table of smooths has a row without sp for each unpenalised one; accept its column whole.
-    rows = [bool(s.part.penalties) for s in design.smooths for _ in s.part.penalties or [0]]
+    rows = [bool(s.basis.penalties) for s in design.smooths for _ in s.basis.penalties or [0]]
     if len(entries) == len(rows):
         entries = [entry for entry, penalised in zip(entries, rows, strict=True) if penalised]
     try:

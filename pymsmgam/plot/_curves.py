@@ -13,9 +13,9 @@ from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.intervals import Options
+from pymsmgam.prediction.new_groups import Terms
 from pymsmgam.prediction.profiles import At, frame_of, with_default
 from pymsmgam.prediction.quantities import checked_times
-from pymsmgam.prediction.random_effects import Terms
 from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def intensities(
     )
     span = (times[0], times[-1])
     if not given and any(
-        own._record.settings.edges is not None or own._record.settings.exact
+        own._record.settings.cuts is not None or own._record.settings.continuous
         for own in fits.values()
     ):
         times[0] += (times[1] - times[0]) / 10  # a fit on a grid may have a term like log(time)
@@ -121,11 +121,11 @@ def intensities(
         ax.set_xlim(span)
         if rows is not None:
             leaving = np.roll(rows.has_state({start}), 1) & rows.has_state({end})
-            seen = rows.time[
+            observations = rows.time[
                 (leaving & rows.exact & ~rows.first)
                 | (rows.has_state({start}) & ~rows.last & ~np.roll(rows.exact, -1))
             ]
-            _style.rug(ax, seen[(seen >= span[0]) & (seen <= span[1])])
+            _style.rug(ax, observations[(observations >= span[0]) & (observations <= span[1])])
         _style.label(
             ax,
             first._record.design.time,
@@ -140,7 +140,7 @@ def intensities(
 def with_stay(fit: Fit, at: At) -> At:
     """Intensities are shown at the start of a stay, or soon after if they are infinite there."""
     design = fit._record.design
-    if not design.specification.clocked.any() or not design.may_be_singular(()):
+    if not design.may_be_singular(()):
         return at
     return with_default(at, design.stay, float(f"{design.ranges[design.stay][1] / 10:.1g}"))
 
@@ -164,7 +164,7 @@ def _stay_shown(fits: dict[str, Fit], at: At, state: Label) -> str:
     specification, name = fit._record.design.specification, fit._record.design.stay
     if (
         state not in specification.states
-        or not specification.clocked[specification.states.index(state)]
+        or not specification.semi_markov[specification.states.index(state)]
     ):
         return ""
     stays = frame_of(
@@ -238,11 +238,9 @@ def transition_probabilities(
     -------
     array of Axes
     """
-    times, states, graph = (
-        time_grid(fit, start, end),
-        fit.states,
-        fit._record.design.specification.graph,
-    )
+    times = time_grid(fit, start, end)
+    states = fit.states
+    graph = fit._record.design.specification.graph
     table = fit.transition_probabilities(times[0], times, at, **options)
     _require_one(table, len(times) * len(states) ** 2)
     living = np.flatnonzero(~graph.absorbing)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from pymsmgam._types import Floats, Ints, Label, Pair
-from pymsmgam.markov.graph import Graph
+from pymsmgam.numerics.graph import Graph
 from pymsmgam.plot import _style
 from pymsmgam.results.fit import Fit
 
@@ -33,7 +33,7 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     Axes
     """
     graph, states = fit._record.design.specification.graph, fit.states
-    counts = {(start, end): count for start, end, count in fit._record.account.moves}
+    counts = {(start, end): count for start, end, count in fit._record.totals.moves}
     where = _positions(graph, _order(graph, states, counts))
     ax = _style.panel(
         ax,

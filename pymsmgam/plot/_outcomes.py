@@ -7,13 +7,14 @@ import numpy as np
 from scipy import special
 
 from pymsmgam._types import Label, Seed
+from pymsmgam.components.outcomes.component import measures_of
+from pymsmgam.components.outcomes.distributions import Parametric
 from pymsmgam.data.columns import plain_label
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, listing
-from pymsmgam.markov.outcomes import Parametric
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.cohorts import at_estimate
+from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.results.fit import Fit
 
@@ -98,11 +99,10 @@ def subject(
         )
     table, specification = table[own], design.specification
     time, columns = table["time"].to_numpy(), {n: x[own] for n, x in sample.columns.items()}
-    axes = _style.panels(len(specification.outcomes) + 1, axes, (6.6, 2.3), columns=1)
-    each = specification.outcomes, specification.outcome_models, specification.outcome_predictors
-    for number, ((name, outcome), model, which) in enumerate(zip(*each, strict=True)):
-        assert sample.rows.measured is not None
-        ax, (values, trials) = axes[number], sample.rows.measured[own, number :: len(each[0])].T
+    measures = measures_of(specification)
+    axes = _style.panels(len(measures) + 1, axes, (6.6, 2.3), columns=1)
+    for number, (name, outcome, model, which) in enumerate(measures):
+        ax, (values, trials) = axes[number], sample.rows.measured[own, number :: len(measures)].T
         for place, state in enumerate(model.states):
             here, colour = (table["decoded"] == fit.states[state]).to_numpy(), _style.colour(state)
             ax.plot(time[here], values[here], "os^Dv"[state % 5], color=colour, ms=4)
@@ -116,8 +116,8 @@ def subject(
         if outcome.categories:
             ax.set_yticks(range(len(outcome.categories)), map(_style.literal, outcome.categories))
         _style.label(ax, "", name)
-        ax.sharex(axes[len(each[0])])
-    last = axes[len(each[0])]
+        ax.sharex(axes[len(measures)])
+    last = axes[len(measures)]
     for place, label in enumerate(fit.states):
         style = {"marker": "os^Dv"[place % 5], "ms": 3, "color": _style.colour(place)}
         last.plot(time, table[f"p_{label}"], label=_style.literal(label), **style)

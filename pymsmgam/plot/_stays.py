@@ -61,8 +61,7 @@ def intensities_by_stay(
         raise ModelError("No intensity depends on the stay. Use it in a formula, with duration=.")
     middle = float(f"{np.mean(design.ranges[design.time]):.3g}")
     times = checked_times(middle if times is None else times, "times")
-    longest = fit._record.longest_stays
-    assert longest is not None
+    longest = fit._record.learnt["longest_stays"]
     whole, given = np.linspace(0, longest[edges].max(), _POINTS + 1)[1:], stays is not None
     stays = np.sort(checked_times(whole if stays is None else stays, "stays"))
 
@@ -76,7 +75,7 @@ def intensities_by_stay(
 
     if options.get("versus") is not None:
         options["versus"] = along(options["versus"], "versus")
-    record = fit._record if given else replace(fit._record, longest_stays=None)
+    record = fit._record if given else replace(fit._record, learnt={})
     table = Fit(record, None).intensities(times, along(at, "at"), **options)
     axes, pairs = _style.panels(len(edges), axes, (4.0, 3.2)), list(fit.transitions)
     for ax, edge in zip(axes, edges, strict=False):

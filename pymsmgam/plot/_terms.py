@@ -9,7 +9,7 @@ import pandas as pd
 from pymsmgam import rbridge
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
-from pymsmgam.design.parts import Part
+from pymsmgam.design.basis import Basis
 from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
@@ -62,23 +62,25 @@ def smooths(
     columns = {name: own for name, own in columns.items() if name != fit._record.design.stay}
     axes = _style.panels(len(slots), axes, (3.6, 3.0))
     for ax, slot in zip(axes, slots, strict=False):
-        block, term, part = slot.block.label, slot.part.terms[0], slot.part.without_by()
+        block, term, basis = slot.block.label, slot.basis.terms[0], slot.basis.without_by()
         table = fit.smooth_curve(
-            block, term, points=_POINTS.get(len(part.variables), 13), level=level
+            block, term, points=_POINTS.get(len(basis.variables), 13), level=level
         )
-        names = list(table.columns[: len(part.variables)])
-        seen = [columns[name] for name in part.variables if set(part.variables) <= set(columns)]
-        grouped = any(expression["levels"] for expression in part.expressions)
-        if part.is_random and grouped:
+        names = list(table.columns[: len(basis.variables)])
+        observations = [
+            columns[name] for name in basis.variables if set(basis.variables) <= set(columns)
+        ]
+        grouped = any(expression["levels"] for expression in basis.expressions)
+        if basis.is_random and grouped:
             _levels(ax, table, names)
         elif grouped:
             _curves_by_level(ax, table, names)
-        elif len(part.expressions) == 1 < len(names):
-            _curve_of_expression(ax, fit, part, table, columns)
+        elif len(basis.expressions) == 1 < len(names):
+            _curve_of_expression(ax, fit, basis, table, columns)
         elif len(names) == 1:
-            _curve(ax, table, names[0], seen)
+            _curve(ax, table, names[0], observations)
         else:
-            _surface(ax, table, names, seen)
+            _surface(ax, table, names, observations)
         title = (
             f"{_titles(fit).get(block, block)}: {term}, edf {fit._record.edf[slot.span].sum():.1f}"
         )
@@ -86,33 +88,33 @@ def smooths(
     return axes
 
 
-def _curve(ax: "Axes", table: pd.DataFrame, name: str, seen: list[Floats]) -> None:
+def _curve(ax: "Axes", table: pd.DataFrame, name: str, observations: list[Floats]) -> None:
     ax.axhline(0, color="0.7", linewidth=0.6)
     _style.band(ax, table[name], table, 0)
     low, high = _style.limits(table["estimate"], table["lower"], table["upper"], logs=True)
     margin = max(0.08 * (high - low), 0.01)
     ax.set_ylim(low - margin, high + margin)
-    if seen:
-        _style.rug(ax, seen[0])
+    if observations:
+        _style.rug(ax, observations[0])
     _style.label(ax, name, "effect on log intensity")
 
 
 def _curve_of_expression(
-    ax: "Axes", fit: Fit, part: Part, table: pd.DataFrame, columns: dict[str, Floats]
+    ax: "Axes", fit: Fit, basis: Basis, table: pd.DataFrame, columns: dict[str, Floats]
 ) -> None:
     """A smooth of one function of several variables, over the values that the data reach."""
-    (expression,), variables = part.expressions, fit._record.design.variables
+    (expression,), variables = basis.expressions, fit._record.design.variables
 
     def values(own: dict[str, Floats]) -> Floats:
-        data = {name: variables[name].for_r(own[name]) for name in part.variables}
+        data = {name: variables[name].for_r(own[name]) for name in basis.variables}
         return rbridge.call("expression_values", column=expression, data=data)
 
-    name, seen = expression["name"][0], [values(columns)] if columns else []
-    grid = {n: variables[n].read(table.iloc[:, i]) for i, n in enumerate(part.variables)}
+    name, observations = expression["name"][0], [values(columns)] if columns else []
+    grid = {n: variables[n].read(table.iloc[:, i]) for i, n in enumerate(basis.variables)}
     table = table.assign(**{name: values(grid)}).sort_values(name)
-    if seen:
-        table = table[table[name].between(seen[0].min(), seen[0].max())]
-    _curve(ax, table, name, seen)
+    if observations:
+        table = table[table[name].between(observations[0].min(), observations[0].max())]
+    _curve(ax, table, name, observations)
 
 
 def _curves_by_level(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
@@ -149,7 +151,7 @@ def _levels(ax: "Axes", table: pd.DataFrame, names: list[str]) -> None:
     )
 
 
-def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], seen: list[Floats]) -> None:
+def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], observations: list[Floats]) -> None:
     for name in names[2:]:
         table = table[table[name] == table[name].quantile(0.5, interpolation="nearest")]
     grid = table.pivot(index=names[1], columns=names[0], values="estimate")
@@ -162,11 +164,11 @@ def _surface(ax: "Axes", table: pd.DataFrame, names: list[str], seen: list[Float
     filled = ax.contourf(
         grid.columns, grid.index, grid, levels=levels, cmap="RdBu_r", extend="both"
     )
-    if seen:
-        every = len(seen[0]) // 3000 + 1
+    if observations:
+        every = len(observations[0]) // 3000 + 1
         ax.plot(
-            seen[0][::every],
-            seen[1][::every],
+            observations[0][::every],
+            observations[1][::every],
             ".",
             color="0.15",
             markersize=1,

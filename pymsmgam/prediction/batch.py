@@ -2,40 +2,43 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Matrices
-from pymsmgam.design.parts import Part
 from pymsmgam.errors import DataError, ExtrapolationWarning
-from pymsmgam.markov.quadrature import LARGEST_LOG_RATE
+from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import Profiles
+from pymsmgam.record.contents import Record
 
 _WORTH_A_TABLE = 2000  # stays
 
 
 def checked_matrices(
-    design: Design, parts: list[Part], columns: dict[str, Floats], notes: Notes
+    design: Design, bases: list[Basis], columns: dict[str, Floats], notes: Notes
 ) -> Matrices:
     """Design columns for new rows, noting extrapolation and refusing what is not finite."""
     n = len(columns[design.time])
     evaluate = design.interpolate if design.stay and n >= _WORTH_A_TABLE else design.evaluate
-    matrices = evaluate(parts, columns, n)
-    for part, (x, offset) in matrices.items():
-        if found := part.not_finite(x, offset):
-            where = ", ".join(f"{name} = {columns[name][found[1]][0]:g}" for name in part.variables)
+    matrices = evaluate(bases, columns, n)
+    for basis, (x, offset) in matrices.items():
+        if found := basis.not_finite(x, offset):
+            where = ", ".join(
+                f"{name} = {columns[name][found[1]][0]:g}" for name in basis.variables
+            )
             raise DataError(f"The term {found[0]} is not finite at {where}. Use other values.")
-        for name in part.variables if part.is_smooth else ():
+        for name in basis.variables if basis.is_smooth else ():
             low, high = design.ranges.get(name, (-np.inf, np.inf))
             slack = 1e-9 * (high - low)
             if columns[name].min() < low - slack or columns[name].max() > high + slack:
                 notes.add(
                     name,
                     f"The prediction needs {name} outside the data's range, {low:g} to {high:g}, "
-                    f"so {part.terms[0]} is extrapolated.",
+                    f"so {basis.terms[0]} is extrapolated.",
                     ExtrapolationWarning,
                 )
     return matrices
@@ -43,8 +46,8 @@ def checked_matrices(
 
 def _take(matrices: Matrices, rows: Ints) -> Matrices:
     return {
-        part: (x.take(rows, axis=1), None if offset is None else offset[rows])
-        for part, (x, offset) in matrices.items()
+        basis: (x.take(rows, axis=1), None if offset is None else offset[rows])
+        for basis, (x, offset) in matrices.items()
     }
 
 
@@ -55,15 +58,11 @@ def exp_rates(log_rates: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Batch:
-    """The first draw is the estimate.
-
-    With ``window``, each profile runs over its own (start, length), and times are shares of it.
-    """
+    """The first draw is the estimate."""
 
     profiles: Profiles
     coefficients: Floats
     notes: Notes
-    window: tuple[Floats, Floats] | None = None
     at_risk: Floats | None = None  # as in `Record`; with it, extrapolation that matters is noted
 
     @property
@@ -107,11 +106,10 @@ class Batch:
         """
         design, count = self.design, self.profiles.count
         clocks = {design.time} | (set() if stays is None else {design.stay})
-        moving, parts = clocks | set(self.profiles.moving), design.parts_of(which)
-        held = [part for part in parts if not moving & set(part.variables)]
-        alike = self.window is None
-        common = [p for p in parts if p not in held and alike and set(p.variables) <= clocks]
-        mixed = [part for part in parts if part not in held and part not in common]
+        moving, bases = clocks | set(self.profiles.moving), design.bases_of(which)
+        held = [basis for basis in bases if not moving & set(basis.variables)]
+        common = [p for p in bases if p not in held and set(p.variables) <= clocks]
+        mixed = [basis for basis in bases if basis not in held and basis not in common]
         if (key := (which, stays is None)) not in self._held:
             own = self._matrices(held, np.zeros(1), None, count)
             self._held[key] = design.predict(which, own, self.coefficients, count)
@@ -137,15 +135,31 @@ class Batch:
         return {}
 
     def _matrices(
-        self, parts: list[Part], times: Floats, stays: Floats | None, count: int
+        self, bases: list[Basis], times: Floats, stays: Floats | None, count: int
     ) -> Matrices:
         """For the first ``count`` profiles at each time."""
-        if not parts or not len(times):
+        if not bases or not len(times):
             return {}
         who, time = np.tile(np.arange(count), len(times)), np.repeat(times, count)
-        if self.window is not None:
-            time = self.window[0][who] + self.window[1][who] * time
         columns = self.profiles.columns(time, who)
         if stays is not None:
             columns[self.design.stay] = np.repeat(stays, count)
-        return checked_matrices(self.design, parts, columns, self.notes)
+        return checked_matrices(self.design, bases, columns, self.notes)
+
+
+def at_estimate(record: Record, which: range, columns: dict[str, Floats], notes: Notes) -> Floats:
+    """Some linear predictors at the estimate, of shape (predictors, rows)."""
+    design = record.design
+    matrices = checked_matrices(design, design.bases_of(which), columns, notes)
+    return design.predict(which, matrices, record.theta[:, None], len(columns[design.time]))[
+        :, :, 0
+    ]
+
+
+def readings(record: Record, columns: dict[str, Floats], notes: Notes) -> Floats:
+    """(true states, recorded states, rows): how the state column reads."""
+    specification, count = record.design.specification, len(columns[record.design.time])
+    matrices = np.eye(len(specification.states))[:, :, None]
+    for component, which in specification.each.items():
+        matrices = component.readings(matrices, partial(at_estimate, record, which, columns, notes))
+    return np.broadcast_to(matrices, (*matrices.shape[:2], count))

@@ -90,7 +90,7 @@ def _beyond(batch: Batch, times: Floats, stray: float = _STRAY / 5) -> Bools:
     if batch.at_risk is None:
         return np.zeros((len(design.rates), len(times)), dtype=bool)
     smooth = [
-        any(s.part.is_smooth and design.time in s.part.variables for s in design.slots_of([k]))
+        any(s.basis.is_smooth and design.time in s.basis.variables for s in design.slots_of([k]))
         for k in design.rates
     ]
     (low, high), slack = batch.at_risk.T[:, :, None], stray * np.ptp(design.ranges[design.time])

@@ -12,10 +12,10 @@ from pymsmgam._types import Floats, Seed
 from pymsmgam.data.columns import suggestion
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import At, Profiles
 from pymsmgam.prediction.quantities import Quantity
-from pymsmgam.prediction.random_effects import NewGroup, Terms
 from pymsmgam.record.contents import Record
 
 _MOST_PROFILES = 512
@@ -89,9 +89,10 @@ def predict(
     ]
     if quantity.follows_time:
         for side in sides:
-            side.note_held(record.account.ageing, sampler.notes)
+            side.note_held(record.totals.ageing, sampler.notes)
     for side in sides:
-        side.note_long_stays(record.longest_stays, sampler.notes)
+        for component in record.design.specification.components:
+            component.note_profiles(record, side, sampler.notes)
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(

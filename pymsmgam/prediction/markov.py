@@ -8,7 +8,7 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.errors import ConvergenceWarning, DataError
-from pymsmgam.markov.kolmogorov import MOST_STEPS, Equations, Mesh, Rates
+from pymsmgam.numerics.kolmogorov import MOST_STEPS, Equations, Mesh, Rates
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.problem import Problem
@@ -31,10 +31,8 @@ def solve(problem: Problem) -> Floats:
     within = mesh.right.max(initial=-np.inf) <= batch.design.ranges[batch.design.time][1]
     if not within or len(mesh.left) * batch.size > _WORTH_A_MESH:
         mesh = _mesh(problem, equations, batch.sample(*_PILOT))
-    rates_of, size = (
-        _rates(problem, batch, _times(problem, mesh)),
-        max(_COLUMNS_AT_ONCE // batch.shape[0], 1),
-    )
+    rates_of = _rates(problem, batch, _times(problem, mesh))
+    size = max(_COLUMNS_AT_ONCE // batch.shape[0], 1)
     so_far = np.zeros(results.shape[1:] if problem.endless.any() else 0)
     for first in range(1, batch.shape[1], size):
         own = slice(first, first + size)
@@ -105,9 +103,8 @@ def _mesh(problem: Problem, equations: Equations, batch: Batch) -> Mesh:
         grid = horizon.start + horizon.step * np.arange(count)
         edges = np.unique(np.r_[edges, grid[grid < edges[-1]]])
         return Mesh.frozen(edges, grid[np.searchsorted(grid, edges[:-1], side="right") - 1])
-    if batch.window is None:
-        within = edges[-1] <= batch.design.ranges[batch.design.time][1]
-        edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 1 if within else _STEPS_BEYOND)
+    within = edges[-1] <= batch.design.ranges[batch.design.time][1]
+    edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 1 if within else _STEPS_BEYOND)
     mesh, accurate = equations.adapt(
         edges, lambda times: _rates(problem, batch, times)(times), batch.size
     )
@@ -130,8 +127,6 @@ def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Float
     ) -> Floats:
         logs = prepared(np.searchsorted(times, wanted), draws)
         values = exp_rates(logs if problem.kept.all() else logs[problem.kept])
-        if batch.window is not None:
-            values *= batch.window[1][:, None]
         values = values.reshape(len(values), len(wanted), logs[0, 0].size)
         if factors is not None:
             values *= factors(wanted)[:, :, None]

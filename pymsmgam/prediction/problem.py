@@ -1,13 +1,15 @@
 """What a solver is asked for, whatever the kind of model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
-from pymsmgam.markov.graph import Graph
-from pymsmgam.markov.kolmogorov import Equations, Output
+from pymsmgam.numerics.graph import Graph
+from pymsmgam.numerics.kolmogorov import Equations, Output
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.rewards import Rewards
 
@@ -73,3 +75,6 @@ class Problem:
         evenly = np.linspace(edges[0], edges[-1], across_horizon + 1)
         seeds = np.r_[across, evenly, design.breaks, self.jumps]
         return np.unique(np.r_[edges, seeds[(seeds > edges[0]) & (seeds < edges[-1])]])
+
+
+Solver: TypeAlias = Callable[[Problem], Floats]

@@ -21,7 +21,7 @@ from pymsmgam.data.columns import (
     suggestion,
 )
 from pymsmgam.design.design import Design
-from pymsmgam.errors import DataError, DataWarning, ExtrapolationWarning, listing
+from pymsmgam.errors import DataError, DataWarning, listing
 from pymsmgam.prediction.notes import Notes
 
 
@@ -123,10 +123,10 @@ class Profiles:
         needed = [name for name in needed if name not in values]
         if missing := [name for name in needed if name not in frame.columns]:
             random = {
-                n: s.part.terms[0]
+                n: s.basis.terms[0]
                 for s in design.smooths
-                if s.part.is_random
-                for n in s.part.variables
+                if s.basis.is_random
+                for n in s.basis.variables
             }
             raise DataError(
                 f"{role} lacks {listing(missing)}. The model needs {listing(needed)}."
@@ -167,24 +167,6 @@ class Profiles:
                     f"ever. To let it rise, give pm.Rising({value:g}, since=start), or a function "
                     f"of time if its unit differs. pm.Steps({{0: {value:g}}}) holds it knowingly.",
                     DataWarning,
-                )
-
-    def note_long_stays(self, longest: Floats | None, notes: Notes) -> None:
-        """A smooth of the stay spans all the states that have one, and each may see only a part."""
-        design = self.design
-        if longest is None or design.stay not in self.values:
-            return
-        for slot in design.smooths:
-            edges = list(slot.block.predictors)
-            if (
-                design.stay in slot.part.variables
-                and self.values[design.stay].max() > 1.1 * longest[edges].max()
-            ):
-                notes.add(
-                    design.stay,
-                    f"No one was seen at risk of {slot.block.label} past {design.stay} = "
-                    f"{longest[edges].max():g}, so {slot.part.terms[0]} is extrapolated.",
-                    ExtrapolationWarning,
                 )
 
     @property

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -12,16 +11,12 @@ from pymsmgam._types import Bools, Floats, Index, Labels, Times
 from pymsmgam.data.panel import state_labels
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
-from pymsmgam.markov.kolmogorov import Output
-from pymsmgam.markov.outcomes import OutcomeModel
+from pymsmgam.numerics.kolmogorov import Output
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.extrapolation import note_beyond_data
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.rewards import Rewards
 from pymsmgam.prediction.solution import solve
-
-_NOT_HIDDEN = "This model has no misclassification. Add it with misclassification=."
-_NO_START = "Without misclassification or outcomes, the likelihood is conditional on first rows."
 
 
 @dataclass(frozen=True)
@@ -83,7 +78,7 @@ def _labels(design: Design, places: Index) -> pd.Index:
     return pd.Index(design.specification.states)[places]
 
 
-def _pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, pd.Index]:
+def state_pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, pd.Index]:
     return {name: _labels(design, own) for name, own in zip(names, np.nonzero(chosen), strict=True)}
 
 
@@ -95,7 +90,7 @@ def _over(
 
 def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:
     every = np.ones_like(design.specification.graph.reach)
-    cells = _pairs(design, every, ("from_state", "to_state"))
+    cells = state_pairs(design, every, ("from_state", "to_state"))
     return _over(design, span, cells, lambda batch: compute(batch)[:, every])
 
 
@@ -155,13 +150,13 @@ def alive(design: Design, span: Horizon, output: Output, discount: float = 0.0) 
 
 
 def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity:
-    """``initial`` of None stands for a hidden model's own initial distribution."""
+    """``initial`` of None stands for the model's own initial distribution."""
 
     def compute(batch: Batch) -> Floats:
         p = solve(batch, span, "probability")
         if initial is not None:
             return np.einsum("i,tijnd->tjnd", initial, p)
-        return np.einsum("ind,tijnd->tjnd", _initial(batch, np.array([span.start]))[0], p)
+        return np.einsum("ind,tijnd->tjnd", starting(batch, np.array([span.start]))[0], p)
 
     needs = design.covariates([*design.rates, *(design.initial if initial is None else ())])
     return Quantity({"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True)
@@ -181,7 +176,7 @@ def sojourn(design: Design, span: Horizon) -> Quantity:
 def next_state(design: Design, span: Horizon) -> Quantity:
     """With only one state's exits open, each state entered holds on to what it gets."""
     graph = design.specification.graph
-    cells = _pairs(design, graph.adjacent, ("from_state", "to_state"))
+    cells = state_pairs(design, graph.adjacent, ("from_state", "to_state"))
 
     def compute(batch: Batch) -> Floats:
         ends = [
@@ -221,21 +216,19 @@ def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:
     return _over(design, span, cells, compute)
 
 
-def _by_row(
-    batch: Batch, which: range, times: Floats, values: Callable[[Floats], Floats]
-) -> Floats:
+def by_row(batch: Batch, which: range, times: Floats, values: Callable[[Floats], Floats]) -> Floats:
     """Cells that are functions of some predictors, of shape (times, cells, profiles, draws)."""
     flat = batch.predictors(which, times).reshape(len(which), len(times) * batch.size)
     return values(flat).reshape(-1, len(times), *batch.shape).swapaxes(0, 1)
 
 
-def _initial(batch: Batch, times: Floats) -> Floats:
-    initial = batch.design.specification.initial_distribution
-    assert initial is not None
-    return _by_row(batch, batch.design.initial, times, initial.chances)
+def starting(batch: Batch, times: Floats) -> Floats:
+    return by_row(
+        batch, batch.design.initial, times, batch.design.specification.initial.probabilities
+    )
 
 
-def _at_rows(
+def at_rows(
     design: Design,
     what: str,
     which: Sequence[int],
@@ -249,47 +242,3 @@ def _at_rows(
     times = None if times is None else checked_times(times, "times")
     at = np.zeros(1) if times is None else times
     return Quantity(cells, times, lambda batch: compute(batch, at), design.covariates(which))
-
-
-def initial_distribution(design: Design, times: Times | None) -> Quantity:
-    if design.specification.initial_distribution is None:
-        raise ModelError(_NO_START)
-    cells = {"state": _labels(design, slice(None))}
-    return _at_rows(design, "initial probabilities", design.initial, times, cells, _initial)
-
-
-def misclassification(design: Design, times: Times | None) -> Quantity:
-    errors = design.specification.misclassification
-    if errors is None:
-        raise ModelError(_NOT_HIDDEN)
-    possible = errors.possible
-
-    def compute(batch: Batch, at: Floats) -> Floats:
-        return _by_row(batch, design.errors, at, lambda own: errors.matrices(own)[possible])
-
-    cells = _pairs(design, possible, ("true_state", "observed_state"))
-    return _at_rows(design, "error probabilities", design.errors, times, cells, compute)
-
-
-def fitted_outcomes(design: Design, times: Times | None) -> Quantity:
-    specification = design.specification
-    if not specification.outcomes:
-        raise ModelError("This model has no outcomes. Add them with outcomes=.")
-    each = list(zip(specification.outcome_models, specification.outcome_predictors, strict=True))
-    rows = [
-        (name, specification.states[state], parameter)
-        for (name, _), (model, which) in zip(specification.outcomes, each, strict=True)
-        for state in model.states
-        for parameter in model.parameters(np.zeros((len(which), 1)))
-    ]
-
-    def by_state(model: OutcomeModel, predictors: Floats) -> Floats:
-        return np.stack(list(model.parameters(predictors).values()), axis=1)
-
-    def compute(batch: Batch, at: Floats) -> Floats:
-        parts = [_by_row(batch, which, at, partial(by_state, model)) for model, which in each]
-        return np.concatenate(parts, axis=1)
-
-    names, used = ("outcome", "state", "parameter"), [k for _, which in each for k in which]
-    cells = {name: pd.Index(own) for name, own in zip(names, zip(*rows, strict=True), strict=True)}
-    return _at_rows(design, "outcomes", used, times, cells, compute)

@@ -11,7 +11,7 @@ from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import plain_label
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing
-from pymsmgam.markov.graph import Graph
+from pymsmgam.numerics.graph import Graph
 from pymsmgam.prediction.profiles import Steps
 
 Value: TypeAlias = float | Callable[[Floats], ArrayLike]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
-from pymsmgam.markov.kolmogorov import Output
-from pymsmgam.prediction import markov, semi_markov
+from pymsmgam.numerics.kolmogorov import Output
+from pymsmgam.prediction import markov
 from pymsmgam.prediction.batch import Batch
-from pymsmgam.prediction.problem import Horizon, Problem
+from pymsmgam.prediction.problem import Horizon, Problem, Solver
 from pymsmgam.prediction.rewards import Rewards
 
 
@@ -21,5 +21,7 @@ def solve(
     """Of shape (ends, states, states, profiles, draws), with only the ``kept`` edges open."""
     specification = batch.design.specification
     kept = np.ones(specification.n_rates, dtype=bool) if kept is None else kept
-    solver = semi_markov if specification.clocked.any() else markov
-    return solver.solve(Problem(batch, horizon, output, discount, kept, rewards))
+    solver: Solver = markov.solve
+    for component in specification.components:
+        solver = component.solver(specification, solver)
+    return solver(Problem(batch, horizon, output, discount, kept, rewards))

@@ -26,7 +26,7 @@ def export(fit: Fit, path: str | PathLike[str]) -> None:
     design.require_dense("An export to R")
     content = {
         "coefficients": record.theta,
-        "covariance": record.cov,
+        "covariance": record.posterior.cov,
         "names": tuple(design.names),
         "sp": record.sp,
         "loglik": fit.loglik,
@@ -44,7 +44,7 @@ def export(fit: Fit, path: str | PathLike[str]) -> None:
         },
         "terms": [
             {
-                "recipe": slot.part.recipe,
+                "recipe": slot.basis.recipe,
                 "transitions": tuple(labels[k] for k in slot.block.predictors),
                 "multipliers": np.array(slot.block.multipliers),
                 "coefficients": tuple(design.names[slot.span]),

@@ -5,9 +5,11 @@ import pandas as pd
 
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Plain
-from pymsmgam.checks.context import Context
+from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
+from pymsmgam.likelihood.continuous import ContinuousLikelihood
+from pymsmgam.prediction.context import Context
 from pymsmgam.r._msm_outcomes import MsmOutcomes
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
 from pymsmgam.r._msm_terms import ZERO, Terms, ties
@@ -48,13 +50,14 @@ def compare_with_msm(
     ModelError
         If msm cannot express the model, as with a penalised smooth.
     """
-    if fit._record.design.specification.clocked.any():
-        raise cannot_express("rates that depend on the stay", "Compare the model without them.")
+    for component in fit._record.design.specification.components:
+        if not component.in_msm:
+            raise cannot_express(f"{component.name}=", "Compare the model without it.")
     if fit._record.sp.any():
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")
     context = fit._context(data)
-    if context.likelihood.seen.magnus:
+    if isinstance(context.likelihood, ContinuousLikelihood):
         raise cannot_express(
             "rates that vary continuously", "Compare a fit with grid=None or a step."
         )
@@ -65,11 +68,11 @@ def compare_with_msm(
     )
     rows = [("-2 log L at our estimates", ours, at_ours + translation.correction)]
     if refit:
-        deviance, theta, cov = translation.refit(fit._record.theta, fit._record.cov)
+        deviance, theta, cov = translation.refit(fit._record.theta, fit._record.posterior.cov)
         rows.insert(0, ("-2 log L", ours, deviance + translation.correction))
         for kind, own, theirs in (
             ("estimate", fit._record.theta, theta),
-            ("se", np.sqrt(np.diag(fit._record.cov)), np.sqrt(np.diag(cov))),
+            ("se", np.sqrt(np.diag(fit._record.posterior.cov)), np.sqrt(np.diag(cov))),
         ):
             rows += zip((f"{kind} {name}" for name in fit.params.index), own, theirs, strict=True)
     table = pd.DataFrame(rows, columns=["quantity", "pymsmgam", "msm"])
@@ -81,16 +84,14 @@ class _Translation:
 
     def __init__(self, context: Context) -> None:
         self._design = design = context.record.design
-        timeline, seen = context.timeline, context.timeline.seen
-        graph, self._misclassification, rows = (
-            seen.graph,
-            seen.misclassification,
-            MsmRows.of(timeline),
-        )
+        timeline, observations = context.timeline, context.timeline.observations
+        graph, rows = observations.graph, MsmRows.of(timeline)
+        misread = design.specification.find(Misclassification)
+        self._misclassification = misread.matrix if misread else None
         order = sorted(design.rates, key=graph.edges.__getitem__)
-        matrices = design.matrices(order, timeline.piece_columns(), len(seen.length))
-        self._rates = Terms.of(design, order, matrices, len(seen.length))
-        self._pace = float(1 / seen.length.mean() / 10)
+        matrices = design.matrices(order, timeline.piece_columns(), len(observations.length))
+        self._rates = Terms.of(design, order, matrices, len(observations.length))
+        self._pace = float(1 / observations.length.mean() / 10)
         covariates = {f"x{i}": own[rows.piece] for i, own in enumerate(self._rates.columns)}
         self.model: dict[str, Plain] = {
             "states": graph.n_states,
@@ -112,12 +113,10 @@ class _Translation:
         ]
         self._errors: Terms | None = None
         self._outcomes, self.correction = None, 0.0
-        if design.specification.outcomes:
+        if design.specification.measured:
             self._outcomes = MsmOutcomes(context, rows)
-            covariates, self.correction = (
-                covariates | self._outcomes.columns,
-                self._outcomes.correction,
-            )
+            covariates = covariates | self._outcomes.columns
+            self.correction = self._outcomes.correction
             self.model |= {"responses": self._outcomes.responses, "censor": np.empty(0, dtype=int)}
             self._add_initial()
         elif self._misclassification is not None:
@@ -126,9 +125,10 @@ class _Translation:
         self.model["data"] = rows.table(covariates)
 
     def _add_initial(self) -> None:
-        initial = self._design.specification.initial_distribution
-        assert initial is not None
-        if self._design.specification.initial_formula not in (None, "1"):
+        specification = self._design.specification
+        if (initial := specification.initial).count and specification.blocks[
+            -1
+        ].formula.text != "1":
             raise cannot_express(
                 "this formula in pm.Initial", "Compare a fit with initial='estimate'."
             )
@@ -141,9 +141,11 @@ class _Translation:
         self.model["estimate_initial"] = bool(initial.estimated[1:])
 
     def _add_errors(self, context: Context, rows: MsmRows) -> dict[str, Floats]:
-        design, misread, n = self._design, self._misclassification, len(context.timeline.seen)
-        initial = design.specification.initial_distribution
-        assert misread is not None and initial is not None
+        design = self._design
+        misread = self._misclassification
+        n = len(context.timeline.observations)
+        initial = design.specification.initial
+        assert misread is not None
         if any(misread.fixed[true].any() for true, _ in misread.errors):
             raise cannot_express(
                 "fixed and estimated errors for one true state", "Fix both, or neither."
@@ -151,7 +153,7 @@ class _Translation:
         self._add_initial()
         self._pairs = sorted({*misread.errors, *map(tuple, np.argwhere(misread.fixed).tolist())})
         self._estimated = np.array([pair in misread.errors for pair in self._pairs])
-        order = [design.errors[misread.errors.index(pair)] for pair in sorted(misread.errors)]
+        order = [design.emitted[misread.errors.index(pair)] for pair in sorted(misread.errors)]
         matrices = design.matrices(order, context.timeline.closing_columns(), n)
         self._errors = errors = Terms.of(design, order, matrices, n)
         table = np.full((len(self._pairs), 1 + len(errors.columns)), ZERO)
@@ -167,8 +169,9 @@ class _Translation:
         """msm's parameters at some coefficients."""
         baselines, effects = self._rates.values(theta)
         values = {"rates": np.exp(baselines), "effects": effects}
-        if (start := self._design.specification.initial_distribution) is not None:
-            values["initial"] = start.chances(theta[len(theta) - start.count :, None])[:, 0]
+        if self._design.specification.hidden:
+            start = self._design.specification.initial
+            values["initial"] = start.probabilities(theta[len(theta) - start.count :, None])[:, 0]
         if self._errors is not None:
             values |= self._error_values(*self._errors.values(theta))
         return values if self._outcomes is None else values | self._outcomes.values(theta)

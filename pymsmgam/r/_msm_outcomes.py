@@ -1,19 +1,23 @@
 """A fit's outcomes as msm's hidden Markov model."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from pymsmgam._types import Floats, Plain
-from pymsmgam.checks.context import Context
+from pymsmgam.components.misclassification import Misclassification
+from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.outcomes.component import measures_of
+from pymsmgam.components.outcomes.distributions import Categorical, Distribution
+from pymsmgam.components.outcomes.emission import Measurements
 from pymsmgam.design.design import Slot
-from pymsmgam.design.outcomes import Outcome
-from pymsmgam.estimation.likelihoods.observations import Kind
-from pymsmgam.markov.outcomes import Categorical, OutcomeModel
+from pymsmgam.likelihood.observations import Kind
+from pymsmgam.prediction.context import Context
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
 
 _DEATH_CODE = -987654321.0  # plus the state's number
-_PLACEHOLDER = 0.5  # the chance of the column that says only "alive"
+_PLACEHOLDER = 0.5  # the probability of the column that says only "alive"
 
 # msm's constructor, its arguments from ours, and the sign of an effect on its location.
 _FAMILIES: dict[str, tuple[str, Callable[..., dict[str, float]], int]] = {
@@ -45,27 +49,32 @@ class MsmOutcomes:
     """A death becomes a code in every column.
 
     msm drops a row without outcomes, and miscounts one that lacks the first. So where the first is
-    incomplete, a placeholder goes before it, and its constant chance is taken off again.
+    incomplete, a placeholder goes before it, and its constant probability is taken off again.
     """
 
     def __init__(self, context: Context, rows: MsmRows) -> None:
         self._design = design = context.record.design
-        self._specification, seen = design.specification, context.timeline.seen
-        self._living = self._specification.outcome_models[0].states
-        sets = seen.sets[:, seen.end[rows.interval]] > 0
+        self._specification, observations = design.specification, context.timeline.observations
+        self._measures = measures_of(design.specification)
+        self._living = self._measures[0].model.states
+        measured = cast(Measurements, observations.emission.parts[-1]).parts
+        sets = observations.sets[:, observations.end[rows.interval]] > 0
         living = np.isin(np.arange(len(sets)), self._living)
         single, dead = sets.sum(axis=0) == 1, ~sets[living].any(axis=0)
-        y = np.array([own.values[rows.interval] for own in seen.measured])
-        y += np.array([isinstance(own.model, Categorical) for own in seen.measured])[:, None]
+        y = np.array([own.values[rows.interval] for own in measured])
+        y += np.array([isinstance(own.model, Categorical) for own in measured])[:, None]
         bare = np.isnan(y).all(axis=0) & ~dead
         self._refuse_unless(
             {
-                "outcomes beside misclassification": not self._specification.errors,
-                "outcomes on a grid, or of a subject with one row": len(rows.interval) == len(seen),
-                "outcomes that differ in their states": all(
-                    own.model.states == self._living for own in seen.measured
+                "outcomes beside misclassification": not self._specification.find(
+                    Misclassification
                 ),
-                "outcomes with exactly timed moves": (seen.kind != Kind.EXACT).all(),
+                "outcomes on a grid, or of a subject with one row": len(rows.interval)
+                == len(observations),
+                "outcomes that differ in their states": all(
+                    own.model.states == self._living for own in measured
+                ),
+                "outcomes with exactly timed moves": (observations.kind != Kind.EXACT).all(),
                 "outcomes beside a state that is confirmed or narrowed down": (
                     (single & dead) | sets[living].all(axis=0)
                 ).all(),
@@ -77,14 +86,14 @@ class MsmOutcomes:
         y = np.vstack([np.ones(y.shape[1]), y]) if self._placeholder else y
         y = np.where(dead, _DEATH_CODE + sets.argmax(axis=0), y)
 
-        matrices = design.matrices(design.emitted, context.timeline.closing_columns(), len(seen))
+        matrices = design.matrices(
+            design.emitted, context.timeline.closing_columns(), len(observations)
+        )
         self.columns = {f"y{i}": own for i, own in enumerate(y)}
-        for slot in design.slots_of(
-            k for own in self._specification.outcome_predictors for k in own
-        ):
-            self._refuse_unless({"an offset in an outcome": not slot.part.has_offset})
+        for slot in design.slots_of(k for m in self._measures for k in m.which):
+            self._refuse_unless({"an offset in an outcome": not slot.basis.has_offset})
             for index in self._effects(slot):
-                self.columns[f"h{index}"] = matrices[slot.part][0][
+                self.columns[f"h{index}"] = matrices[slot.basis][0][
                     index - slot.span.start, rows.interval
                 ]
         self._check_outcomes(len(y), any(name.startswith("h") for name in self.columns))
@@ -99,14 +108,7 @@ class MsmOutcomes:
             levels[list(slot.block.predictors)] += theta[
                 np.setdiff1d(slot.indices, self._effects(slot))
             ].sum()
-        each = list(
-            zip(
-                specification.outcomes,
-                specification.outcome_models,
-                specification.outcome_predictors,
-                strict=True,
-            )
-        )
+        each = self._measures
         for state in range(len(specification.states)):
             if state not in self._living:
                 ident = {"make": "hmmIdent", "arguments": {"x": _DEATH_CODE + state}}
@@ -114,12 +116,12 @@ class MsmOutcomes:
                 continue
             place = self._living.index(state)
             own = [
-                _distribution(o, model, levels[list(which)], place) for (_, o), model, which in each
+                _distribution(o, model, levels[list(which)], place) for _, o, model, which in each
             ]
             own[:0] = [
                 {"make": "hmmBinom", "arguments": {"size": 1.0, "prob": _PLACEHOLDER}}
             ] * self._placeholder
-            (_, outcome), model, which = each[0]
+            _, outcome, model, which = each[0]
             location = [
                 k for k, p, s in zip(which, *model.free, strict=True) if (p, s) == (0, place)
             ]
@@ -134,7 +136,7 @@ class MsmOutcomes:
             )
         tied = {
             name
-            for ((_, outcome), *_), own in zip(
+            for (_, outcome, *_), own in zip(
                 each, states[self._living[0]]["distributions"][self._placeholder :], strict=False
             )
             for name in own["arguments"]
@@ -147,12 +149,12 @@ class MsmOutcomes:
     def _effects(slot: Slot) -> list[int]:
         return [
             int(i)
-            for i, name in zip(slot.indices, slot.part.names, strict=True)
+            for i, name in zip(slot.indices, slot.basis.names, strict=True)
             if name != "(Intercept)"
         ]
 
     def _check_outcomes(self, responses: int, covariates: bool) -> None:
-        for _, own in self._specification.outcomes:
+        for _, own, *_ in self._measures:
             self._refuse_unless(
                 {
                     "limits of detection": own.detection is None,
@@ -173,7 +175,7 @@ class MsmOutcomes:
                 raise cannot_express(what, "Compare a fit without that.")
 
 
-def _distribution(outcome: Outcome, model: OutcomeModel, levels: Floats, place: int) -> Plain:
+def _distribution(outcome: Outcome, model: Distribution, levels: Floats, place: int) -> Plain:
     values = [float(own[place, 0]) for own in model.parameters(levels[:, None]).values()]
     if isinstance(model, Categorical):
         base = (

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints, Plain
-from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.errors import ModelError
-from pymsmgam.estimation.likelihoods.observations import Kind
+from pymsmgam.likelihood.observations import Kind
+from pymsmgam.likelihood.timeline import Timeline
 
 _FIRST_CODE = 100  # for censored rows; above any state's number
 _OBSERVATION_TYPE = {Kind.VISIT: 1, Kind.EXACT: 2, Kind.DEATH: 3}
@@ -25,20 +25,24 @@ class MsmRows:
 
     @classmethod
     def of(cls, timeline: Timeline) -> "MsmRows":
-        seen, rows = timeline.seen, timeline.sample.rows
-        sets = np.column_stack([seen.sets, ~seen.graph.absorbing, np.ones(seen.graph.n_states)])
+        observations, rows = timeline.observations, timeline.sample.rows
+        sets = np.column_stack(
+            [observations.sets, ~observations.graph.absorbing, np.ones(observations.graph.n_states)]
+        )
         alive, anywhere = sets.shape[1] - 2, sets.shape[1] - 1
         single = sets.sum(axis=0) == 1
         codes = np.where(single, sets.argmax(axis=0) + 1, _FIRST_CODE + np.arange(len(single)))
         _refuse_inexpressible(timeline, single)
 
         # One row at the end of each piece. Only an interval's last piece ends in an observation.
-        interval = np.repeat(np.arange(len(seen)), seen.pieces)
-        closes, kind = np.diff(interval, append=-1) != 0, seen.kind[interval]
+        interval = np.repeat(np.arange(len(observations)), observations.pieces)
+        closes, kind = np.diff(interval, append=-1) != 0, observations.kind[interval]
         between = np.select(
-            [kind == Kind.EXACT, kind == Kind.DEATH], [seen.start[interval], alive], anywhere
+            [kind == Kind.EXACT, kind == Kind.DEATH],
+            [observations.start[interval], alive],
+            anywhere,
         )
-        label = np.where(closes, seen.end[interval], between)
+        label = np.where(closes, observations.end[interval], between)
         types = np.select(
             [kind == k for k in _OBSERVATION_TYPE], list(_OBSERVATION_TYPE.values()), 1
         )
@@ -46,24 +50,28 @@ class MsmRows:
         known = np.where(closes, rows.known[timeline.closing_row[interval]], kind == Kind.EXACT)
         piece, time = np.arange(len(interval)), timeline.piece_end
         columns: dict[str, Plain] = {
-            "id": seen.subject[interval],
+            "id": observations.subject[interval],
             "time": time,
             "state": codes[label],
         }
         columns |= {"kind": types, "known": known.astype(np.intp)}
         following = np.minimum(piece + 1, piece[-1])
-        if seen.initial is None:  # a hidden model's first rows have a piece of their own already
-            heads, firsts = seen.first_piece[seen.first], np.flatnonzero(rows.first)
-            opening: dict[str, Plain] = {"id": seen.subject[seen.first], "time": rows.time[firsts]}
+        if observations.kind[0] != Kind.OPENING:  # hidden first rows have a piece already
+            heads, firsts = observations.first_piece[observations.first], np.flatnonzero(rows.first)
+            opening: dict[str, Plain] = {
+                "id": observations.subject[observations.first],
+                "time": rows.time[firsts],
+            }
             opening |= {"state": codes[rows.state[firsts]], "kind": 1, "known": 0}
             columns = {name: np.insert(own, heads, opening[name]) for name, own in columns.items()}
-            following, interval = (
-                np.insert(following, heads, heads),
-                np.insert(interval, heads, interval[heads]),
-            )
+            following = np.insert(following, heads, heads)
+            interval = np.insert(interval, heads, interval[heads])
         # Before version 1.8 msm drops a lone row, so each gets a second that says nothing.
         lone = np.flatnonzero(np.bincount(columns["id"])[columns["id"]] == 1)
-        added = {"id": columns["id"][lone], "time": columns["time"][lone] + seen.length.mean()}
+        added = {
+            "id": columns["id"][lone],
+            "time": columns["time"][lone] + observations.length.mean(),
+        }
         added |= {"state": codes[anywhere], "kind": 1, "known": 0}
         columns = {name: np.insert(own, lone + 1, added[name]) for name, own in columns.items()}
         following, interval = (np.insert(own, lone, own[lone]) for own in (following, interval))
@@ -72,7 +80,7 @@ class MsmRows:
             for code in np.unique(columns["state"]).astype(int)
             if code >= _FIRST_CODE
         }
-        return cls(columns, following, interval, seen.weight[interval], used)
+        return cls(columns, following, interval, observations.weight[interval], used)
 
     def table(self, covariates: dict[str, Floats]) -> dict[str, Plain]:
         """With covariates added. Whole-number weights become repeated subjects."""
@@ -92,14 +100,18 @@ def cannot_express(what: str, remedy: str) -> ModelError:
 
 
 def _refuse_inexpressible(timeline: Timeline, single: Bools) -> None:
-    seen, rows = timeline.seen, timeline.sample.rows
+    observations, rows = timeline.observations, timeline.sample.rows
     cases = {
-        "an exact death of unknown cause": (seen.kind == Kind.DEATH) & ~single[seen.end],
+        "an exact death of unknown cause": (observations.kind == Kind.DEATH)
+        & ~single[observations.end],
         "a grid within an exactly timed interval whose starting state is uncertain": (
-            (seen.kind == Kind.EXACT) & (seen.pieces > 1) & ~(seen.opens & single[seen.start])
+            (observations.kind == Kind.EXACT)
+            & (observations.pieces > 1)
+            & ~(observations.opens & single[observations.start])
         ),
         "a row that is both censored and known_state": (
-            (rows.known[timeline.closing_row] & ~single[seen.end]) & (seen.initial is not None)
+            (rows.known[timeline.closing_row] & ~single[observations.end])
+            & (observations.kind[0] == Kind.OPENING)
         ),
     }
     for what, found in cases.items():

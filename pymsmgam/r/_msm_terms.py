@@ -42,10 +42,8 @@ class Terms:
             effects.append(np.where(np.isin(np.arange(len(predictors)), on), coefficient, ZERO))
 
         for slot in design.slots_of(predictors):
-            on, (x, offset) = (
-                [predictors.index(k) for k in slot.block.predictors],
-                matrices[slot.part],
-            )
+            on = [predictors.index(k) for k in slot.block.predictors]
+            (x, offset) = matrices[slot.basis]
             if (multipliers := set(slot.block.multipliers)) != {1}:
                 if multipliers - {1, -1} or offset is not None or slot.block.formula.intercept:
                     raise cannot_express(
@@ -53,7 +51,7 @@ class Terms:
                     )
                 for k, sign in zip(on, slot.block.multipliers, strict=True):
                     reversals |= {(k, own): sign for own in slot.indices}
-            for coefficient, name, column in zip(slot.indices, slot.part.names, x, strict=True):
+            for coefficient, name, column in zip(slot.indices, slot.basis.names, x, strict=True):
                 if name == "(Intercept)" and (baselines[on] == ZERO).all():
                     baselines[on] = coefficient
                 else:

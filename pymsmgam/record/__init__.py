@@ -1,1 +1,1 @@
-"""The plain record of a fit, how it is made from an estimate, and its file format."""
+"""The plain record of a fit, and how it is made from an estimate."""

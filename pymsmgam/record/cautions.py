@@ -1,14 +1,8 @@
 """What a user is warned of when a fit is finished, and reminded of in its summary."""
 
-from typing import cast
-
 import numpy as np
 
 from pymsmgam._types import Ints
-from pymsmgam.assembly import diagnosis
-from pymsmgam.assembly.exact import tolerance
-from pymsmgam.assembly.features import name_terms
-from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -17,18 +11,18 @@ from pymsmgam.errors import (
     OptimumWarning,
     warn,
 )
-from pymsmgam.estimation.covariance import Covariance
-from pymsmgam.estimation.estimate import Estimate
-from pymsmgam.estimation.likelihoods.chunks import Chunked
-from pymsmgam.estimation.likelihoods.histories import Histories
-from pymsmgam.estimation.likelihoods.observations import Kind
+from pymsmgam.inference.covariance import Covariance
+from pymsmgam.inference.estimate import Estimate
+from pymsmgam.likelihood.continuous import tolerance
+from pymsmgam.likelihood.features import name_terms
+from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
 
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
 _INTERVALS_PER_LEVEL, _WILD_SD = 15, 5.0
 _ENOUGH_CLUSTERS = 20
-_ENOUGH_FIRST_ROWS = 20
 _BLAME_FREEZING = (
     "But frozen rates see a curve only where intervals start, so the method may be at fault and "
     "not the data: try preset='accurate' first."
@@ -46,10 +40,10 @@ def frozen_rates(record: Record) -> str | None:
 
 def rival_optimum(record: Record) -> str | None:
     optima = record.search.optima
-    unit = record.account.weighted_intervals / record.account.intervals
+    unit = record.totals.weighted_intervals / record.totals.intervals
     if optima is None or len(optima) < 2 or optima[0, 1] - optima[1, 1] > _NEARLY_AS_GOOD * unit:
         return None
-    errors = np.sqrt(np.maximum(record.variances, 1e-300))
+    errors = np.sqrt(np.maximum(record.posterior.variances, 1e-300))
     most = np.argmax(np.abs(optima[1, 3:] - optima[0, 3:]) / errors)
     return (
         "The likelihood has a second maximum that is nearly as good: its penalised log-likelihood "
@@ -62,7 +56,7 @@ def rival_optimum(record: Record) -> str | None:
 def caution(
     record: Record,
     timeline: Timeline,
-    found: Estimate,
+    fitted: Estimate,
     covariance: Covariance,
     clusters: Ints | None,
 ) -> None:
@@ -74,15 +68,9 @@ def caution(
             "Mark such rows as not exact, or as known_state.",
             DataWarning,
         )
-    _certain_start(timeline)
-    if record.design.specification.outcomes and isinstance(found.likelihood, Chunked):
-        likelihood = cast(Histories, found.likelihood)
-        chances = likelihood.decoded(
-            likelihood.coordinates.to_gamma @ found.point.phi
-        ).probabilities
-        for message in diagnosis.degenerate_states(record.design, timeline, chances[1]):
-            warn(message, IdentifiabilityWarning)
-    if trouble := diagnosis.convergence_trouble(found):
+    for component in record.design.specification.components:
+        component.caution(record, timeline, fitted)
+    if trouble := diagnosis.convergence_trouble(fitted):
         warn(trouble, ConvergenceWarning)
     elif covariance.saddle:
         warn(
@@ -102,9 +90,9 @@ def caution(
             ),
             IdentifiabilityWarning,
         )
-    if found.error > tolerance(timeline):
+    if fitted.error > tolerance(timeline):
         warn(
-            f"The log-likelihood could be computed only to about {found.error:.2g}, as some rate "
+            f"The log-likelihood could be computed only to about {fitted.error:.2g}, as some rate "
             "varies too fast. Check for a term that is infinite at some time, replace a jump in "
             "the stay by a smooth, or lower k.",
             ConvergenceWarning,
@@ -128,11 +116,11 @@ def _random_effects_by_scores(record: Record) -> None:
     if record.settings.criterion == "marginal" or not np.isnan(record.settings.sp).any():
         return
     for place, sd in record.random_effects().items():
-        part = record.design.slots[place].part
-        sparse = record.account.intervals < _INTERVALS_PER_LEVEL * part.width
+        basis = record.design.slots[place].basis
+        sparse = record.totals.intervals < _INTERVALS_PER_LEVEL * basis.width
         if sparse and (sd > _WILD_SD or record.settings.preset != "paper"):
             warn(
-                f"{part.terms[0]} has few intervals for each level, where criterion="
+                f"{basis.terms[0]} has few intervals for each level, where criterion="
                 f"{record.settings.criterion!r} misjudges a variance"
                 + f": its standard deviation has run away to {sd:.3g}" * (sd > _WILD_SD)
                 + ". Refit with preset='accurate'.",
@@ -142,26 +130,25 @@ def _random_effects_by_scores(record: Record) -> None:
 
 def _sparse_levels(record: Record) -> None:
     """A variance shows in repeated moves, and Laplace's approximation needs some too."""
-    design, seen = record.design, {(start, end): n for start, end, n in record.account.moves}
+    design, counts = record.design, {(start, end): n for start, end, n in record.totals.moves}
     if design.emitted or not np.isnan(record.settings.sp).any():
         return
     for slot in (design.slots[place] for place in record.random_effects()):
         moves = sum(
-            seen.get(design.specification.transitions[k][0], 0) for k in slot.block.predictors
+            counts.get(design.specification.transitions[k][0], 0) for k in slot.block.predictors
         )
-        if moves < slot.part.width and slot.part.width >= _ENOUGH_CLUSTERS:
+        if moves < slot.basis.width and slot.basis.width >= _ENOUGH_CLUSTERS:
             warn(
-                f"{slot.part.terms[0]} on {slot.block.label} has {slot.part.width:,} levels and "
-                "only "
-                f"{moves:,} moves seen. Its standard deviation is then biased towards zero, and "
-                "its "
-                "interval cannot be trusted. To allow for dependence alone, use cluster= instead.",
+                f"{slot.basis.terms[0]} on {slot.block.label} has {slot.basis.width:,} levels and "
+                f"only {moves:,} moves seen. Its standard deviation is then biased towards zero, "
+                "and its interval cannot be trusted. To allow for dependence alone, use cluster= "
+                "instead.",
                 ApproximationWarning,
             )
 
 
 def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:
-    sizes = np.bincount(clusters[timeline.seen.subject], timeline.seen.weight)
+    sizes = np.bincount(clusters[timeline.observations.subject], timeline.observations.weight)
     effective = sizes.sum() ** 2 / (sizes @ sizes)
     if effective < _ENOUGH_CLUSTERS:
         column = record.settings.cluster
@@ -171,22 +158,4 @@ def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:
             "narrow: with 5, a 95% interval covers about 88%. Model the clusters instead, with "
             f"factor({column}) or s(factor({column}), bs='re').",
             ApproximationWarning,
-        )
-
-
-def _certain_start(timeline: Timeline) -> None:
-    """First rows that are all alike were set by design, and say nothing of misreading."""
-    seen = timeline.seen
-    opening = seen.kind == Kind.OPENING
-    labels = np.unique(seen.end[opening])
-    if seen.misclassification is None or len(labels) != 1 or seen.sets[:, labels].sum() != 1:
-        return
-    state = int(seen.sets[:, labels[0]].argmax())
-    estimated = any(true == state for true, _ in seen.misclassification.errors)
-    if estimated and seen.misread[opening].sum() >= _ENOUGH_FIRST_ROWS:
-        warn(
-            f"Every first row reads {timeline.sample.rows.labels[labels[0]]!r}, yet the model lets "
-            "them be misread. If subjects start there by design, this biases the error rates "
-            "towards zero: mark the first rows in a column, and pass it as known_state=.",
-            DataWarning,
         )

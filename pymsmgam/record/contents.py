@@ -1,15 +1,19 @@
-"""What a fit consists of. None of it is a row of data or a subject's identifier."""
+"""What a fit consists of. None of it is a row of data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.design.design import Design
-from pymsmgam.estimation.covariance import LevelSpread
+from pymsmgam.inference.posterior import Posterior
+from pymsmgam.inference.refit import Refit
+from pymsmgam.likelihood.building import Builder, likelihood_of
+from pymsmgam.likelihood.timeline import Timeline
 
 SD_ROOTS = np.linspace(-4, 4, 41)
+_QUICK_WHEN_DENSE = 600  # coefficients
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,31 @@ class Settings:
     information: str
     method: str
     max_iter: int
-    edges: Floats | None  # of the grid's cells
+    cuts: Floats | None  # of the grid's cells
     cluster: str | None  # the column that the sandwich covariance clusters by
-    exact: bool = False  # the likelihood is that of the Kolmogorov equations
+    continuous: bool = False  # the likelihood is that of the Kolmogorov equations
     preset: str | None = None
     starts: int | None = 1  # None for the search that an exact fit makes unasked
 
+    def likelihood(
+        self, design: Design, timeline: Timeline, threads: int = 1, **options: bool
+    ) -> Any:
+        """UBRE often cycles on a random effect of many levels, and its answer then depends on the
+        route. So it keeps the dense one while that is quick, as the sandwich does while it can.
+        """
+        quick = self.criterion == "ubre" and design.size <= _QUICK_WHEN_DENSE
+        blocks = design.has_many_levels or not (quick or self.cluster is not None)
+        builder = Builder(self.continuous, self.method, threads)
+        return likelihood_of(design, timeline, builder, blocks and bool(self.sp.all()), **options)
+
+    def refit(
+        self, theta: Floats | None, sp: Floats, slack: float = 1.0, starts: int | None = 1
+    ) -> Refit:
+        return Refit(theta, sp, self.criterion, self.max_iter, slack, starts)
+
 
 @dataclass(frozen=True)
-class Account:
+class Totals:
     """The data, in totals."""
 
     subject: str  # column names
@@ -63,23 +83,13 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Resampling:
-    """Bootstrap refits."""
-
-    theta: Floats  # (coefficients, successful refits)
-    failures: tuple[str, ...]  # the reason for each one left out
-    unidentified: int  # refits kept in which some effect was newly unidentified
-
-
-@dataclass(frozen=True)
 class Record:
     design: Design
     settings: Settings
-    account: Account
+    totals: Totals
     search: Search
     theta: Floats
-    cov: Floats
-    spread: Floats  # times standard normal draws, gives draws about theta
+    posterior: Posterior
     edf: Floats  # of each coefficient
     sp: Floats
     smooth_p: Floats  # for each smooth
@@ -87,15 +97,13 @@ class Record:
     unidentified: Ints  # coefficients
     drift: float  # how far frozen rates are from those at mid-interval
     versions: dict[str, str | None]
-    resampling: Resampling | None = None
     trend_priors: Floats | None = None  # precision, for each penalised smooth; zero where none
     added_df: float = 0.0  # for the uncertainty of the smoothing parameters
     test_df: float | None = None  # the degrees of freedom that a likelihood-ratio test counts
     at_risk: Floats | None = None  # (transitions, 2): the times between which each could be seen
     # (random effects, SD_ROOTS): each standard deviation where its signed root statistic is that
     random_sd: Floats | None = None
-    longest_stays: Floats | None = None  # for each transition
-    levels: LevelSpread | None = None  # which `cov` then leaves out, and `spread` in part
+    learnt: dict[str, Floats] = field(default_factory=dict)  # what the components keep
 
     @property
     def all_sp(self) -> Floats:
@@ -112,16 +120,16 @@ class Record:
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + float(np.log(self.account.weighted_intervals) * self.edf.sum())
+        return -2 * self.loglik + float(np.log(self.totals.weighted_intervals) * self.edf.sum())
 
     def random_effects(self) -> dict[int, float]:
         """The standard deviation of each, by its place among the design's slots."""
         slots = self.design.slots
-        first = np.cumsum([0, *(len(slot.part.penalties) for slot in slots)])
+        first = np.cumsum([0, *(len(slot.basis.penalties) for slot in slots)])
         return {
-            place: slot.part.standard_deviation(self.sp[first[place]])
+            place: slot.basis.standard_deviation(self.sp[first[place]])
             for place, slot in enumerate(slots)
-            if slot.part.is_random and len(slot.part.penalties) == 1
+            if slot.basis.is_random and len(slot.basis.penalties) == 1
         }
 
     def random_sd_at(self, place: int, roots: Floats) -> Floats:
@@ -132,33 +140,9 @@ class Record:
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """The estimate, then draws about it: (coefficients, 1 + draws)."""
-        if count == 0:
-            return self.theta[:, None]
-        if self.resampling is not None:
-            return np.column_stack([self.theta, self.resampling.theta])
-        noise = self.spread @ rng.standard_normal((count, self.spread.shape[1])).T
-        if self.levels is not None:
-            own = rng.standard_normal((*self.levels.index.shape, count))
-            noise[self.levels.index] += np.einsum("jkl,kld->jld", self.levels.roots, own)
-        return np.column_stack([self.theta, self.theta[:, None] + noise])
-
-    @property
-    def variances(self) -> Floats:
-        if self.levels is None:
-            return self.cov.diagonal()
-        variances = (self.spread**2).sum(axis=1)
-        variances[self.levels.index] += (self.levels.roots**2).sum(axis=1)
-        return variances
+        return np.column_stack(
+            [self.theta, *[self.posterior.draws(self.theta, count, rng)][:count]]
+        )
 
     def linear(self, weights: Floats, span: slice | Ints, level: float) -> dict[str, Floats]:
-        """Estimates, standard errors and limits for ``weights @ theta[span]``."""
-        estimate = weights @ self.theta[span]
-        own = span if self.levels is None else self.levels.ordinary(span, len(self.theta))
-        se = np.sqrt(np.maximum(((weights @ self.cov[own][:, own]) * weights).sum(axis=1), 0))
-        if self.resampling is None:
-            half = -special.ndtri((1 - level) / 2) * se
-            lower, upper = estimate - half, estimate + half
-        else:
-            tails = [(1 - level) / 2, (1 + level) / 2]
-            lower, upper = np.quantile(weights @ self.resampling.theta[span], tails, axis=1)
-        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return self.posterior.linear(self.theta, weights, span, level)

@@ -7,19 +7,18 @@ import numpy as np
 from pymsmgam import rbridge
 from pymsmgam._types import Floats
 from pymsmgam._version import __version__
-from pymsmgam.assembly import diagnosis
-from pymsmgam.assembly.stays import longest_stays
-from pymsmgam.assembly.timeline import Timeline
 from pymsmgam.data.panel import PanelData, count_pairs
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
-from pymsmgam.estimation.algebra import qr_triangle
-from pymsmgam.estimation.covariance import Covariance
-from pymsmgam.estimation.estimate import Estimate
-from pymsmgam.estimation.significance import wald_test
-from pymsmgam.record.contents import SD_ROOTS, Account, Record, Search, Settings
+from pymsmgam.inference.algebra import qr_triangle
+from pymsmgam.inference.covariance import Covariance
+from pymsmgam.inference.estimate import Estimate
+from pymsmgam.inference.significance import wald_test
+from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.record import diagnosis
+from pymsmgam.record.contents import SD_ROOTS, Record, Search, Settings, Totals
 
 _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
 
@@ -29,99 +28,93 @@ def make_record(
     settings: Settings,
     data: PanelData,
     timeline: Timeline,
-    found: Estimate,
+    fitted: Estimate,
     covariance: Covariance,
 ) -> Record:
-    coordinates = found.likelihood.coordinates
-    theta = coordinates.to_theta @ found.point.phi
-    sp, trends = np.split(found.sp, [len(coordinates.penalties)])
+    coordinates = fitted.likelihood.coordinates
+    theta = fitted.theta
+    sp, trends = np.split(fitted.sp, [len(coordinates.penalties)])
     rounds = [
-        [r.loglik, r.edf, r.score, r.movement, r.steps, *r.sp[: len(sp)]] for r in found.rounds
+        [r.loglik, r.edf, r.score, r.movement, r.steps, *r.sp[: len(sp)]] for r in fitted.rounds
     ]
     optima = [
-        [m.loglik, m.penalised, m.starts, *coordinates.to_theta @ m.phi] for m in found.maxima
+        [m.loglik, m.penalised, m.starts, *coordinates.to_theta @ m.phi] for m in fitted.maxima
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.rates)))
-    frozen = settings.edges is None and not settings.exact and moving
-    cov, spread, levels = covariance.cov, covariance.spread, covariance.levels
-    if levels is not None and not design.has_many_levels:  # small enough to write out
-        ordinary, shared = np.setdiff1d(np.arange(design.size), levels.index), spread @ spread.T
-        shared[np.ix_(ordinary, ordinary)] = cov
-        shared[levels.index[:, None], levels.index] += np.einsum(
-            "ijl,kjl->ikl", levels.roots, levels.roots
-        )
-        cov, spread, levels = shared, np.hstack([spread, levels.root(design.size)]), None
+    frozen = settings.cuts is None and not settings.continuous and moving
+    learnt: dict[str, Floats] = {}
+    posterior = covariance.posterior
+    for component in design.specification.components:
+        learnt |= component.learnt(design, timeline, fitted)
     return Record(
         design=design,
         settings=settings,
-        account=_account(design, data, timeline.sample),
+        totals=_totals(design, data, timeline.sample),
         search=Search(
-            found.converged and not covariance.saddle,
-            found.gradient,
-            found.steps,
-            found.smoothing,
+            fitted.converged and not covariance.saddle,
+            fitted.gradient,
+            fitted.steps,
+            fitted.smoothing,
             np.array(rounds).reshape(len(rounds), 5 + len(sp)),
-            found.error,
+            fitted.error,
             np.array(optima),
         ),
         theta=theta,
-        cov=cov,
-        spread=spread,
-        levels=levels,
+        posterior=posterior if design.has_many_levels else posterior.written_out(),
         edf=covariance.edf,
         sp=sp,
         trend_priors=trends if len(trends) else None,
-        smooth_p=np.array(list(_tests(design, found, covariance))),
-        loglik=found.point.loglik,
+        smooth_p=np.array(list(_tests(design, fitted, covariance))),
+        loglik=fitted.point.loglik,
         unidentified=diagnosis.unidentified(design, coordinates, covariance.open),
         drift=diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0,
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
-        longest_stays=longest_stays(design, timeline),
+        learnt=learnt,
         at_risk=diagnosis.times_at_risk(timeline),
-        random_sd=np.reshape(list(_random_sd(design, found, covariance)), (-1, len(SD_ROOTS))),
+        random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
     )
 
 
-def _random_sd(design: Design, found: Estimate, covariance: Covariance) -> Iterator[Floats]:
+def _random_sd(design: Design, fitted: Estimate, covariance: Covariance) -> Iterator[Floats]:
     first = 0
-    for part in (slot.part for slot in design.smooths):
-        if part.is_random and len(part.penalties) == 1:
-            if found.chosen[first]:
+    for basis in (slot.basis for slot in design.smooths):
+        if basis.is_random and len(basis.penalties) == 1:
+            if fitted.chosen[first]:
                 sp = np.exp(covariance.variances.log_sp_at(first, SD_ROOTS))
-                yield np.array([part.standard_deviation(own) for own in sp])
+                yield np.array([basis.standard_deviation(value) for value in sp])
             else:
                 yield np.full(len(SD_ROOTS), np.nan)
-        first += len(part.penalties)
+        first += len(basis.penalties)
 
 
 def _chosen_smooths(design: Design, settings: Settings) -> int:
     """Those with a chosen sp, and an unpenalised part that keeps them in the model."""
-    counts = [len(slot.part.penalties) for slot in design.smooths]
+    counts = [len(slot.basis.penalties) for slot in design.smooths]
     chosen = np.split(np.isnan(settings.sp), np.cumsum(counts))
     return sum(
-        bool(own.any() and not slot.part.fully_penalised)
-        for slot, own in zip(design.smooths, chosen, strict=False)
+        bool(free.any() and not slot.basis.fully_penalised)
+        for slot, free in zip(design.smooths, chosen, strict=False)
     )
 
 
-def _tests(design: Design, found: Estimate, covariance: Covariance) -> Iterator[float]:
-    coordinates, first = found.likelihood.coordinates, 0
-    theta = coordinates.to_theta @ found.point.phi
+def _tests(design: Design, fitted: Estimate, covariance: Covariance) -> Iterator[float]:
+    coordinates, first = fitted.likelihood.coordinates, 0
+    theta = coordinates.to_theta @ fitted.point.phi
     for slot in design.smooths:
-        span, count = slot.span, len(slot.part.penalties)
-        if slot.part.fully_penalised and found.sp[first:][:count].all():
+        span, count = slot.span, len(slot.basis.penalties)
+        if slot.basis.fully_penalised and fitted.sp[first:][:count].all():
             yield covariance.variances.p_value(first)
         else:
             values, df = qr_triangle(coordinates.theta_to_gamma[:, span]), covariance.test_df[span]
-            yield wald_test(values, theta[span], covariance.of(span), float(df.sum()))
+            yield wald_test(values, theta[span], covariance.posterior.of(span), float(df.sum()))
         first += count
 
 
-def _account(design: Design, data: PanelData, sample: Sample) -> Account:
+def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
     rows, table = sample.rows, count_pairs(sample.rows)
-    return Account(
+    return Totals(
         subject=data._subject,
         state="state" if data._state == UNKNOWN else data._state,
         subjects=int(rows.first.sum()),

@@ -4,20 +4,14 @@ import pandas as pd
 
 from pymsmgam._runtime import serial_blas
 from pymsmgam._types import Seed, Times
-from pymsmgam.checks import (
-    aalen_johansen,
-    basis,
-    counts,
-    markov_assumption,
-    outcomes,
-    prevalence,
-    subjects,
-    survival,
-)
-from pymsmgam.checks.context import Context
+from pymsmgam.components.outcomes import residuals
+from pymsmgam.components.stay import markov_assumption
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
+from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, prevalence, subjects, survival
 from pymsmgam.errors import DataError
+from pymsmgam.prediction import histories
+from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.record.contents import Record
 
@@ -73,7 +67,7 @@ class CheckMethods:
             mean ignores truncation, and is for one trial if their number is a column.
         """
         with serial_blas():
-            return outcomes.forecast(self._context(data), ahead)
+            return histories.forecast(self._context(data), ahead)
 
     def pseudo_residuals(self, *, rng: Seed = None, data: PanelData | None = None) -> pd.DataFrame:
         """Each measurement's normal quantile in its forecast from the subject's earlier rows.
@@ -93,7 +87,7 @@ class CheckMethods:
             ``subject``, ``time``, ``outcome``, ``value`` and ``residual``.
         """
         with serial_blas():
-            return outcomes.pseudo_residuals(self._context(data), rng)
+            return residuals.pseudo_residuals(self._context(data), rng)
 
     def prevalence(
         self,
@@ -223,11 +217,7 @@ class CheckMethods:
             why a transition has no test, or who was left out of it.
         """
         context, column = self._context(data), self._record.settings.cluster
-        clusters = (
-            None
-            if column is None
-            else cluster_codes(self._panel(data), context.sample.rows, column)
-        )
+        clusters = cluster_codes(self._panel(data), context.sample.rows, column) if column else None
         with serial_blas():
             return markov_assumption.check_markov(context, clusters)
 
@@ -268,4 +258,4 @@ class CheckMethods:
             ``advice`` then names the remedy.
         """
         with serial_blas():
-            return basis.check_k(self._context(data))
+            return basis_size.check_k(self._context(data))

@@ -53,8 +53,8 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     named = {name: fit for name, fit in given.items() if isinstance(fit, Fit)}
     if len(named) < max(len(given), 2):
         raise ModelError("compare_fits needs two or more fits, or one dict of them.")
-    accounts = {name: fit._record.account for name, fit in named.items()}
-    if len({account.fingerprint for account in accounts.values()}) > 1:
+    accounts = {name: fit._record.totals for name, fit in named.items()}
+    if len({totals.fingerprint for totals in accounts.values()}) > 1:
         sizes = ", ".join(f"{name}: {own.intervals:,} intervals" for name, own in accounts.items())
         raise DataError(
             f"The fits are to different data ({sizes}), so their likelihoods cannot be compared. "
@@ -99,10 +99,10 @@ def _test_df(record: Record) -> float:
 def _grid(record: Record) -> tuple[str | float, ...] | None:
     """None where rates are constant between rows, as every grid then gives one likelihood."""
     settings, used = record.settings, record.design.used_by(record.design.rates)
-    if not {record.design.time, record.design.stay, *record.account.rising} & set(used):
+    if not {record.design.time, record.design.stay, *record.totals.rising} & set(used):
         return None
     return (
-        ("exact" if settings.exact else "frozen",)
-        if settings.edges is None
-        else tuple(settings.edges)
+        ("exact" if settings.continuous else "frozen",)
+        if settings.cuts is None
+        else tuple(settings.cuts)
     )

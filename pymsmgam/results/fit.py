@@ -7,14 +7,15 @@ from typing import NoReturn
 import pandas as pd
 
 from pymsmgam._types import Label, Seed, Shares, Visits
-from pymsmgam.checks.bootstrap import bootstrap
 from pymsmgam.data.columns import Frame, as_frame, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
+from pymsmgam.diagnostics.bootstrap import bootstrap
+from pymsmgam.inference.posterior import Bootstrap
+from pymsmgam.io import saved
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.profiles import At, read_values
-from pymsmgam.record import storage
 from pymsmgam.record.contents import Record
 from pymsmgam.results import matrices, summary, tables
 from pymsmgam.results.check_methods import CheckMethods
@@ -119,9 +120,9 @@ class Fit(PredictionMethods, CheckMethods):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`. Past 3,000 coefficients, a random effect's are left out."""
-        names, levels = pd.Index(self._record.design.names), self._record.levels
-        names = names if levels is None else names.delete(levels.index.ravel())
-        return pd.DataFrame(self._record.cov, names, names, copy=True)
+        posterior = self._record.posterior
+        names = pd.Index(self._record.design.names)[posterior.ordinary]
+        return pd.DataFrame(posterior.cov, names, names, copy=True)
 
     @property
     def states(self) -> tuple[Label, ...]:
@@ -142,14 +143,14 @@ class Fit(PredictionMethods, CheckMethods):
     @property
     def replicates(self) -> pd.DataFrame:
         """The coefficients of each successful bootstrap refit; no rows before `bootstrap`."""
-        resampling = self._record.resampling
-        values = None if resampling is None else resampling.theta.T
+        posterior = self._record.posterior
+        values = posterior.replicates.T if isinstance(posterior, Bootstrap) else None
         return pd.DataFrame(values, columns=self._record.design.names, copy=True)
 
     @property
     def failed_replicates(self) -> tuple[str, ...]:
         """The reason for each bootstrap refit that failed."""
-        return () if self._record.resampling is None else self._record.resampling.failures
+        return getattr(self._record.posterior, "failures", ())
 
     def summary(self) -> summary.Summary:
         """The data, the fit and its terms.
@@ -324,15 +325,18 @@ class Fit(PredictionMethods, CheckMethods):
         )
         return Fit(bootstrap(context, units, replicates, rng, n_jobs, progress), panel)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit to one file of plain data, without any row or subject identifier.
+    def save(self, path: str | PathLike[str], *, subject_labels: bool = False) -> None:
+        """Write the fit to one file of plain data, without any row of the data.
 
         Parameters
         ----------
         path : str or path
             An existing file is replaced only once the new one is complete.
+        subject_labels : bool, default False
+            Whether the file may hold the labels of a subject column that a formula uses. Without
+            them, a loaded fit predicts with ``exclude=`` or ``marginal=``, and not for a subject.
         """
-        storage.save(self._record, path)
+        saved.save(self._record, path, subject_labels)
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -354,4 +358,4 @@ def load(path: str | PathLike[str]) -> Fit:
     ModelError
         If one of its formulas is not allowed.
     """
-    return Fit(storage.load(path), None)
+    return Fit(saved.load(path), None)

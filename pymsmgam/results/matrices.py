@@ -40,19 +40,19 @@ class DesignMatrices:
 def labelled(design: Design, columns: dict[str, Floats]) -> DesignMatrices:
     design.require_dense("The design and penalty matrices")
     labels, notes, n = design.specification.predictors, Notes(), len(columns[design.time])
-    matrices = checked_matrices(design, design.parts_of(range(len(labels))), columns, notes)
+    matrices = checked_matrices(design, design.bases_of(range(len(labels))), columns, notes)
     notes.give()
     x, offset = {}, {}
     for k, label in enumerate(labels):
         slots = design.slots_of([k])
-        own = [(slot.multiplier(k), *matrices[slot.part]) for slot in slots]
+        own = [(slot.multiplier(k), *matrices[slot.basis]) for slot in slots]
         names = [name for slot in slots for name in design.names[slot.span]]
         x[label] = pd.DataFrame(np.vstack([by * block for by, block, _ in own]).T, columns=names)
         offset[label] = pd.Series(sum((by * o for by, _, o in own if o is not None), np.zeros(n)))
     penalties = [
         pd.DataFrame(matrix, design.names[slot.span], design.names[slot.span], copy=True)
         for slot in design.smooths
-        for matrix in slot.part.penalties
+        for matrix in slot.basis.penalties
     ]
     rows = pd.DataFrame({name: design.variables[name].labels(v) for name, v in columns.items()})
     return DesignMatrices(rows, x, offset, dict(zip(penalty_names(design), penalties, strict=True)))

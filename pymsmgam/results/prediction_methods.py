@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Labels, Shares, State, Times
+from pymsmgam.components.first_state import initial_distribution
+from pymsmgam.components.misclassification import error_probabilities
+from pymsmgam.components.outcomes.component import fitted_outcomes
+from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError
 from pymsmgam.prediction import quantities
 from pymsmgam.prediction.intervals import Options, predict
+from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import At
 from pymsmgam.prediction.rewards import Rewards, Value
 from pymsmgam.record.contents import Record
@@ -22,6 +27,13 @@ class PredictionMethods:
 
     _record: Record
 
+    def _over(self, start: float, end: Times, hold_from: float | None) -> tuple[Design, Horizon]:
+        design = self._record.design
+        return design, quantities.horizon(design, start, end, hold_from=hold_from)
+
+    def _predict(self, quantity: quantities.Quantity, at: At, options: Options) -> pd.DataFrame:
+        return predict(self._record, quantity, at, **options)
+
     @with_parameters
     def intensities(self, times: Times, at: At = None, **options: Unpack[Options]) -> pd.DataFrame:
         """Transition intensities (hazards).
@@ -31,9 +43,7 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``time``, and transition (``from_state``, ``to_state``).
         """
-        return predict(
-            self._record, quantities.intensities(self._record.design, times), at, **options
-        )
+        return self._predict(quantities.intensities(self._record.design, times), at, options)
 
     @with_parameters
     def hazard_ratios(self, times: Times, at: At, **options: Unpack[Options]) -> pd.DataFrame:
@@ -67,9 +77,7 @@ class PredictionMethods:
         """
         design = self._record.design
         span = quantities.horizon(design, start, end, step, hold_from)
-        return predict(
-            self._record, quantities.between_states(design, span, "probability"), at, **options
-        )
+        return self._predict(quantities.between_states(design, span, "probability"), at, options)
 
     @with_parameters
     def transition_matrix(
@@ -111,11 +119,8 @@ class PredictionMethods:
             A row for each profile, ``time``, ``from_state`` and ``to_state``. Undiscounted time
             in an absorbing state is infinite at an infinite horizon.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(
-            self._record, quantities.between_states(design, span, "time", discount), at, **options
-        )
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.between_states(design, span, "time", discount), at, options)
 
     @with_parameters
     def life_expectancy(
@@ -135,11 +140,8 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``time`` and living ``from_state``.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(
-            self._record, quantities.alive(design, span, "time", discount), at, **options
-        )
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.alive(design, span, "time", discount), at, options)
 
     @with_parameters
     def survival(
@@ -158,9 +160,8 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``time`` and living ``from_state``.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.alive(design, span, "probability"), at, **options)
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.alive(design, span, "probability"), at, options)
 
     @with_parameters
     def occupancy(
@@ -180,11 +181,9 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``time`` and ``to_state``.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        own = initial is None and design.specification.initial_distribution is not None
-        shares = None if own else distribution(design.specification, initial)
-        return predict(self._record, quantities.occupancy(design, span, shares), at, **options)
+        design, span = self._over(start, end, hold_from)
+        shares = None if initial is None else distribution(design.specification, initial)
+        return self._predict(quantities.occupancy(design, span, shares), at, options)
 
     @with_parameters
     def passage_probabilities(
@@ -204,12 +203,11 @@ class PredictionMethods:
             A row for each profile, ``time``, ``from_state`` and ``to_state``. The starting
             state counts as reached.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.passage(design, span), at, **options)
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.passage(design, span), at, options)
 
     @with_parameters
-    def expected_visits(
+    def expected_entries(
         self,
         start: float,
         end: Times,
@@ -225,13 +223,14 @@ class PredictionMethods:
         -------
         DataFrame
             A row for each profile, ``time``, ``from_state`` and ``to_state``. Being in a state
-            at ``start`` is not an entry.
+            at ``start`` is not an entry. ``expected_visits`` is another name for this method.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(
-            self._record, quantities.between_states(design, span, "visits", discount), at, **options
+        design, span = self._over(start, end, hold_from)
+        return self._predict(
+            quantities.between_states(design, span, "visits", discount), at, options
         )
+
+    expected_visits = expected_entries
 
     @with_parameters
     def sojourn_times(
@@ -251,9 +250,8 @@ class PredictionMethods:
             A row for each profile, ``time`` and living ``from_state``. A finite ``end`` cuts
             the stay short there.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.sojourn(design, span), at, **options)
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.sojourn(design, span), at, options)
 
     @with_parameters
     def next_state_probabilities(
@@ -273,9 +271,8 @@ class PredictionMethods:
             A row for each profile, ``time`` and transition (``from_state``, ``to_state``). With a
             finite ``end`` these are cumulative incidences, and the rest have yet to move.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.next_state(design, span), at, **options)
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.next_state(design, span), at, options)
 
     @with_parameters
     def rewards(
@@ -297,12 +294,9 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``time`` and living ``from_state``.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
+        design, span = self._over(start, end, hold_from)
         values = Rewards.of(design.specification, per_time, per_move)
-        return predict(
-            self._record, quantities.rewards(design, span, values, discount), at, **options
-        )
+        return self._predict(quantities.rewards(design, span, values, discount), at, options)
 
     @with_parameters
     def first_passage_times(
@@ -323,9 +317,8 @@ class PredictionMethods:
             A row for each profile, ``time`` and ``from_state``. The mean is infinite if the
             states may never be reached; a finite ``end`` cuts the wait short there.
         """
-        design = self._record.design
-        span = quantities.horizon(design, start, end, hold_from=hold_from)
-        return predict(self._record, quantities.first_passage(design, span, to), at, **options)
+        design, span = self._over(start, end, hold_from)
+        return self._predict(quantities.first_passage(design, span, to), at, options)
 
     @with_parameters
     def misclassification(
@@ -340,9 +333,7 @@ class PredictionMethods:
         DataFrame
             A row for each profile, ``true_state`` and possible ``observed_state``.
         """
-        return predict(
-            self._record, quantities.misclassification(self._record.design, times), at, **options
-        )
+        return self._predict(error_probabilities(self._record.design, times), at, options)
 
     @with_parameters
     def initial_distribution(
@@ -357,9 +348,7 @@ class PredictionMethods:
         DataFrame
             A row for each profile and ``state``.
         """
-        return predict(
-            self._record, quantities.initial_distribution(self._record.design, times), at, **options
-        )
+        return self._predict(initial_distribution(self._record.design, times), at, options)
 
     @with_parameters
     def fitted_outcomes(
@@ -375,6 +364,4 @@ class PredictionMethods:
             A row for each profile, ``outcome``, ``state`` and ``parameter``, as `Outcome` names
             them. They describe the distribution before any truncation.
         """
-        return predict(
-            self._record, quantities.fitted_outcomes(self._record.design, times), at, **options
-        )
+        return self._predict(fitted_outcomes(self._record.design, times), at, options)

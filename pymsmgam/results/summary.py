@@ -6,10 +6,10 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from pymsmgam.assembly.features import name_terms
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import counted, listing
-from pymsmgam.estimation.smoothing import CYCLE, FIXED_POINT, GIVEN
+from pymsmgam.inference.smoothing import CYCLE, FIXED_POINT, GIVEN
+from pymsmgam.likelihood.features import name_terms
 from pymsmgam.record import cautions
 from pymsmgam.record.contents import Record
 from pymsmgam.results import tables
@@ -20,7 +20,6 @@ _HEADINGS = {
     "hazard_ratio_lower": "HR lower",
     "hazard_ratio_upper": "HR upper",
 }
-_ENOUGH_REFITS = 100
 
 
 class Summary(str):
@@ -38,9 +37,9 @@ class Summary(str):
 def summarise(record: Record) -> Summary:
     facts, notes = _facts(record), _notes(record)
     coefficients = tables.coefficients(record, 0.95).drop(columns=["lower", "upper"])
-    scale = "link" if record.design.specification.outcomes else "log"
+
     sections = {
-        f"Parametric terms ({scale} scale; hazard ratios with 95% limits)": coefficients.rename(
+        "Parametric terms (link scale; hazard ratios with 95% limits)": coefficients.rename(
             columns=_HEADINGS
         ),
         "Smooth terms (approximate p-values)": tables.smooths(record),
@@ -49,7 +48,7 @@ def summarise(record: Record) -> Summary:
     shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
 
     lines = [
-        f"Multistate {'semi-' * int(record.design.specification.clocked.any())}Markov model",
+        f"Multistate {'semi-' * int(record.design.specification.semi_markov.any())}Markov model",
         "",
     ]
     for name, fact in facts:
@@ -88,56 +87,35 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _facts(record: Record) -> list[tuple[str, str]]:
-    account, settings, specification = record.account, record.settings, record.design.specification
-    data = f"{counted(account.subjects, 'subject')}, {counted(account.intervals, 'interval')}"
-    data += ", weighted" * account.weighted
-    data += f"; {account.exact_rows:,} exactly timed" * bool(account.exact_rows)
-    dropped = "; ".join(f"{counted(count, 'row')} {reason}" for reason, count in account.dropped)
+    totals, settings, specification = record.totals, record.settings, record.design.specification
+    data = f"{counted(totals.subjects, 'subject')}, {counted(totals.intervals, 'interval')}"
+    data += ", weighted" * totals.weighted
+    data += f"; {totals.exact_rows:,} exactly timed" * bool(totals.exact_rows)
+    dropped = "; ".join(f"{counted(count, 'row')} {reason}" for reason, count in totals.dropped)
     facts = [("Data", data), ("Dropped", dropped or "nothing")]
-    for state in specification.absorbing:
-        if specification.outcomes and state not in specification.final:
-            continue
-        if state in account.exact_death and account.exact_rows < account.intervals:
+    for state in specification.final:
+        if state in totals.exact_death and totals.exact_rows < totals.intervals:
             how = "exact death: time of entry known, the state just before unknown"
-        elif account.exact_rows == account.intervals:
+        elif totals.exact_rows == totals.intervals:
             how = "exact time of entry, from the state last seen"
         else:
             how = "interval-censored: entered at some time between two rows (see exact_death=)"
         facts.append(("Absorbing", f"state {state}, {how}"))
     facts += [
         ("Censored", f"{code} means one of {listing(own)}")
-        for code, own in account.censored
+        for code, own in totals.censored
         if code != UNKNOWN
     ]
-    if specification.errors:
-        errors = [
-            f"{true} read as {seen}" + ("" if isinstance(value, str) else f" (fixed at {value:g})")
-            for (true, seen), value in specification.errors
-        ]
-        facts.append(("Misread", ", ".join(errors)))
-    if clocked := [
-        s for s, own in zip(specification.states, specification.clocked, strict=True) if own
-    ]:
-        facts.append(
-            ("Duration", f"{record.design.stay} is the time since entering {listing(clocked)}")
-        )
-    for name, own in specification.outcomes:
-        limits = {
-            "truncated to": own.truncated,
-            "detected within": own.detection,
-            "fixed": own.fixed,
-        }
-        extras = "".join(f"; {what} {value}" for what, value in limits.items() if value)
-        facts.append(("Outcome", f"{name}: {own.family} in {listing(own.states or ())}{extras}"))
+    facts += [fact for c in specification.components for fact in c.facts(record)]
     facts.append(("Method", _method(record)))
-    if settings.exact:
+    if settings.continuous:
         error = f"; log-likelihood within about {record.search.error:.1g}"
         facts.append(("Rates", "exact likelihood" + error * bool(record.search.error)))
-    elif settings.edges is not None:
+    elif settings.cuts is not None:
         facts.append(
-            ("Rates", f"at the midpoints of a grid of {counted(len(settings.edges) - 1, 'cell')}")
+            ("Rates", f"at the midpoints of a grid of {counted(len(settings.cuts) - 1, 'cell')}")
         )
-    elif record.design.varies_with_time or account.rising:
+    elif record.design.varies_with_time or totals.rising:
         facts.append(("Rates", "frozen at the start of each interval"))
     fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, "
     fit += f"AIC {record.aic:.2f}, BIC {record.bic:.2f}"
@@ -151,7 +129,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 def _method(record: Record) -> str:
     own = record.settings
-    grid = "exact" if own.exact else None if own.edges is None else "cells"
+    grid = "exact" if own.continuous else None if own.cuts is None else "cells"
     named = {(None, "ubre", "outer"): "paper", ("exact", "marginal", "observed"): "accurate"}
     if name := named.get((grid, own.criterion, own.information)):
         return f"preset {name!r}"
@@ -160,10 +138,8 @@ def _method(record: Record) -> str:
 
 
 def _convergence(record: Record) -> str:
-    search, criterion = (
-        record.search,
-        record.settings.criterion.upper().replace("MARGINAL", "marginal likelihood"),
-    )
+    search = record.search
+    criterion = record.settings.criterion.upper().replace("MARGINAL", "marginal likelihood")
     text = f"{'converged' if search.converged else 'NOT CONVERGED'} after "
     text += f"{counted(search.steps, 'step')}"
     rounds = counted(len(search.rounds), "round")
@@ -176,13 +152,7 @@ def _convergence(record: Record) -> str:
 
 
 def _covariance(record: Record) -> str:
-    settings, resampling = record.settings, record.resampling
-    if resampling is not None:
-        return (
-            f"bootstrap, from {counted(resampling.theta.shape[1], 'refit')}; "
-            f"{len(resampling.failures)} more failed; "
-            f"{resampling.unidentified} left an effect unidentified"
-        )
+    settings = record.settings
     if settings.cluster is not None:
         text = f"sandwich, clustered by {settings.cluster}"
     else:
@@ -192,16 +162,15 @@ def _covariance(record: Record) -> str:
             else "outer product of scores"
         )
     added = f"; allows for the uncertainty of sp, which adds {record.added_df:.2f} df to AIC"
-    return text + added * bool(record.added_df)
+    return record.posterior.source(text + added * bool(record.added_df))
 
 
 def _notes(record: Record) -> list[str]:
     notes = []
     if len(record.unidentified):
         notes.append(f"The data do not determine {name_terms(record.design, record.unidentified)}.")
-    if record.resampling is not None and record.resampling.theta.shape[1] < _ENOUGH_REFITS:
-        notes.append(f"Percentile limits from fewer than {_ENOUGH_REFITS} refits are unreliable.")
-    penalised = [slot for slot in record.design.smooths if slot.part.penalties]
+    notes += record.posterior.notes()
+    penalised = [slot for slot in record.design.smooths if slot.basis.penalties]
     priors = () if record.trend_priors is None else record.trend_priors
     if weak := [s.span.start for s, own in zip(penalised, priors, strict=False) if own]:
         notes.append(

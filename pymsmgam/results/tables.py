@@ -5,22 +5,22 @@ import pandas as pd
 from scipy import special
 
 from pymsmgam._types import Floats, Label
+from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Slot
-from pymsmgam.design.parts import Part
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.record.contents import Record
 
 
 def coefficients(record: Record, level: float) -> pd.DataFrame:
-    slots = [slot for slot in record.design.slots if not slot.part.is_smooth]
+    slots = [slot for slot in record.design.slots if not slot.basis.is_smooth]
     index = np.concatenate([np.empty(0, dtype=np.intp), *(slot.indices for slot in slots)])
     is_rate = np.array(
         [s.block.predictors[0] in record.design.rates for s in slots for _ in s.indices], bool
     )
     table = pd.DataFrame(
         {
-            "transition": [slot.block.label for slot in slots for _ in slot.part.names],
-            "term": [name for slot in slots for name in slot.part.names],
+            "transition": [slot.block.label for slot in slots for _ in slot.basis.names],
+            "term": [name for slot in slots for name in slot.basis.names],
         }
         | record.linear(np.eye(len(index)), index, level)
     )
@@ -40,18 +40,18 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
 def penalty_names(design: Design) -> list[str]:
     """One for each penalty; a smooth's several are numbered, as mgcv does."""
     return [
-        f"{slot.block.label}:{slot.part.terms[0]}{i + 1 if len(slot.part.penalties) > 1 else ''}"
+        f"{slot.block.label}:{slot.basis.terms[0]}{i + 1 if len(slot.basis.penalties) > 1 else ''}"
         for slot in design.smooths
-        for i in range(len(slot.part.penalties))
+        for i in range(len(slot.basis.penalties))
     ]
 
 
 def smooths(record: Record) -> pd.DataFrame:
     rows, sp = [], iter(record.sp)
     for slot, p_value in zip(record.design.smooths, record.smooth_p, strict=True):
-        part, edf = slot.part, record.edf[slot.span].sum()
-        values = [(own := next(sp), own / scale) for scale in part.scales] or [(np.nan, np.nan)]
-        rows += [(slot.block.label, part.terms[0], edf, *pair, p_value) for pair in values]
+        basis, edf = slot.basis, record.edf[slot.span].sum()
+        values = [(own := next(sp), own / scale) for scale in basis.scales] or [(np.nan, np.nan)]
+        rows += [(slot.block.label, basis.terms[0], edf, *pair, p_value) for pair in values]
     return pd.DataFrame(rows, columns=["transition", "term", "edf", "sp", "lambda", "p_value"])
 
 
@@ -60,7 +60,7 @@ def random_effects(record: Record, level: float) -> pd.DataFrame:
     for place, sd in record.random_effects().items():
         slot, (lower, upper) = record.design.slots[place], record.random_sd_at(place, roots)
         limits = np.minimum(lower, sd), np.maximum(upper, sd)
-        rows.append((slot.block.label, slot.part.terms[0], slot.part.width, sd, *limits))
+        rows.append((slot.block.label, slot.basis.terms[0], slot.basis.width, sd, *limits))
     return pd.DataFrame(rows, columns=["transition", "term", "levels", "sd", "lower", "upper"])
 
 
@@ -75,7 +75,7 @@ def optima(record: Record) -> pd.DataFrame:
     found = record.search.optima
     if found is None:
         penalties = [
-            (slot.span, matrix) for slot in record.design.smooths for matrix in slot.part.penalties
+            (slot.span, matrix) for slot in record.design.smooths for matrix in slot.basis.penalties
         ]
         sizes = [record.theta[span] @ matrix @ record.theta[span] for span, matrix in penalties]
         found = np.array([[record.loglik, record.loglik - record.sp @ sizes / 2, 1, *record.theta]])
@@ -86,7 +86,7 @@ def optima(record: Record) -> pd.DataFrame:
 
 def state_table(record: Record) -> pd.DataFrame:
     counts: dict[Label, dict[Label, int]] = {}
-    for start, end, count in record.account.moves:
+    for start, end, count in record.totals.moves:
         counts.setdefault(start, {})[end] = count
     return pd.DataFrame.from_dict(counts, orient="index").rename_axis(index="from", columns="to")
 
@@ -95,9 +95,9 @@ def smooth_curve(
     record: Record, transition: str, term: str, points: int, level: float
 ) -> pd.DataFrame:
     design, slot = record.design, _find_smooth(record.design, transition, term)
-    if slot.part.codes is not None:
-        (name,), estimate = slot.part.variables, record.theta[slot.span]
-        se = np.sqrt(record.variances[slot.span])
+    if slot.basis.codes is not None:
+        (name,), estimate = slot.basis.variables, record.theta[slot.span]
+        se = np.sqrt(record.posterior.variances[slot.span])
         half = special.ndtri((1 + level) / 2) * se
         values = {
             "estimate": estimate,
@@ -105,19 +105,19 @@ def smooth_curve(
             "lower": estimate - half,
             "upper": estimate + half,
         }
-        return pd.DataFrame({name: design.variables[name].labels(slot.part.codes)} | values)
-    part = slot.part.without_by()
-    axes = [_axis(design, part, name, points) for name in part.variables]
+        return pd.DataFrame({name: design.variables[name].labels(slot.basis.codes)} | values)
+    basis = slot.basis.without_by()
+    axes = [_axis(design, basis, name, points) for name in basis.variables]
     grids = np.meshgrid(*axes, indexing="ij")
-    columns = {name: grid.ravel() for name, grid in zip(part.variables, grids, strict=True)}
-    x, _ = part.matrix(columns, design.variables, grids[0].size)
+    columns = {name: grid.ravel() for name, grid in zip(basis.variables, grids, strict=True)}
+    x, _ = basis.matrix(columns, design.variables, grids[0].size)
     shown = pd.DataFrame({name: design.variables[name].labels(v) for name, v in columns.items()})
     values = record.linear(x.T, slot.span, level)
     return shown.rename(columns={name: f"at_{name}" for name in values}).assign(**values)
 
 
 def _find_smooth(design: Design, transition: str, term: str) -> Slot:
-    found = {(slot.block.label, slot.part.terms[0]): slot for slot in design.smooths}
+    found = {(slot.block.label, slot.basis.terms[0]): slot for slot in design.smooths}
     if (transition, term) not in found:
         raise ModelError(
             f"There is no smooth {term!r} on {transition!r}. There are: {listing(found)}."
@@ -125,11 +125,11 @@ def _find_smooth(design: Design, transition: str, term: str) -> Slot:
     return found[transition, term]
 
 
-def _axis(design: Design, part: Part, name: str, points: int) -> Floats:
+def _axis(design: Design, basis: Basis, name: str, points: int) -> Floats:
     variable = design.variables[name]
     if variable.kind != "number":
         return np.arange(len(variable.levels) or 2, dtype=float)
-    for expression in part.expressions:
+    for expression in basis.expressions:
         if expression["levels"] and expression["variables"] == (
             name,
         ):  # as in s(factor(x), bs="re")

@@ -12,19 +12,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Bools, Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
+from pymsmgam._types import Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
 from pymsmgam.data.columns import Frame, as_frame, is_list, plain_label
-from pymsmgam.data.panel import state_labels
 from pymsmgam.design.arguments import checked_pairs
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, listing
-from pymsmgam.markov.paths import SegmentRates, advance
-from pymsmgam.simulation.schedule import Recorded, Schedule, draw, record
+from pymsmgam.simulation.schedule import Schedule, draw
+from pymsmgam.simulation.simulator import TOLERANCE, Legs, follow
 
 Intensity: TypeAlias = float | Callable[..., ArrayLike]
-
-TOLERANCE = 1e-8
-_STEPS_AT_LEAST = 16
 
 
 def simulate(
@@ -77,7 +73,7 @@ def simulate(
     if not isinstance(intensities, Mapping):
         raise ModelError("intensities must map each (from, to) pair to a number or a function.")
     pairs = checked_pairs(intensities, "intensities")
-    specification = Specification(tuple((pair, "1") for pair in pairs), (), (), None, ())
+    specification = Specification(tuple((pair, "1") for pair in pairs), ())
     frame = pd.DataFrame() if covariates is None else as_frame(covariates, "covariates")
     if clash := {"subject", "time", "state"} & set(frame.columns):
         raise DataError(f"Rename the covariate {listing(clash)}: the result uses that name.")
@@ -96,19 +92,17 @@ def simulate(
 
     generator = random_generator(rng)
     start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
+    arguments = specification, rates, schedule, Legs.whole(schedule), start, exact_death, generator
     try:
-        seen = follow(specification, rates, schedule, start, exact_death, tolerance, generator)
+        recorded = follow(*arguments, None, tolerance)
     except _NeedsStay:
-        functions = [replace(own, clocked=True) for own in functions]
-        stay = np.zeros(len(start))
-        seen = follow(
-            specification, rates, schedule, start, exact_death, tolerance, generator, stay
-        )
-    states = pd.Index(specification.states)[seen.state]
-    result = pd.DataFrame({"subject": seen.subject + 1, "time": seen.time, "state": states})
+        functions = [replace(function, semi_markov=True) for function in functions]
+        recorded = follow(*arguments, np.zeros(len(start)), tolerance)
+    states = pd.Index(specification.states)[recorded.state]
+    result = pd.DataFrame({"subject": recorded.subject + 1, "time": recorded.time, "state": states})
     if covariates is None:
         return result
-    return result.join(frame.iloc[seen.subject].reset_index(drop=True))
+    return result.join(frame.iloc[recorded.subject].reset_index(drop=True))
 
 
 def cohort_size(n: int | None, rows: int | None) -> int | None:
@@ -134,69 +128,19 @@ def starting_states(
 
 def distribution(specification: Specification, initial: Shares | Sequence[Label]) -> Floats:
     """Probabilities by state, from one state (by default the first living one) or from shares."""
-    chances = np.zeros(len(specification.states))
+    probabilities = np.zeros(len(specification.states))
     if initial is None:
-        chances[np.argmin(specification.graph.absorbing)] = 1
-        return chances
+        probabilities[np.argmin(specification.graph.absorbing)] = 1
+        return probabilities
     if not isinstance(initial, Mapping | pd.Series):
         if is_list(initial):
             raise ModelError("initial must be a state, or a dict of shares such as {1: 9, 2: 1}.")
         initial = {initial: 1.0}
     for state, share in initial.items():
-        chances[specification.place(state, "initial")] = share
-    if not ((chances >= 0).all() and 0 < chances.sum() < np.inf):
+        probabilities[specification.place(state, "initial")] = share
+    if not ((probabilities >= 0).all() and 0 < probabilities.sum() < np.inf):
         raise ModelError("The shares in initial must be finite, not negative, and not all zero.")
-    return chances / chances.sum()
-
-
-def among(states: Sequence[Label], chosen: Sequence[Label]) -> Bools:
-    return np.array([state in chosen for state in states])
-
-
-def follow(
-    specification: Specification,
-    rates: SegmentRates,
-    schedule: Schedule,
-    start: Ints,
-    exact_death: Labels,
-    tolerance: float,
-    rng: np.random.Generator,
-    stay: Floats | None = None,
-) -> Recorded:
-    """Simulate each subject from its first visit to its last, and record what is seen.
-
-    ``stay``, at the first visit, is given if the rates depend on it.
-    """
-    deaths = state_labels(exact_death, "exact_death")
-    if unknown := [state for state in deaths if state not in specification.absorbing]:
-        raise ModelError(
-            f"exact_death names {listing(unknown)}, but the absorbing states are "
-            f"{listing(specification.absorbing)}."
-        )
-    if not 1e-13 <= tolerance <= 1e-2:
-        raise ModelError(f"tolerance must be between 1e-13 and 0.01, not {tolerance!r}.")
-    entry, end = schedule.time[schedule.first], schedule.time[schedule.last]
-    longest, who = float((end - entry).max()) / _STEPS_AT_LEAST, np.arange(len(start))
-    try:
-        jumps = advance(
-            specification.graph,
-            rates,
-            start.copy(),
-            who,
-            entry,
-            end,
-            longest,
-            tolerance,
-            rng,
-            None if stay is None else entry - stay,
-        )
-    except OverflowError:
-        raise ModelError(
-            "The intensities make too many jumps, or vary too fast, to simulate. Check that they "
-            "are in the same unit of time as the visits."
-        ) from None
-    states = specification.states
-    return record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
+    return probabilities / probabilities.sum()
 
 
 class _NeedsStay(Exception):
@@ -216,7 +160,7 @@ class _Covariates(dict[str, Floats]):
             raise DataError(
                 f"An intensity uses {name!r}, but the covariates are {listing(self._of.columns)}."
             )
-        if not self._of.clocked:
+        if not self._of.semi_markov:
             raise _NeedsStay
         return self._stay
 
@@ -227,7 +171,7 @@ class _Intensity:
     rate: Intensity
     columns: Mapping[str, Floats]
     duration: str
-    clocked: bool = False
+    semi_markov: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.rate) and not isinstance(self.rate, Real):

@@ -8,7 +8,7 @@ import numpy as np
 from pymsmgam._types import Bools, Floats, Ints, Visits
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import DataError, require_flag
-from pymsmgam.markov.paths import Jumps
+from pymsmgam.numerics.paths import Jumps
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def record(schedule: Schedule, initial: Ints, jumps: Jumps, final: Bools, dated:
     return Recorded(subject[kept], time[kept], state[kept], planned[kept], row[kept], watched[kept])
 
 
-def draw(chances: Floats, rng: np.random.Generator) -> Ints:
+def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:
     """One category for each column of weights."""
-    cumulative = chances.cumsum(axis=0)
-    return (cumulative <= rng.random(chances.shape[1]) * cumulative[-1]).sum(axis=0)
+    cumulative = probabilities.cumsum(axis=0)
+    return (cumulative <= rng.random(probabilities.shape[1]) * cumulative[-1]).sum(axis=0)

@@ -98,6 +98,7 @@ def test_samples_match_across_quantities(fit):
 
 @pytest.mark.filterwarnings("ignore:The rates vary too fast")
 @pytest.mark.parametrize("end", [5, 40])
+@pytest.mark.monte_carlo
 def test_draws_are_as_accurate_as_stated(fit, end):
     """Each draw in turn is made the estimate, which is solved to 1e-6 on a mesh of its own."""
     thetas = fit._record.draws(30, np.random.default_rng(2))[:, 1:].T

@@ -78,6 +78,7 @@ def test_an_erlang_stay_is_a_chain_of_phases(stay):
     assert square(fit.passage_probabilities(1, np.inf, **options))[1, 0] == pytest.approx(ends[2])
 
 
+@pytest.mark.monte_carlo
 def test_probabilities_agree_with_a_large_simulation():
     rates = {
         (1, 2): lambda t, stay: 0.5 * stay**-0.3 * np.exp(0.1 * t),
@@ -139,6 +140,7 @@ def on_cav(term):
     )
 
 
+@pytest.mark.monte_carlo
 def test_without_an_effect_every_draw_is_the_markov_one(cav):
     clocked = on_cav("offset(0 * stay)")
     markov = pm.Model({(1, 2): "years", (1, 3): "1", (2, 3): "years"}, shared="dage + ihd").fit(

@@ -12,16 +12,20 @@ from threadpoolctl import threadpool_info
 
 import pymsmgam as pm
 from pymsmgam import _runtime
-from pymsmgam.estimation.likelihoods.markov import MarkovLikelihood
+from pymsmgam.likelihood.markov import MarkovLikelihood
 
 LAYERS = [
-    "rbridge", "markov", "data", "design", "estimation", "assembly", "simulation", "record",
-    "prediction", "checks", "results", "model", "datasets", "plot", "r", "cli",
+    "rbridge", "numerics", "data", "design", "inference", "likelihood", "simulation", "record",
+    "prediction", "diagnostics", "components", "io", "results", "model", "datasets", "plot", "r",
+    "cli",
 ]  # fmt: skip
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """Those that run; annotations may name any layer."""
+    body = ast.parse(path.read_text("utf-8")).body
+    running = [node for node in body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(ast.Module(running, [])):
         if isinstance(node, ast.Import | ast.ImportFrom):
             start = [node.module] if isinstance(node, ast.ImportFrom) else []
             yield from (".".join([*start, name.name]).split(".") for name in node.names)
@@ -34,17 +38,17 @@ def test_imports_point_only_downwards(layer):
         name[1] if name[0] == "pymsmgam" else name[0] for path in paths for name in imports(path)
     }
     banned = set(LAYERS[LAYERS.index(layer) + 1 :]) | ({"rpy2"} if layer != "rbridge" else set())
-    if layer in ("markov", "estimation"):
+    if layer in ("numerics", "inference"):
         banned |= {"pandas", "rbridge", "data", "design"}
     assert paths
     assert not used & banned
 
 
 def test_the_search_knows_a_likelihood_only_by_its_protocol():
-    paths = list(ROOT.glob("pymsmgam/estimation/*.py"))
+    paths = list(ROOT.glob("pymsmgam/inference/*.py"))
     assert paths
     for path in paths:
-        assert not any({"likelihoods", "markov"} & set(name) for name in imports(path)), path
+        assert not any({"likelihood", "numerics"} & set(name) for name in imports(path)), path
 
 
 def public():

@@ -1,0 +1,27 @@
+"""The optional parts of a model. Each has a file or folder, with all that is particular to it."""
+
+from typing import Any
+
+from pymsmgam.components.compatibility import require_compatible
+from pymsmgam.components.first_state import FirstState
+from pymsmgam.components.misclassification import Misclassification
+from pymsmgam.components.outcomes.component import Outcomes
+from pymsmgam.components.stay.component import Stay
+from pymsmgam.design.component import Component
+from pymsmgam.design.specification import Specification
+
+_ARGUMENTS: tuple[Any, ...] = (Stay, Misclassification, Outcomes)
+KINDS: dict[str, type[Component]] = {kind.name: kind for kind in (*_ARGUMENTS, FirstState)}
+
+
+def with_components(
+    core: Specification, initial: object = None, **arguments: object
+) -> Specification:
+    """A model's transitions, with the components that the other arguments of `Model` ask for."""
+    components = list(
+        filter(None, (kind.of(core, arguments.get(kind.name)) for kind in _ARGUMENTS))
+    )
+    first, hidden = FirstState.of(initial), any(component.hides for component in components)
+    components += [first] * (hidden or initial is not None)
+    require_compatible(components)
+    return core.including(components)

@@ -1,0 +1,144 @@
+"""The outcomes as emissions, and the guesses at the states that they suggest."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice, permutations
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.components.outcomes.distributions import Distribution
+from pymsmgam.likelihood.emissions import Emission, Joint
+from pymsmgam.likelihood.observations import Kind, Observations
+
+_MOST_ORDERS = 24  # of the states along the outcomes; past this, only rising and falling
+_BAND_POWERS = (1, 2, 0.5)  # equal bands, a wide lowest one, and a wide highest one
+
+
+@dataclass(frozen=True)
+class Measured(Emission):
+    """An outcome. Its predictors count in the outcome's own units, so that they have none."""
+
+    n_states: int
+    model: Distribution
+    values: Floats  # NaN where missing
+    trials: Floats
+
+    @cached_property
+    def present(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self.values))
+
+    @property
+    def bears_on(self) -> tuple[int, ...]:
+        return tuple(self.model.states[place] for place in self.model.free[1])
+
+    @property
+    def possible(self) -> Bools:
+        possible = np.repeat(np.isnan(self.values)[None], self.n_states, axis=0)
+        possible[np.ix_(np.array(self.model.states), self.present)] = self.model.possible(
+            self.values[self.present]
+        )
+        return possible
+
+    @property
+    def fixed(self) -> Bools:
+        return np.isnan(self.values)
+
+    def take(self, rows: Ints) -> "Measured":
+        return replace(self, values=self.values[rows], trials=self.trials[rows])
+
+    def log_densities(self, predictors: Floats) -> tuple[Floats, Floats]:
+        rows, units = self.present, self.model.units[:, None]
+        terms = self.model.log_densities(
+            predictors.take(rows, axis=1) * units, self.values[rows], self.trials[rows]
+        )
+        logs, slopes = np.zeros((self.n_states, len(self.values))), np.zeros_like(predictors)
+        logs[:, rows], slopes[:, rows] = -np.inf, terms[1] * units
+        logs[np.ix_(np.array(self.model.states), rows)] = terms[0]
+        return logs, slopes
+
+    def starting_values(self, guess: Floats) -> Floats:
+        if not len(rows := self.present):
+            return np.zeros(len(self.bears_on))
+        weights = guess[np.ix_(np.array(self.model.states), rows)]
+        return (
+            self.model.starting_values(self.values[rows], self.trials[rows], weights)
+            / self.model.units
+        )
+
+    def centres(self, predictors: Floats) -> Floats:
+        """Each state's location, averaged over the measured rows; zero if it has none."""
+        centres = np.zeros(self.n_states)
+        scaled = predictors[:, self.present] * self.model.units[:, None]
+        centres[list(self.model.states)] = self.model.centres(scaled).mean(axis=1)
+        return centres
+
+
+@dataclass(frozen=True)
+class Measurements(Joint):
+    parts: tuple[Measured, ...]
+
+    def centres(self, predictors: Floats) -> Floats:
+        return self.parts[0].centres(predictors[: len(self.parts[0].bears_on)])
+
+    def guesses(self, observations: Observations, rates: Floats) -> tuple[Floats, Iterable[Floats]]:
+        states = sorted({state for part in self.parts for state in part.model.states})
+        return _unseen_rates(observations, states, rates), _guesses(
+            observations, states, self.parts
+        )
+
+
+def _guesses(
+    observations: Observations, states: list[int], measured: Sequence[Measured]
+) -> Iterator[Floats]:
+    """Weights (states, rows). Where the state column is silent, bands of the outcomes decide."""
+    recorded = observations.sets[:, observations.end] * observations.weight
+    if len(states) < 2 or not any(len(column.present) for column in measured):
+        yield recorded
+        return
+    ranks, count = _ranks(measured), len(states)
+    orders = list(islice(permutations(states), _MOST_ORDERS + 1))
+    if len(orders) > _MOST_ORDERS:
+        orders = [tuple(states), tuple(states[::-1])]
+    for power in _BAND_POWERS:
+        band = np.minimum((ranks**power * count).astype(np.intp), count - 1)
+        for order in orders:
+            chosen = np.arange(len(recorded))[:, None] == np.array(order)[band]
+            weights = recorded * (chosen + 1e-6)
+            yield weights / np.maximum(weights.sum(axis=0), 1e-300) * observations.weight
+
+
+def _ranks(measured: Sequence[Measured]) -> Floats:
+    """Between 0 and 1, along the first principal component of the outcomes' own ranks."""
+    scores = np.zeros((len(measured), len(measured[0].values)))
+    for row, column in zip(scores, measured, strict=True):
+        row[column.present] = (
+            _midranks((column.values / np.maximum(column.trials, 1))[column.present]) - 0.5
+        )
+    direction = np.linalg.eigh(scores @ scores.T)[1][:, -1]
+    some = np.unique(np.concatenate([column.present for column in measured]))
+    ranks = np.full(scores.shape[1], 0.5)
+    ranks[some] = _midranks(np.copysign(1, direction[0]) * direction @ scores[:, some])
+    return ranks
+
+
+def _midranks(values: Floats) -> Floats:
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((np.cumsum(counts) - counts / 2) / len(values))[index]
+
+
+def _unseen_rates(observations: Observations, states: list[int], crude: Floats) -> Floats:
+    """Counts say nothing of moves that only the outcomes show, nor of who dies from where."""
+    if (observations.sets.sum(axis=0) == 1)[observations.start].mean() > 0.5:
+        return crude
+    graph, total = observations.graph, observations.length.sum()
+    hidden = np.isin(graph.target, states)
+    gap = total / max((observations.kind != Kind.OPENING).sum(), 1)
+    follow_up = total / observations.first.sum()
+    moving = 0.5 / np.sqrt(gap * follow_up) / np.maximum(graph.leaving @ hidden, 1)[graph.source]
+    dying = (
+        (observations.sets / observations.sets.sum(axis=0))[:, observations.end]
+        * (observations.start != observations.end)
+    ).sum(axis=1)
+    return np.where(hidden, moving, (dying[graph.target] + 0.5) / total)

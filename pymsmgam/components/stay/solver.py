@@ -1,0 +1,260 @@
+"""Feeding rates that depend on the stay to the renewal equations."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.errors import ConvergenceWarning, DataError, ModelError
+from pymsmgam.numerics.quadrature import SIZES, Rule, gauss_rule
+from pymsmgam.numerics.renewal import Cohort, Renewal
+from pymsmgam.prediction import extrapolation
+from pymsmgam.prediction.batch import Batch, exp_rates
+from pymsmgam.prediction.problem import Problem
+
+_TOLERANCE = 1e-5  # of the estimate, against the largest answer from the same state
+_DRAWS_TOLERANCE = 3e-4  # far below the Monte Carlo error of a limit
+_CELLS_ACROSS_DATA, _CELLS_ACROSS_HORIZON = 8, 4
+_PLAIN_NODES = 12  # past this, nodes crowded at the ends are tried instead
+_PEAKS, _PEAK_ROUNDS = 1e-4, 8  # error of a cumulative hazard that halves a cell, and how often
+_MOST_NODES, _MOST_CELLS = 1500, 400
+_ENTRIES_AT_ONCE = 400_000  # points times profiles times draws
+
+
+def solve_renewal(problem: Problem) -> Floats:
+    batch, horizon, name = problem.batch, problem.horizon, problem.batch.design.stay
+    if horizon.step is not None:
+        raise ModelError("step= freezes rates in time, and these depend on the stay. Leave it out.")
+    stays = batch.profiles.values[name]
+    if name in batch.profiles.moving or (stays < 0).any():
+        raise DataError(
+            f"{name!r} is the time already spent in the state at start: give a number, zero or "
+            "more. It then rises by itself."
+        )
+    states = problem.graph.n_states
+    results = np.empty((len(horizon.ends), states, states, *batch.shape))
+    for stay in np.unique(stays).tolist():
+        alike = replace(batch, profiles=batch.profiles.take(stays == stay))
+        for ends in (~problem.endless, problem.endless):
+            if ends.any():
+                part = replace(
+                    problem, batch=alike, horizon=replace(horizon, ends=horizon.ends[ends])
+                )
+                answers = _Solver(part, stay).solved()
+                for end, values in zip(np.flatnonzero(ends), answers, strict=True):
+                    results[end][:, :, stays == stay] = values
+    return results
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """For one stay at the start, and ends that are all finite or all infinite."""
+
+    problem: Problem
+    stay: float
+
+    def solved(self) -> Floats:
+        problem, batch = self.problem, self.problem.batch
+        estimate, coarse, fine = self._refined()
+        so_far, results = np.empty((2, *estimate.shape[:3], *batch.shape))
+        points = len(coarse) ** 2 * len(self._edges)
+        size = max(_ENTRIES_AT_ONCE // (points * batch.shape[0]), 1)
+        for first in range(0, batch.shape[1], size) if batch.shape[1] > 1 else ():
+            draws = slice(first, first + size)
+            solution = self._at(coarse, replace(batch, coefficients=batch.coefficients[:, draws]))
+            so_far[..., draws], results[..., draws] = (
+                x.reshape(*x.shape[:3], batch.shape[0], -1) for x in solution
+            )
+        results[..., 0] = estimate
+
+        def changed(factors: extrapolation.Multiplier) -> Floats:
+            return self._at(coarse, batch.estimate, factors)[1]
+
+        extrapolation.note_driven(problem, self._edges, estimate, changed)
+        if problem.endless.any():
+            faster = self._at(fine, batch.estimate, hasten=True)[1]
+            if extrapolation.tail_matters(estimate, faster):
+                time = f"{batch.design.time} = {problem.hold:g} and " * problem.varying
+                extrapolation.note_tail(problem, f"{time}{batch.design.stay} = {self._longest:g}")
+            flat = (total[0].reshape(*total.shape[1:3], -1) for total in (so_far, results))
+            extrapolation.note_wild_limits(problem, *flat)
+        return results
+
+    def _refined(self) -> tuple[Floats, Rule, Rule]:
+        """The estimate, a rule that is good enough for the draws, and the estimate's own."""
+        batch = self.problem.batch
+        graded = batch.design.may_be_singular([batch.design.time, *batch.profiles.moving])
+        climb = self._climbed(graded, np.inf if graded else _PLAIN_NODES)
+        if not graded and not climb[0] < _DRAWS_TOLERANCE:  # a peak just after entry, most likely
+            climb = min(climb, self._climbed(True, np.inf), key=lambda attempt: attempt[0])
+        if not (error := climb[0]) < _DRAWS_TOLERANCE:
+            batch.notes.add(
+                "the mesh",
+                f"The rates vary so fast that the answer is good only to about {error:.1g} of its "
+                "size. Use a shorter horizon, or a smooth in place of a jump in the stay.",
+                ConvergenceWarning,
+            )
+        return climb[1:]
+
+    def _climbed(self, graded: bool, most: float) -> tuple[float, Floats, Rule, Rule]:
+        """Through ever larger rules. The error left comes first, then what `_refined` gives."""
+        batch = self.problem.batch
+        rules = [gauss_rule(n, graded) for n in SIZES[2 * graded :] if n <= most]
+        values, coarse = self._at(rules[0], batch.estimate)[1], None
+        for before, rule in pairwise(rules):
+            earlier, values = values, self._at(rule, batch.estimate)[1]
+            finite = np.isfinite(values)
+            scale = np.where(finite, np.abs(values), 0).max(axis=(0, 2), keepdims=True)
+            change = np.subtract(values, earlier, out=np.zeros_like(values), where=finite)
+            error = (np.abs(change) / np.maximum(scale, 1e-12)).max()
+            coarse = coarse or (before if error < _DRAWS_TOLERANCE else None)
+            if error < _TOLERANCE or 1.5 * len(rule) * len(self._edges) > _MOST_NODES:
+                break
+        return error, values, coarse or before, rule
+
+    @cached_property
+    def _longest(self) -> float:
+        """An infinite horizon holds the stay from here on, as it does time."""
+        design, horizon = self.problem.batch.design, self.problem.horizon
+        if not self.problem.endless.any():
+            return np.inf
+        asked = 0 if horizon.hold_from is None else horizon.hold_from - horizon.start + self.stay
+        return max(design.ranges[design.stay][1], asked)
+
+    @cached_property
+    def _edges(self) -> Floats:
+        problem, start = self.problem, self.problem.horizon.start
+        edges = np.unique(
+            np.r_[start, np.where(problem.endless, problem.hold, problem.horizon.ends)]
+        )
+        if len(edges) > _MOST_CELLS:
+            raise DataError(
+                f"With duration=, the work grows with the square of the number of ends, and the "
+                f"limit is {_MOST_CELLS}. Ask for fewer, and interpolate."
+            )
+        breaks = problem.batch.design.stay_breaks
+        jumps = np.r_[start - self.stay + np.r_[breaks, self._longest], edges[-1] - breaks]
+        edges = np.unique(np.r_[edges, jumps[(jumps > start) & (jumps < edges[-1])]])
+        many = len(edges) > 2 * _CELLS_ACROSS_DATA and np.diff(edges).max() < np.ptp(edges) / 8
+        edges = problem.seeded(
+            edges, *((0, 0) if many else (_CELLS_ACROSS_DATA, _CELLS_ACROSS_HORIZON))
+        )
+        smooth = len(edges) > 1 and not problem.batch.design.may_be_singular(
+            [problem.batch.design.time]
+        )
+        return self._around_peaks(edges) if smooth else edges
+
+    def _around_peaks(self, edges: Floats) -> Floats:
+        """Halve the few cells in which the rates of those who have not yet moved are roughest."""
+        problem, batch = self.problem, self.problem.batch.estimate
+        rules = gauss_rule(3, False), gauss_rule(6, False)
+        nodes = np.r_[rules[0].nodes, rules[1].nodes]
+        weights = np.r_[rules[0].weights, -rules[1].weights]
+        for _ in range(_PEAK_ROUNDS):
+            times = (edges[:-1, None] + np.outer(length := np.diff(edges), nodes)).ravel()
+            stays = np.minimum(times - edges[0] + self.stay, self._longest)
+            rates = exp_rates(batch.predictors(batch.design.rates, times, stays))[
+                problem.kept, :, :, 0
+            ]
+            rates = rates.reshape(len(rates), len(length), len(nodes), -1).swapaxes(2, 3)
+            error = np.abs(rates @ weights) / (rates.mean(axis=3) + 1 / length[:, None])
+            error = error.max(axis=(0, 2))
+            rough = np.flatnonzero(error > max(_PEAKS, np.sort(error)[-4:][0] * 0.999))
+            if not len(rough):
+                break
+            edges = np.sort(np.r_[edges, edges[rough] + length[rough] / 2])
+        return edges
+
+    def _at(
+        self,
+        rule: Rule,
+        batch: Batch,
+        factors: extrapolation.Multiplier | None = None,
+        hasten: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """The output up to each end, or up to the hold; and the same with any tail."""
+        problem, design = self.problem, batch.design
+        numbers = np.flatnonzero(problem.kept)
+
+        def rates(edges: Ints, time: Floats, stay: Floats) -> Floats:
+            held = np.minimum(stay, self._longest)
+            values = exp_rates(batch.predictors(tuple(numbers[edges].tolist()), time, held))
+            values = values.reshape(len(edges), len(time), -1)
+            if factors is not None:
+                values *= factors(time)[edges, :, None]
+            if hasten:
+                late = (stay >= self._longest) & design.specification.semi_markov[
+                    problem.graph.source[edges[0]]
+                ]
+                late |= (time >= problem.hold) & problem.varying
+                values *= np.where(late, extrapolation.tail_factors(len(numbers))[edges], 1)[
+                    :, :, None
+                ]
+            return values
+
+        renewal = Renewal(problem.graph, design.specification.semi_markov, rule, rates, batch.size)
+        flows, cohorts = renewal.flows(self._edges, self.stay)
+        ends = np.where(problem.endless, problem.hold, problem.horizon.ends)
+        p, totals = (
+            total[np.searchsorted(self._edges, ends)] for total in self._totals(rule, flows)
+        )
+        if not problem.endless.any():
+            return totals, totals
+        return totals, np.broadcast_to(
+            self._for_ever(renewal, cohorts, p[0], totals[0]), totals.shape
+        )
+
+    def _values(self, times: Floats) -> tuple[Floats, Floats]:
+        """What the output counts for time in each state, and for each move, with discounting."""
+        problem, graph = self.problem, self.problem.graph
+        by_state = np.full((graph.n_states, times.size), float(problem.output == "time"))
+        by_edge = np.full((len(graph.edges), times.size), float(problem.output == "visits"))
+        if problem.rewards is not None:
+            by_state, by_edge = problem.rewards.at(times.ravel())
+        decay = np.exp(-problem.discount * (times - problem.horizon.start))
+        return by_state.reshape(len(by_state), *times.shape) * decay, by_edge.reshape(
+            len(by_edge), *times.shape
+        ) * decay
+
+    @property
+    def _credit(self) -> Floats:
+        """(states, edges): a move counts as a visit to its end, or as a reward of its start."""
+        graph = self.problem.graph
+        return graph.entering if self.problem.output == "visits" else graph.leaving
+
+    def _totals(self, rule: Rule, flows: Floats) -> tuple[Floats, Floats]:
+        """P and the output, at each edge of the cells: (edges, starting states, states, batch)."""
+        graph, left, length = self.problem.graph, self._edges[:-1], np.diff(self._edges)
+        net, start = graph.entering - graph.leaving, np.eye(graph.n_states)[None, :, :, None]
+        start = np.broadcast_to(start, (1, *start.shape[1:3], flows.shape[-1]))
+        change = net @ flows.sum(axis=3).transpose(2, 0, 1, 3)
+        p = np.clip(np.cumsum(np.concatenate([start, change]), axis=0), 0, 1)
+        if self.problem.output == "probability":
+            return p, p
+        # A move changes the time in two states by what is left of its cell.
+        plain, lengths = gauss_rule(8, False), np.outer(length, np.r_[1, rule.rest])
+        times = self._edges[1:, None, None] - lengths[:, :, None] * plain.nodes
+        left_over = self._values(times)[0] @ plain.weights * lengths
+        moves = self._values(left[:, None] + np.outer(length, rule.nodes))[1]
+        per_flow = (
+            net[:, :, None, None] * left_over[:, None, :, 1:]
+            + self._credit[:, :, None, None] * moves
+        )
+        gained = p[:-1] * left_over[:, :, 0].T[:, None, :, None]
+        gained += np.einsum("sepk,fepkb->pfsb", per_flow, flows, optimize=True)
+        return p, np.cumsum(np.concatenate([0 * start, gained]), axis=0)
+
+    def _for_ever(
+        self, renewal: Renewal, cohorts: dict[int, Cohort], p: Floats, so_far: Floats
+    ) -> Floats:
+        problem, graph, hold = self.problem, self.problem.graph, np.array([self.problem.hold])
+        spent, moves, rates = renewal.beyond(problem.hold, cohorts, self._longest, problem.discount)
+        by_state, by_edge = self._values(hold)
+        so_far = so_far + spent * by_state + self._credit @ (moves * by_edge)
+        entered = graph.entering @ moves + p * graph.absorbing[:, None]
+        if problem.rewards is not None:
+            rates = np.vstack([rates, problem.rewards.earning(graph, hold, rates[:, None])[:, 0]])
+        decay = np.exp(-problem.discount * (problem.hold - problem.horizon.start))
+        return problem.equations.for_ever(entered * decay, so_far, rates)

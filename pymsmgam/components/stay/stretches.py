@@ -1,0 +1,144 @@
+"""The probabilities that link the masses of `masses`, from the rates at their nodes, and back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.components.stay.masses import Masses, Segment, Segments
+from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE, Exits, Rule
+
+RatesAt: TypeAlias = Callable[[list[int], Ints, Floats, Floats], tuple[Predictors, Ints]]
+"""From edges, and points' intervals, times and stays, to log rates and their places in gamma."""
+
+Gradient: TypeAlias = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Masses in one state, each followed to its segment's end. No exit of these is of any use."""
+
+    rule: Rule
+    edges: list[int]
+    masses: Ints
+    rates: Predictors  # at every mass's first node, then at every second, and so on
+    used: Ints  # of gamma
+    weights: Floats  # (nodes, masses): those of the rule, times the lengths
+    open: Ints  # which of the edges have exits that matter
+    targets: Ints  # (open edges, nodes, masses): the fresh masses that those feed, or -1
+    by_term: sparse.csr_array  # sums over the masses that each term is credited with
+
+    def exposure(self, gamma: Floats, offsets: Offsets) -> Floats:
+        """Of shape (edges, nodes, masses)."""
+        values = self.rates.values(gamma[self.used], offsets)
+        np.exp(np.minimum(values, LARGEST_LOG_RATE, out=values), out=values)
+        values = values.reshape(-1, *self.weights.shape)
+        values *= self.weights
+        return values
+
+    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
+        """Survival, exits to `targets`, and the map from derivatives in them to the log rates."""
+        exposure = self.exposure(gamma, offsets)
+        survival = np.exp(-exposure.sum(axis=(0, 1)))
+        return survival, exposure[:0], lambda by_survival, _: exposure * (-by_survival * survival)
+
+    def add_scores(self, scores: Floats, gradient: Floats) -> None:
+        """To those of each term, of shape (gamma, terms)."""
+        for member, features, span in self.rates.each():
+            by_mass = np.einsum(
+                "fkn,kn->fn", features.reshape(-1, *self.weights.shape), gradient[member]
+            )
+            scores[self.used[span]] += (self.by_term @ by_mass.T).T
+
+    def _on_all_edges(self, by_exit: Floats) -> Floats:
+        if len(self.open) == len(self.edges):
+            return by_exit
+        whole = np.zeros((len(self.edges), *self.weights.shape))
+        whole[self.open] = by_exit
+        return whole
+
+
+class Leaving(Stretches):
+    """Carried masses, whose nodes are the segment's own."""
+
+    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
+        exits = Exits(self.rule, self.exposure(gamma, offsets))
+
+        def gradient(by_survival: Floats, by_exit: Floats) -> Floats:
+            return exits.gradient(by_survival, self._on_all_edges(self._spread(by_exit, True)))
+
+        return exits.survival, self._spread(exits.probabilities[self.open], False), gradient
+
+    def _spread(self, values: Floats, back: bool) -> Floats:
+        return values
+
+
+class Passing(Leaving):
+    """Fresh masses, by node of entry. Their exits fall between the segment's nodes."""
+
+    def _spread(self, values: Floats, back: bool) -> Floats:
+        size, deposits = len(self.rule), self.rule.deposits
+        by_entry = values.reshape(len(values), size, size, -1).swapaxes(1, 2)
+        moved = (deposits.swapaxes(1, 2) if back else deposits) @ by_entry
+        return moved.swapaxes(1, 2).reshape(values.shape)
+
+
+class Jumping(Stretches):
+    """Masses at the instant of a timed move, whose density is the rate itself."""
+
+    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
+        rates = self.exposure(gamma, offsets)
+        ones = np.ones(len(self.masses))
+        return ones, rates[self.open], lambda _, by_exit: self._on_all_edges(by_exit) * rates
+
+
+def stretches(
+    segments: Segments, masses: Masses, rule: Rule, rates_at: RatesAt, terms: Ints
+) -> Iterator[Stretches]:
+    """``terms`` has the first interval of each term of the score."""
+    graph, kind, fresh = segments.graph, segments.kind[masses.segment], masses.node >= 0
+    whole = (segments.right - segments.left)[masses.segment]
+    length = whole * np.where(fresh, rule.rest[masses.node], 1)
+    start = segments.left[masses.segment] + whole * np.where(fresh, rule.nodes[masses.node], 0)
+    leaves = (graph.adjacent @ segments.fresh)[masses.state, masses.segment]
+    kinds = {
+        Stretches: (length > 0) & ~leaves,
+        Leaving: (kind == Segment.FREE) & leaves & ~fresh,
+        Passing: (kind == Segment.FREE) & leaves & fresh,
+        Jumping: (kind == Segment.JUMP) & leaves & ~fresh,
+    }
+    for state in np.flatnonzero(~graph.absorbing):
+        edges = np.flatnonzero(graph.source == state)
+        for sort, chosen in kinds.items():
+            members = np.flatnonzero(chosen & (masses.state == state))
+            if not len(members):
+                continue
+            members = members[np.argsort(masses.node[members], kind="stable")]
+            segment = masses.segment[members]
+            if sort is Jumping:
+                elapsed, weights = np.zeros((1, len(members))), np.ones((1, len(members)))
+            else:
+                elapsed, weights = (
+                    np.outer(x, length[members]) for x in (rule.nodes, rule.weights)
+                )
+            first = masses.first_fresh[graph.target[edges, None], segment]
+            useful = np.flatnonzero((first >= 0).any(axis=1))
+            first = first[useful, None]
+            targets = np.where(first < 0, -1, first + np.arange(len(weights))[:, None])
+            rates, used = rates_at(
+                edges.tolist(),
+                np.tile(segments.interval[segment], len(weights)),
+                (start[members] + elapsed).ravel(),
+                (masses.stay[members] + elapsed).ravel(),
+            )
+            term = np.searchsorted(terms, segments.interval[segment], side="right") - 1
+            by_term = sparse.csr_array(
+                (np.ones(len(members)), (term, np.arange(len(members)))), (len(terms), len(members))
+            )
+            yield sort(
+                rule, edges.tolist(), members, rates, used, weights, useful, targets, by_term
+            )

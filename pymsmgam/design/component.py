@@ -1,0 +1,203 @@
+"""`Component`: one optional part of a model, such as the stay or misclassification.
+
+The rest of the package never asks which components a model has. It calls these hooks on each in
+turn, and by default they change nothing. They are listed in the order that a fit meets them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints, Label
+from pymsmgam.design.blocks import Block
+from pymsmgam.design.initial import InitialDistribution
+
+if TYPE_CHECKING:
+    from pymsmgam.data.panel import PanelData
+    from pymsmgam.data.rows import Rows
+    from pymsmgam.data.sample import Sample
+    from pymsmgam.design.design import Design
+    from pymsmgam.design.specification import Specification
+    from pymsmgam.inference.coordinates import Relabelling
+    from pymsmgam.inference.estimate import Estimate
+    from pymsmgam.likelihood.building import Build, Builder
+    from pymsmgam.likelihood.observations import Observations
+    from pymsmgam.likelihood.timeline import Timeline
+    from pymsmgam.prediction.cohorts import Simulated
+    from pymsmgam.prediction.notes import Notes
+    from pymsmgam.prediction.problem import Solver
+    from pymsmgam.prediction.profiles import Profiles
+    from pymsmgam.record.contents import Record
+
+from enum import IntEnum
+
+
+class Site(IntEnum):
+    """Where a component's linear predictors act. They are numbered in this order."""
+
+    RATE = 0  # at every moment, as the transitions' do
+    ROW = 1  # on what a row shows
+    FIRST = 2  # on the state of a first row
+
+
+@dataclass(frozen=True)
+class Component:
+    """Subclasses are frozen dataclasses, so that models can be compared and hashed."""
+
+    name: ClassVar[str]  # its argument of `Model`, and its kind in a saved file
+    site: ClassVar[Site]
+    hides: ClassVar[bool] = False  # the true states are hidden, even on first rows
+    remedy: ClassVar[str] = ""  # for a coefficient of its own that is not identified
+    in_msm: ClassVar[bool] = False  # `compare_with_msm` can translate it
+    when_impossible: ClassVar[str] = ""  # a remedy for a history that cannot occur
+
+    # The statement of the model.
+
+    @property
+    def preset(self) -> str | None:
+        """The default for `Model.fit`."""
+        return None
+
+    @property
+    def clock(self) -> str | None:
+        """The name that it gives to the time since the present state was entered."""
+        return None
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The columns that it observes beside the state."""
+        return ()
+
+    @property
+    def uncertain(self) -> set[Label]:
+        """The states that a row cannot settle for good, even if they absorb."""
+        return set()
+
+    def predictors(self, specification: Specification) -> list[str]:
+        """The labels of its linear predictors."""
+        return []
+
+    def blocks(self, specification: Specification, which: range) -> list[Block]:
+        """Their coefficients. ``which`` numbers them among all the model's predictors."""
+        return []
+
+    def units(self, count: int) -> Floats:
+        """The size of a large change in each."""
+        return np.ones(count)
+
+    def initial(self, specification: Specification) -> InitialDistribution | None:
+        return None
+
+    def check(self, specification: Specification) -> None:
+        """Refuse a statement that makes no sense."""
+
+    # The data.
+
+    def settled(self, specification: Specification, data: PanelData) -> Component:
+        """With whatever it leaves for the training data to decide."""
+        return self
+
+    def read(self, data: PanelData, warned: bool) -> Rows:
+        """The data's rows, with its own columns."""
+        return data._rows
+
+    def extend(self, specification: Specification, sample: Sample) -> Sample:
+        """With any variable that it derives for the formulas."""
+        return sample
+
+    def derived(self, sample: Sample, row: Ints, time: Floats) -> dict[str, Floats]:
+        """Those variables at some times after some rows, as nearly as the rows tell."""
+        return {}
+
+    def ranges(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        """Their ranges, where the sample's own are too narrow."""
+        return {}
+
+    def observe(
+        self, specification: Specification, observations: Observations, rows: Rows
+    ) -> Observations:
+        """With its emission. ``rows`` are those that close the intervals."""
+        return observations
+
+    def check_data(self, design: Design, timeline: Timeline) -> None:
+        """Refuse, or warn of, training data that do not suit it."""
+
+    # The fit.
+
+    def likelihood(self, build: Build, options: Builder) -> Build:
+        """The way to the likelihood: the same, another, or one that wraps it."""
+        return build
+
+    def relabellings(self, design: Design, observations: Observations) -> Iterable[Relabelling]:
+        return ()
+
+    def learnt(self, design: Design, timeline: Timeline, fitted: Estimate) -> dict[str, Floats]:
+        """Arrays to keep in the record."""
+        return {}
+
+    def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
+        """Warn of what the finished fit shows."""
+
+    def facts(self, record: Record) -> list[tuple[str, str]]:
+        """Its lines of the summary."""
+        return []
+
+    # Prediction and simulation. ``predictors`` gives its own, of shape (predictors, rows).
+
+    def solver(self, specification: Specification, solver: Solver) -> Solver:
+        return solver
+
+    def note_profiles(self, record: Record, profiles: Profiles, notes: Notes) -> None:
+        """Note what a prediction assumes."""
+
+    def readings(self, matrices: Floats, predictors: Callable[[], Floats]) -> Floats:
+        """(true states, recorded states, rows): how the state column reads."""
+        return matrices
+
+    def forecast(
+        self, probabilities: Floats, predictors: Callable[[], Floats]
+    ) -> dict[str, Floats]:
+        """Its columns of a forecast, from the probabilities (states, rows) of the living."""
+        return {}
+
+    @property
+    def needed_to_simulate(self) -> list[str]:
+        """Numeric columns, beside those of the formulas."""
+        return []
+
+    def draw_rows(self, rows: Simulated, predictors: Callable[[], Floats]) -> None:
+        """Add what it observes to simulated rows."""
+
+    @property
+    def table(self) -> str | None:
+        """The method of `Fit` that describes it."""
+        return None
+
+    def plots(self, specification: Specification) -> list[str]:
+        """The functions of `plot` that show it."""
+        return []
+
+    # The saved file.
+
+    def to_plain(self) -> dict[str, Any]:
+        """These keys are part of the format."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_plain(cls, specification: Specification, plain: dict[str, Any]) -> Component:
+        raise NotImplementedError
+
+
+def as_pairs(value: Any) -> Any:
+    """JSON's keys are text, and states need not be."""
+    return (
+        [(key, as_pairs(own)) for key, own in value.items()] if isinstance(value, dict) else value
+    )
+
+
+def from_pairs(value: Any) -> Any:
+    return {key: from_pairs(own) for key, own in value} if isinstance(value, list) else value

@@ -1,0 +1,119 @@
+"""Nonparametric state probabilities for exactly timed data, beside those of the fit."""
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.data.spells import Spells
+from pymsmgam.diagnostics.survival import weight_before
+from pymsmgam.errors import DataError
+from pymsmgam.likelihood.grid import Pieces
+from pymsmgam.numerics.exponential import propagator
+from pymsmgam.numerics.magnus import NODES, Exposure
+from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.context import Context
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.quantities import checked_times
+
+_CELLS = 60  # of equal length, and as many with equal numbers of moves
+_INTERVALS_AT_ONCE = 5000
+
+
+def aalen_johansen(context: Context, start: float | None) -> pd.DataFrame:
+    rows, graph = context.sample.rows, context.record.design.specification.graph
+    state = _states(context)
+    opening = np.flatnonzero(~rows.last)
+    begin, end, weight = rows.time[opening], rows.time[opening + 1], rows.weight[opening]
+    held, entered = state[opening], state[opening + 1]
+    begin = np.where(begin == end, np.nextafter(begin, -np.inf), begin)  # at risk for an instant
+    origin = rows.time.min() if start is None else checked_times([start], "start")[0]
+    moved = (held != entered) & (end > origin if start is not None else True)
+    if not moved.any():
+        raise DataError(f"No move was seen after {origin:g}, so there is nothing to estimate.")
+    cells = np.unique(
+        np.r_[
+            np.linspace(origin, end.max(), _CELLS + 1),
+            np.quantile(end[moved], np.linspace(0, 1, _CELLS + 1), method="lower"),
+        ]
+    )
+    times = np.union1d(end[moved], cells)
+    at_risk = np.transpose(
+        [
+            weight_before(begin[in_state], weight[in_state], times)
+            - weight_before(end[in_state], weight[in_state], times)
+            for in_state in (held == i for i in range(graph.n_states))
+        ]
+    )
+    moves = np.zeros((len(times), graph.n_states, graph.n_states))
+    np.add.at(
+        moves, (np.searchsorted(times, end[moved]), held[moved], entered[moved]), weight[moved]
+    )
+    moves /= np.maximum(at_risk, np.maximum(moves.sum(axis=2), 1e-300))[:, :, None]
+    moves += np.eye(graph.n_states) * (1 - moves.sum(axis=2))[:, :, None]
+
+    # As in R's survfit: the shares at entry if all enter at once, or else at the first move.
+    entries = rows.weight[rows.first] @ np.eye(graph.n_states)[state[rows.first]]
+    together = np.ptp(rows.time[rows.first]) == 0 or np.count_nonzero(entries) == 1
+    first = np.searchsorted(times, end[moved].min())
+    initial = entries if together and start is None else at_risk[first]
+    rates = _mean_rates(context, opening[end > origin], state, cells)
+    rates = rates[:, np.maximum(np.searchsorted(cells, times) - 1, 0)]
+    # A state in which no one is at risk keeps its share, in both estimates.
+    rates = np.maximum(rates * (at_risk.T > 1e-9)[graph.source], 1e-300)
+    fitted = propagator(graph, rates, np.diff(times, prepend=origin)).matrices()
+    states = pd.Index(context.record.design.specification.states)
+    return pd.DataFrame(
+        {
+            "time": np.repeat(times, len(states)),
+            "state": states[np.tile(np.arange(len(states)), len(times))],
+            "at_risk": at_risk.round(9).ravel(),
+            "aalen_johansen": _product(initial, moves),
+            "fitted": _product(initial, np.moveaxis(fitted, 2, 0)),
+        }
+    )
+
+
+def _states(context: Context) -> Ints:
+    rows, observations = context.sample.rows, context.timeline.observations
+    doubtful = (~rows.exact & ~rows.first) | (observations.sets.sum(axis=0) > 1)[rows.state]
+    doubtful[context.timeline.closing_row] |= observations.misread
+    if doubtful.any():
+        raise DataError(
+            "The Aalen-Johansen estimate needs the time of every move and every true state, which "
+            f"are not known for {rows.named(doubtful)}. For visits, use prevalence or "
+            "kaplan_meier; if moves are timed, pass exact_times=True to PanelData."
+        )
+    return observations.sets.argmax(axis=0)[rows.state]
+
+
+def _product(initial: Floats, matrices: Floats) -> Floats:
+    shares, current = np.empty(matrices.shape[:2]), initial / initial.sum()
+    for step, matrix in enumerate(matrices):
+        current = shares[step] = current @ matrix
+    return shares.ravel()
+
+
+def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
+    """(transitions, cells): the fitted intensities of those at risk, averaged over their time."""
+    record, rows, notes = context.record, context.sample.rows, Notes()
+    source, spells = record.design.specification.graph.source, Spells.of(rows)
+    expected, exposed = np.zeros((2, len(source), len(cells) - 1))
+    for some in np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1):
+        pieces = Pieces.of(np.maximum(rows.time[some], cells[0]), rows.time[some + 1], cells)
+        length = pieces.end - pieces.start
+        row, left = np.repeat(some, pieces.counts)[length > 0], pieces.start[length > 0]
+        cell, length = np.searchsorted(cells, pieces.time[length > 0]) - 1, length[length > 0]
+        early, late = (
+            at_estimate(
+                record,
+                record.design.rates,
+                context.sample.at(row, time) | {record.design.stay: spells.stay(row, time)},
+                notes,
+            )
+            for time in left + NODES[:, None] * length
+        )
+        weight = rows.weight[row] * (state[row] == source[:, None])
+        np.add.at(expected.T, cell, (Exposure(early, late, length).value * weight).T)
+        np.add.at(exposed.T, cell, (length * weight).T)
+    notes.give()
+    return expected / np.maximum(exposed, 1e-300)

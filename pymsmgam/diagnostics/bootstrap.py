@@ -1,0 +1,88 @@
+"""Refitting to subjects drawn with replacement. Workers receive arrays only, and never start R."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+
+from pymsmgam._runtime import random_generator
+from pymsmgam._types import Floats, Ints, Seed
+from pymsmgam.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, counted, warn
+from pymsmgam.inference.covariance import Inverses
+from pymsmgam.inference.posterior import Bootstrap, Posterior
+from pymsmgam.inference.protocol import Likelihood
+from pymsmgam.inference.refit import Refit, in_parallel
+from pymsmgam.prediction.context import Context
+from pymsmgam.record.contents import Record
+
+_SLACK = 300  # settles a refit's edf to 0.003, far within the spread between refits
+
+
+@dataclass(frozen=True)
+class _Job:
+    likelihood: Likelihood
+    refit: Refit
+    clusters: Ints  # the unit that each subject is drawn with
+    open: int  # directions that the whole data leave unidentified
+
+    def __call__(self, seed: int) -> tuple[Floats, bool] | str:
+        """The estimate and whether it left more unidentified, or the reason for failure."""
+        units = int(self.clusters.max()) + 1
+        drawn = np.bincount(
+            np.random.default_rng(seed).integers(units, size=units), minlength=units
+        )
+        resampled = partial(self.likelihood.resampled, drawn[self.clusters], self.clusters)
+        if isinstance(refitted := self.refit.attempt(resampled), str):
+            return refitted
+        still_open = Inverses(refitted.likelihood, refitted.point, refitted.sp, "outer").open
+        return refitted.theta, still_open.shape[1] > self.open
+
+
+def checked_replicates(replicates: object) -> int:
+    if not isinstance(replicates, Integral) or int(replicates) < 2:
+        raise ModelError(f"replicates must be a whole number, at least 2, not {replicates!r}.")
+    return int(replicates)
+
+
+def bootstrap(
+    context: Context, clusters: Ints, replicates: int, rng: Seed, n_jobs: int | None, progress: bool
+) -> Record:
+    record, replicates = context.record, checked_replicates(replicates)
+    open_now = Inverses(*context.at_optimum(), record.all_sp, "outer").open.shape[1]
+    plain = context.likelihood.resampled(np.ones(len(clusters), dtype=np.intp))
+    job = _Job(
+        plain, record.settings.refit(record.theta, record.settings.sp, _SLACK), clusters, open_now
+    )
+    generator = random_generator(rng)
+    outcomes = in_parallel(
+        job, generator.integers(2**63, size=replicates).tolist(), n_jobs, progress, "Bootstrap"
+    )
+
+    failures = tuple(outcome for outcome in outcomes if isinstance(outcome, str))
+    kept = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    reasons = "; ".join(f"{count}: {reason}" for reason, count in Counter(failures).items())
+    report = f"{len(failures)} of {replicates} bootstrap refits failed ({reasons})."
+    if len(kept) < 2:
+        raise ModelError(f"{report} Try a larger max_iter or a simpler model.")
+    if failures:
+        warn(
+            f"{report} The intervals rest on the others, and may be too narrow.", ConvergenceWarning
+        )
+    theta, unidentified = np.column_stack([refit for refit, _ in kept]), sum(o for _, o in kept)
+    if unidentified:
+        warn(
+            f"In {counted(unidentified, 'bootstrap refit')} the resample left some effect "
+            "unidentified. They are kept, so limits for rare moves or levels are rough.",
+            IdentifiabilityWarning,
+        )
+    normal = Posterior(record.posterior.cov, record.posterior.root, record.posterior.levels)
+    if len(
+        nested := context.likelihood.nested(clusters)
+    ):  # a subject's own effect is never resampled
+        theta[nested] = normal.draws(record.theta, len(kept), generator)[nested]
+    cov = np.atleast_2d(np.cov(theta[normal.ordinary]))
+    return replace(
+        record, posterior=Bootstrap(cov, normal.root, normal.levels, theta, failures, unidentified)
+    )

@@ -1,0 +1,67 @@
+"""A simulated copy of the data: the same subjects, covariates and visits, with new outcomes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints, Label
+from pymsmgam.data.sample import Sample
+from pymsmgam.likelihood.grid import Pieces
+from pymsmgam.numerics.paths import SegmentRates
+from pymsmgam.prediction.batch import exp_rates
+from pymsmgam.prediction.cohorts import Simulated
+from pymsmgam.prediction.context import Context
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.simulation.schedule import Schedule, draw
+from pymsmgam.simulation.simulator import Legs, among, follow
+
+
+def simulated_sample(
+    context: Context,
+    schedule: Schedule,
+    source: Ints,
+    labels: tuple[Label, ...],
+    rng: np.random.Generator,
+) -> Sample:
+    """``source`` gives the row that each visit copies; ``labels`` starts with the states."""
+    sample, rows, design = context.sample, context.sample.rows, context.record.design
+    start = draw(context.starting(), rng)
+    deaths = [s for label in sample.exact_death for s in sample.censored.get(label, (label,))]
+    stay = rows.first_stay[rows.first]
+    (rates, legs) = _rates(context, schedule, source)
+    recorded = follow(design.specification, rates, schedule, legs, start, deaths, rng, stay)
+    row = source[recorded.row]
+    columns, known = sample.at(row, recorded.time), rows.known[row] & recorded.planned
+    reading = Simulated.of(context.record, recorded.state, columns, Notes(), rng).reading
+    state = np.where(known, recorded.state, reading)
+    # A row that was censored is censored again, if its code covers the new state.
+    for code, members in sample.censored.items():
+        hidden = recorded.planned & rows.has_state({code})[row] & among(labels, members)[state]
+        state = np.where(hidden & (code not in sample.exact_death), labels.index(code), state)
+    drawn = replace(rows.take(row), time=recorded.time, state=state, labels=labels)
+    drawn = replace(drawn, exact=recorded.watched, known=known)
+    return replace(sample, rows=drawn, columns=columns).take(~(drawn.first & drawn.last))
+
+
+def _rates(context: Context, schedule: Schedule, source: Ints) -> tuple[SegmentRates, Legs]:
+    """The fit's own: continuous, or constant on pieces."""
+    design, theta, sample = context.record.design, context.record.theta[:, None], context.sample
+    begin, end = schedule.time[~schedule.last], schedule.time[~schedule.first]
+    pieces = Pieces.of(begin, end, context.record.settings.cuts)
+    row, subject = (x[~schedule.last].repeat(pieces.counts) for x in (source, schedule.subject))
+    changing = {*sample.moving, design.stay} if context.record.settings.continuous else set()
+    moving = [basis for basis in design.bases_of(design.rates) if changing & set(basis.variables)]
+    still = [basis for basis in design.bases_of(design.rates) if basis not in moving]
+    matrices = design.evaluate(still, sample.at(row, pieces.time), len(row))
+    held = design.predict(design.rates, matrices, theta, len(row))[:, :, 0]
+
+    def rates(time: Floats, piece: Ints, _state: Ints, stay: Floats) -> Floats:
+        if not moving:
+            return exp_rates(held.take(piece, axis=1))
+        matrices = design.interpolate(
+            moving, sample.at(row[piece], time) | {design.stay: stay}, len(time)
+        )
+        values = design.predict(design.rates, matrices, theta, len(time))[:, :, 0]
+        return exp_rates(values + held.take(piece, axis=1))
+
+    return rates, Legs(subject, pieces.start, pieces.end, steady=not moving)

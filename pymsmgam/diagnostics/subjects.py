@@ -1,0 +1,33 @@
+"""Tables with a row for each observation or each subject."""
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam.inference.refit import without_each
+from pymsmgam.prediction.context import Context
+
+
+def decoded(context: Context) -> pd.DataFrame:
+    rows, record = context.sample.rows, context.record
+    states = pd.Index(record.design.specification.states)
+    probabilities, path = context.decoded()
+    table = {
+        "subject": pd.Index(rows.subjects)[rows.subject],
+        "time": rows.time,
+        "observed": pd.Index(rows.labels)[rows.state],
+        "decoded": states[path],
+    }
+    return pd.DataFrame(
+        table | {f"p_{s}": values for s, values in zip(states, probabilities, strict=True)}
+    )
+
+
+def influence(context: Context) -> pd.DataFrame:
+    rows, design = context.sample.rows, context.record.design
+    index = np.array(
+        [i for s in design.slots if not s.basis.is_smooth for i in s.indices], dtype=np.intp
+    )
+    logliks, distances, changes = without_each(*context.at_optimum(), context.record.all_sp, index)
+    table = pd.DataFrame({"subject": pd.Index(rows.subjects)[rows.subject[rows.first]]})
+    table = table.assign(rows=np.bincount(rows.number), loglik=logliks, influence=distances)
+    return table.join(pd.DataFrame(changes, columns=[design.names[i] for i in index]))

@@ -1,1 +1,0 @@
-"""Implementations of the protocol in `pymsmgam.estimation.likelihood`."""

@@ -1,0 +1,135 @@
+"""Covariance, effective degrees of freedom, and the directions that the data leave open."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.inference import algebra
+from pymsmgam.inference.criteria import ridge
+from pymsmgam.inference.estimate import Estimate
+from pymsmgam.inference.hessian import steadied
+from pymsmgam.inference.posterior import Posterior
+from pymsmgam.inference.profile import Variances
+from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.significance import variance_test
+from pymsmgam.inference.sp_uncertainty import QuadraticModel
+
+_OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
+_NORMAL_LIMIT = 1.96
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """All in ``theta``."""
+
+    posterior: Posterior
+    edf: Floats  # of each coefficient
+    test_df: Floats  # the same, allowing for smoothing bias; for tests of smooths
+    open: Floats  # (coefficients, directions) that are not identified
+    saddle: bool  # the observed information was wanted, but is not positive definite
+    added_df: float  # for the uncertainty of the smoothing parameters, where that is allowed for
+    variances: Variances
+
+
+class Inverses:
+    """Roots R, in the ordinary ``phi``, with R R' = (information + S)^-1."""
+
+    def __init__(self, whole: Likelihood, point: Point, sp: Floats, information: str) -> None:
+        self.profile = profile = whole.coordinates.profile(whole, point, sp, information)
+        likelihood, point, sp = profile.likelihood, profile.point, profile.sp
+        self._likelihood, self._point, self._sp = likelihood, point, sp
+        coordinates = likelihood.coordinates
+        self.penalty = coordinates.penalties.total(sp)
+        self.prior = self.penalty + ridge(likelihood)
+        self.outer = algebra.inverse_root(algebra.firm_cholesky(point.outer + self.prior))
+        variances, vectors = np.linalg.eigh(self.outer.T @ coordinates.metric @ self.outer)
+        large = variances * likelihood.unit > _OPEN**2
+        # Directions of unit length in the metric, and the projection that removes them.
+        self.open = self.outer @ vectors[:, large] / np.sqrt(variances[large])
+        self.identified = np.eye(len(variances)) - self.open @ self.open.T @ coordinates.metric
+        self.saddle = False
+
+    @cached_property
+    def information(self) -> Floats:
+        """H. Along an open direction, differences would give only noise."""
+        return self.identified.T @ self._likelihood.information(self._point.phi) @ self.identified
+
+    @cached_property
+    def observed(self) -> Floats:
+        """Falls back on M, and sets ``saddle``, if the matrix is not positive definite."""
+        factor = algebra.cholesky(self.information + self.prior)
+        self.saddle = factor is None
+        return self.outer if factor is None else algebra.inverse_root(factor)
+
+    @cached_property
+    def quadratic(self) -> QuadraticModel:
+        coordinates = self._likelihood.coordinates
+        information = steadied(self.information, self._likelihood, self._point) + ridge(
+            self._likelihood
+        )
+        return QuadraticModel(coordinates, self._point, information, self._sp)
+
+    def log_sp_at(self, j: int, roots: Floats) -> Floats:
+        return self.quadratic.log_sp_at(j, roots)
+
+    def p_value(self, j: int) -> float:
+        return variance_test(self.quadratic, self._likelihood.coordinates.penalties.blocks[j][0])
+
+
+def covariance(
+    fitted: Estimate, information: str, clusters: Ints | None, sp_uncertain: bool = False
+) -> Covariance:
+    """V = (I + S)^-1, where I is M as in the paper's section 3.4, or else H.
+
+    ``clusters`` gives each subject's. With the sum U of the outer products of their scores, the
+    sandwich is V (U + S) V (Liang and Zeger, 1986): S there allows for smoothing bias, as V does.
+    """
+    eliminating = information if clusters is None else "observed"
+    inverses = Inverses(fitted.likelihood, fitted.point, fitted.sp, eliminating)
+    profile = inverses.profile
+    root = inverses.observed if information == "observed" else inverses.outer
+    shrinkage = root @ (root.T @ inverses.penalty)
+    if clusters is not None:
+        totals, bread = np.zeros((clusters.max() + 1, len(root))), inverses.observed
+        np.add.at(totals, clusters, profile.by_subject()[1])
+        filling = totals.T @ totals + profile.filling(inverses.prior)
+        root = bread @ algebra.firm_cholesky(bread.T @ filling @ bread)
+    added_df, chosen = 0.0, profile.ordinary(fitted.chosen)
+    if sp_uncertain and chosen.any():
+        added = inverses.identified @ inverses.quadratic.added_root(chosen)
+        added_df = float(np.einsum("ij,ij->", added, inverses.quadratic.information @ added))
+        added_df = min(added_df, float(np.trace(shrinkage)))
+        root = algebra.qr_triangle(np.hstack([root, added]).T).T
+    for_draws, directions = root, inverses.open
+    if directions.size:
+        limits = [_likelihood_limit(profile.likelihood, profile.point, way) for way in directions.T]
+        for_draws = np.hstack([inverses.identified @ root, directions * limits / _NORMAL_LIMIT])
+    root = profile.likelihood.coordinates.to_theta @ root
+    return Covariance(
+        Posterior(root @ root.T, profile.to_theta(for_draws), profile.levels),
+        *profile.freedom(shrinkage, inverses.prior),
+        open=profile.to_theta(directions),
+        saddle=inverses.saddle,
+        added_df=added_df,
+        variances=profile.variances(inverses),
+    )
+
+
+def _likelihood_limit(likelihood: Likelihood, point: Point, direction: Floats) -> float:
+    """How far the estimate can go, on its nearer side, before the data reject it at 5%.
+
+    A rate that has run to zero has a boundless standard error, and normal draws would make it
+    infinite half the time. Scaled to this distance, the draws keep to plausible values.
+    """
+    allowed = _NORMAL_LIMIT**2 / 2 * likelihood.unit
+    near, far = 0.0, _OPEN
+    for _ in range(9):
+        middle = (near + far) / 2
+        ends = (likelihood.at(point.phi + side * middle * direction).loglik for side in (1, -1))
+        if all(point.loglik - loglik < allowed for loglik in ends):
+            near = middle
+        else:
+            far = middle
+    return (near + far) / 2

@@ -1,0 +1,81 @@
+"""Fitting again from an estimate: for the bootstrap, the checks and influence."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+
+from pymsmgam._runtime import progress_bar, serial_blas
+from pymsmgam._types import Floats, Ints
+from pymsmgam.errors import PymsmgamError
+from pymsmgam.inference.coordinates import CollinearError
+from pymsmgam.inference.covariance import Inverses
+from pymsmgam.inference.estimate import Estimate, estimate
+from pymsmgam.inference.protocol import Likelihood, Point
+
+T = TypeVar("T")
+_PER_TASK = 4
+
+
+@dataclass(frozen=True)
+class Refit:
+    """How to refit. It holds arrays only, so it can go to a worker."""
+
+    theta: Floats | None  # to start from
+    sp: Floats  # NaN where chosen again
+    criterion: str
+    max_iter: int
+    slack: float = 1.0  # loosens the tolerances, for one refit among many
+    starts: int | None = 1
+
+    def __call__(self, likelihood: Likelihood) -> Estimate:
+        start = None if self.theta is None else likelihood.coordinates.phi_of(self.theta)
+        options = self.sp, self.criterion, self.max_iter, start
+        return estimate(likelihood, *options, starts=self.starts, slack=self.slack)
+
+    def attempt(self, likelihood: Callable[[], Likelihood]) -> Estimate | str:
+        """An estimate that converged, or the reason why there is none."""
+        try:
+            refitted = self(likelihood())
+        except CollinearError:
+            return "some terms are collinear in these subjects"
+        except (PymsmgamError, np.linalg.LinAlgError) as error:
+            return str(error)
+        return refitted if refitted.converged else "did not converge"
+
+
+def without_each(
+    likelihood: Likelihood, point: Point, sp: Floats, index: Ints
+) -> tuple[Floats, ...]:
+    """One Newton step towards the refit without each subject (Cook, 1986, JRSS B 48:133).
+
+    A subject with the score g moves the estimate by -V g. Gives their log-likelihoods, the
+    squared distances g'V g, and the changes (subjects, index) in some coefficients.
+    """
+    inverses = Inverses(likelihood, point, sp, "observed")
+    root = inverses.identified @ inverses.observed
+    logliks, scores, of_levels = inverses.profile.by_subject()
+    standardised = scores @ root
+    changes = -standardised @ inverses.profile.to_theta(root)[index].T
+    return logliks, (standardised**2).sum(axis=1) + of_levels, changes
+
+
+def in_parallel(
+    work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool, label: str
+) -> list[T]:
+    """Through joblib, in order, a few refits to each task."""
+    size = int(np.clip(len(items) // _PER_TASK, 1, _PER_TASK))
+    tasks = (joblib.delayed(_run)(work, items[i : i + size]) for i in range(0, len(items), size))
+    results: list[T] = []
+    with progress_bar(progress, label, "refits", len(items)) as bar:
+        for some in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            results += some
+            bar.update(len(some))
+    return results
+
+
+def _run(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    with serial_blas():
+        return [work(item) for item in items]

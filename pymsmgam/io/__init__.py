@@ -1,0 +1,1 @@
+"""Files: the readers of data, and the format of saved fits."""

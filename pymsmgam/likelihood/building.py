@@ -1,0 +1,64 @@
+"""The likelihood that a model and its settings call for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pymsmgam.design.design import Design
+from pymsmgam.errors import ModelError
+from pymsmgam.likelihood.continuous import ContinuousLikelihood
+from pymsmgam.likelihood.features import assemble, require_estimable
+from pymsmgam.likelihood.levels import LevelLikelihood
+from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Builds the Markov likelihood. A component may put another builder in its place."""
+
+    continuous: bool
+    method: str
+    threads: int = 1
+
+    def __call__(self, design: Design, timeline: Timeline) -> PanelLikelihood:
+        """Rates that are constant between rows need no mesh."""
+        if self.continuous and timeline.sample.moving & set(design.used_by(design.rates)):
+            return ContinuousLikelihood.of(design, timeline, self.method, self.threads)
+        return assemble(design, timeline, self.method, self.threads)
+
+
+def likelihood_of(
+    design: Design,
+    timeline: Timeline,
+    options: Builder,
+    blocks: bool = False,
+    estimable: bool = False,
+) -> Any:
+    """A `Likelihood` that also has ``accurate``, ``finer`` and ``given``.
+
+    ``blocks`` allows the levels of a random effect to be set apart. ``estimable`` refuses terms
+    that are collinear.
+    """
+
+    def build(design: Design) -> PanelLikelihood:
+        builder: Build = options
+        for component in design.specification.components:
+            builder = component.likelihood(builder, options)
+        likelihood = builder(design, timeline)
+        if estimable:
+            require_estimable(design, likelihood.coordinates)
+        return likelihood
+
+    if blocks and (likelihood := LevelLikelihood.of(design, timeline, build)):
+        return likelihood
+    if design.has_many_levels:
+        raise ModelError(
+            "A random effect with this many levels needs its block structure. For that it must be "
+            "on transitions that have an intercept, of one factor that is constant within each "
+            "subject, and without sp=0. Otherwise merge levels."
+        )
+    return build(design)
+
+
+Build: TypeAlias = Callable[[Design, Timeline], PanelLikelihood]

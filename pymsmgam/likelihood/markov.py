@@ -1,0 +1,89 @@
+"""The likelihood of a Markov process."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.likelihood.chunks import Chunk, batches
+from pymsmgam.likelihood.decoding import Decoded, decode
+from pymsmgam.likelihood.forward_algorithm import HiddenStates
+from pymsmgam.likelihood.known_states import KnownStates
+from pymsmgam.likelihood.observations import Kind, Runs
+from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.predictors import Predictors
+from pymsmgam.likelihood.sojourns import Sojourns, are_sojourns
+from pymsmgam.likelihood.starting_values import Starts
+
+
+@dataclass(frozen=True)
+class MarkovLikelihood(PanelLikelihood):
+    rates: Predictors  # a row for each piece
+    method: str
+
+    @property
+    def information_cost(self) -> int:
+        known = not any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
+        if known and self.observations.magnus:
+            return 2 * self.rates.count + 1
+        whole = len(self.observations.length) == len(self.observations)
+        return self.rates.count + 1 if known and whole else self.coordinates.penalties.size
+
+    @cached_property
+    def starts(self) -> Starts:
+        return Starts.of(self.observations, self.rates, self.emitted)
+
+    def resampled(self, copies: Ints, units: Ints | None = None) -> "MarkovLikelihood":
+        arrays = self.observations.resampled(copies), self.emitted, self.coordinates
+        return MarkovLikelihood(*arrays, self.rates, self.method, offsets=self.offsets)
+
+    def decoded(self, gamma: Floats) -> Decoded:
+        return decode(self.observations, self.whole_subjects(), gamma, self.offsets)
+
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
+        probabilities, entries = np.zeros(
+            (2, self.observations.graph.n_states, len(self.observations))
+        )
+        for runs in self.whole_subjects():
+            probabilities[:, runs.index], entries[:, runs.index] = runs.predicted(
+                gamma, self.offsets
+            )
+        return probabilities, entries
+
+    def whole_subjects(self) -> Iterator[HiddenStates]:
+        """Every subject as one run."""
+        observations, firsts = self.observations, np.flatnonzero(self.observations.first)
+        counts = np.diff(firsts, append=len(observations))
+        for part in batches(
+            np.add.reduceat(observations.pieces, firsts), observations.graph.n_states**2
+        ):
+            runs = Runs.of(firsts[part], counts[part])
+            yield HiddenStates(observations, self.rates, self.emitted, runs, self.method)
+
+    def _split(self) -> Iterator[Chunk]:
+        observations, rates, emitted = self.observations, self.rates, self.emitted
+        firsts = np.flatnonzero(observations.opens)
+        counts = np.diff(firsts, append=len(observations))
+        used = observations.weight[firsts] > 0
+        single = ((observations.kind != Kind.OPENING) & observations.emission.fixed)[firsts] & (
+            counts == 1
+        )
+        per_piece = rates.size + emitted.size + observations.graph.n_states**2
+
+        index = firsts[used & single]
+        # With one piece for each interval, matrices cost less than more chunks would.
+        stayed = are_sojourns(observations)[index] & (len(observations.length) > len(observations))
+        for part in batches(observations.pieces[index[~stayed]], per_piece):
+            yield KnownStates(observations, rates, index[~stayed][part], self.method)
+        for label in np.unique(observations.start[index[stayed]]):
+            alike = index[stayed & (observations.start[index] == label)]
+            for part in batches(observations.pieces[alike], per_piece):
+                yield Sojourns(observations, rates, alike[part])
+
+        pieces = np.add.reduceat(observations.pieces, firsts)[used & ~single]
+        firsts, counts = firsts[used & ~single], counts[used & ~single]
+        for part in batches(pieces, per_piece * observations.graph.n_states):
+            runs = Runs.of(firsts[part], counts[part])
+            yield HiddenStates(observations, rates, emitted, runs, self.method)

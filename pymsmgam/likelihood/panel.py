@@ -1,0 +1,234 @@
+"""What every likelihood of panel data offers, as a sum over its chunks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial, reduce
+from typing import TYPE_CHECKING, Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.protocol import Point
+from pymsmgam.likelihood.chunks import DIFFERENCE_STEP, PIECES_PER_CHUNK, Chunk, Curved
+from pymsmgam.likelihood.decoding import Decoded
+from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.likelihood.starting_values import Starts
+
+_FEW_GUESSES, _FEW_CONFINEMENTS = 3, 4  # of the search that is made unasked
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class PanelLikelihood(ABC):
+    """Chunks are fixed by the data and summed in order, so threads cannot change a result."""
+
+    observations: Observations
+    emitted: Predictors  # of emissions and the initial distribution; a row for each interval
+    coordinates: Coordinates
+    _: KW_ONLY
+    threads: int = 1
+    offsets: Offsets = None
+
+    if TYPE_CHECKING:
+
+        @property
+        def starts(self) -> Starts: ...
+
+    @abstractmethod
+    def decoded(self, gamma: Floats) -> Decoded:
+        """The true states, given all of each subject's rows."""
+
+    @abstractmethod
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
+        """Given the rows before, two arrays of shape (states, intervals).
+
+        The first has the probability of each state in the instant before the closing row. The
+        second, for an interval known to pass without a move, has the cumulative intensity of
+        entering each.
+        """
+
+    @abstractmethod
+    def resampled(self, copies: Ints, units: Ints | None = None) -> "PanelLikelihood": ...
+
+    def accurate(self, theta: Floats) -> tuple["PanelLikelihood", float]:
+        """`refined`, for data that need not identify the coefficients."""
+        return self, 0.0
+
+    def finer(self) -> "PanelLikelihood":
+        """With every rule of quadrature refined; this very one if there is none to refine."""
+        return self
+
+    def refined(self, phi: Floats) -> tuple["PanelLikelihood", float]:
+        return self.accurate(self.coordinates.to_theta @ phi)
+
+    def given(self, theta: Floats) -> tuple["PanelLikelihood", Floats]:
+        """The likelihood that filters and decodes at some coefficients, and its ``gamma``."""
+        return self, self.coordinates.theta_to_gamma @ theta
+
+    def nested(self, units: Ints) -> Ints:
+        """The coefficients that belong each to one unit, so that resampling cannot vary them."""
+        return np.empty(0, dtype=np.intp)
+
+    def shifted(self, offsets: Offsets) -> Self:
+        """With other offsets, and the same chunks."""
+        shifted = copy(self)
+        shifted.__dict__.update(offsets=offsets, _chunks=self._chunks, _weights=self._weights)
+        return shifted
+
+    @property
+    def information_cost(self) -> int:
+        return self.coordinates.penalties.size
+
+    @cached_property
+    def unit(self) -> float:
+        return self.observations.unit
+
+    @property
+    def subjects(self) -> int:
+        return len(self.observations.subject_weight)
+
+    def at(self, phi: Floats) -> Point:
+        to_gamma = self.coordinates.to_gamma
+        loglik, score, outer = 0.0, np.zeros(len(to_gamma)), np.zeros((len(to_gamma),) * 2)
+        for part, part_score, part_outer in self._map(partial(self._sums, to_gamma @ phi)):
+            used = slice(len(part_score))
+            loglik += part
+            score[used] += part_score
+            outer[used, used] += part_outer
+        with np.errstate(all="ignore"):
+            return Point(phi, loglik, score @ to_gamma, to_gamma.T @ outer @ to_gamma)
+
+    def information(self, phi: Floats) -> Floats:
+        total = sum(self._map(partial(self._information, phi)), np.zeros((len(phi), len(phi))))
+        return (total + total.T) / 2
+
+    def subject_terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+        """Each subject's log-likelihood, and score of shape (subjects, gamma), without weights."""
+        logliks, scores = np.zeros(self.subjects), np.zeros((self.subjects, len(gamma)))
+        terms = self._map(lambda chunk, _: chunk.terms(gamma[: chunk.size], offsets))
+        for (who, adding), (values, by_term) in zip(self._owners, terms, strict=True):
+            logliks[who] += adding @ values
+            scores[who, : len(by_term)] += adding @ by_term.T
+        return logliks, scores
+
+    def by_subject(self, phi: Floats) -> tuple[Floats, Floats]:
+        to_gamma, weight = self.coordinates.to_gamma, self.observations.subject_weight
+        logliks, scores = self.subject_terms(to_gamma @ phi, self.offsets)
+        return logliks * weight, scores @ to_gamma * weight[:, None]
+
+    def starting_values(self, slowed: float = 0.0) -> Floats:
+        return self.coordinates.nearest(self._guesses[0] + slowed * self.starts.slowing)
+
+    def other_starts(self, point: Point, most: int | None) -> list[Floats]:
+        changes = self.coordinates.expressible(self.starts.confinements)
+        changes.sort(key=lambda change: float(change @ point.outer @ change))
+        guesses = [self.coordinates.nearest(guess) for guess in self._guesses[1:]]
+        if most is None:
+            guesses, changes = guesses[:_FEW_GUESSES], changes[:_FEW_CONFINEMENTS]
+        return [*guesses, *(point.phi + change for change in changes)][:most]
+
+    def in_order(self, phi: Floats) -> Floats:
+        coordinates = self.coordinates
+        if not coordinates.relabellings:
+            return phi
+        gamma = (coordinates.to_gamma @ phi)[self.starts.emitted]
+        centres = self.observations.emission.centres(self.emitted.values(gamma))
+        best = min(coordinates.relabellings, key=lambda exchange: tuple(centres[exchange.states]))
+        if tuple(centres) <= tuple(centres[best.states]):
+            return phi
+        return coordinates.phi_of(best.applied(coordinates.to_theta @ phi))
+
+    @cached_property
+    def _guesses(self) -> list[Floats]:
+        """The crude starts that differ, the likeliest first."""
+        if len(self.starts.crude) == 1:
+            return self.starts.crude
+        to_gamma, nearest = self.coordinates.to_gamma, self.coordinates.nearest
+        values = [self.by_interval(to_gamma @ nearest(guess)).sum() for guess in self.starts.crude]
+        rounded = np.round(np.nan_to_num(values, nan=-np.inf, neginf=-1e200) / self.unit, 3)
+        return [self.starts.crude[k] for k in np.unique(-rounded, return_index=True)[1]]
+
+    def summed(self, work: Callable[[Chunk, Floats], list[Floats]]) -> list[Floats]:
+        """Some arrays, each summed over the chunks with their weights."""
+        return reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], self._map(work))
+
+    def by_interval(self, gamma: Floats) -> Floats:
+        """Each interval's weighted log-likelihood, given the rows before."""
+        values = np.zeros(len(self.observations))
+        parts = self._map(
+            lambda chunk, weight: chunk.values(gamma[: chunk.size], self.offsets) * weight
+        )
+        for chunk, terms in zip(self._chunks, parts, strict=True):
+            values[chunk.index] = terms
+        return values
+
+    def release(self) -> None:
+        """Free the chunks' own copies of the arrays. They are made again if they are needed."""
+        self.__dict__.pop("_chunks", None)
+
+    @abstractmethod
+    def _split(self) -> Iterator[Chunk]: ...
+
+    @property
+    def _worth_threads(self) -> bool:
+        return len(self.observations.length) > 2 * PIECES_PER_CHUNK
+
+    @cached_property
+    def _chunks(self) -> Sequence[Chunk]:
+        return list(self._split())
+
+    @cached_property
+    def _weights(self) -> list[Floats]:
+        return [self.observations.weight[chunk.index] for chunk in self._chunks]
+
+    @cached_property
+    def _owners(self) -> list[tuple[Ints, sparse.csc_array]]:
+        """For each chunk, its subjects, and the matrix that adds up each one's terms."""
+        owners = [
+            np.unique(self.observations.subject[c.index], return_inverse=True) for c in self._chunks
+        ]
+        return [(who, summing(place, len(who), np.ones(len(place)))) for who, place in owners]
+
+    def _sums(self, gamma: Floats, chunk: Chunk, weight: Floats) -> tuple[float, Floats, Floats]:
+        terms, scores = chunk.terms(gamma[: chunk.size], self.offsets)
+        score = scores @ weight
+        if (weight != 1).any():  # a weight counts copies, so it enters M once, not squared
+            scores *= np.sqrt(weight)
+        return float(terms @ weight), score, scores @ scores.T
+
+    def _information(self, phi: Floats, chunk: Chunk, weight: Floats) -> Floats:
+        to_gamma = self.coordinates.to_gamma[: chunk.size]
+        gamma = to_gamma @ phi
+        if isinstance(chunk, Curved):
+            return to_gamma.T @ chunk.information(gamma, self.offsets, weight) @ to_gamma
+        base = chunk.terms(gamma, self.offsets)[1] @ weight
+        moved = [
+            chunk.terms(gamma + DIFFERENCE_STEP * way, self.offsets)[1] @ weight
+            for way in to_gamma.T
+        ]
+        return (base - np.array(moved)) @ to_gamma / DIFFERENCE_STEP
+
+    def _map(self, work: Callable[[Chunk, Floats], T]) -> Iterator[T]:
+        def quietly(chunk: Chunk, weight: Floats) -> T:
+            with np.errstate(all="ignore"):  # a trial step may overflow; it is then rejected
+                return work(chunk, weight)
+
+        if self.threads == 1 or not self._worth_threads:
+            yield from map(quietly, self._chunks, self._weights)
+            return
+        pool = ThreadPoolExecutor(min(self.threads, len(self._chunks)))
+        try:
+            yield from pool.map(quietly, self._chunks, self._weights)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def summing(group: Ints, groups: int, weight: Floats) -> sparse.csc_array:
+    """The matrix (groups, terms) that adds weighted terms within groups."""
+    return sparse.csc_array((weight, group, np.arange(len(group) + 1)), (groups, len(group)))

@@ -1,0 +1,227 @@
+"""The forward equations under rates that vary with time: the one solver behind all predictions.
+
+Each step of a fourth-order Magnus scheme is two exponentials of constant generators. The result
+is a proper transition matrix however large the rates are, which matters for extreme draws. The
+estimate and the draws each get a mesh adapted to them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from pymsmgam._types import Floats
+from pymsmgam.numerics import limits
+from pymsmgam.numerics.eigen import Triangular
+from pymsmgam.numerics.exponential import propagator
+from pymsmgam.numerics.graph import Graph, identities, multiply
+from pymsmgam.numerics.integral import with_integral
+
+Output: TypeAlias = Literal["probability", "time", "visits", "reward"]
+Rates: TypeAlias = Callable[[Floats], Floats]
+"""From times to rates of shape (edges, times, batch). For rewards, each state's rate of earning
+follows those of the edges."""
+
+MOST_STEPS = 50_000
+_TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
+_DRAWS_TOLERANCE = 2e-6  # on the steps that are kept
+_TYPICAL = 0.75  # the quantile of the draws' errors that sets their steps
+_LEAST_LEFT = 1e-6  # counted as still alive, so that tiny probabilities keep some digits
+_MOST_ROUNDS = 200
+_MOST_EXPOSURE = 1e12
+_BLOCK, _WIDE = 16384, 400
+_MAGNUS = np.array([[3.0, 4.0, -1.0], [-1.0, 4.0, 3.0]]) / 6
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Steps, each a run of equal slabs whose rates mix those at the step's nodes."""
+
+    left: Floats
+    right: Floats
+    nodes: Floats  # (steps, nodes)
+    mix: Floats  # (slabs, nodes)
+
+    @classmethod
+    def frozen(cls, edges: Floats, times: Floats) -> "Mesh":
+        return cls(edges[:-1], edges[1:], times[:, None], np.ones((1, 1)))
+
+    @classmethod
+    def magnus(cls, left: Floats, right: Floats) -> "Mesh":
+        # Nodes at the very ends let no jump inside a step go unseen. Kept just inside, they
+        # take a jump at the edge from the right side.
+        inset = np.maximum(1e-9 * (right - left), 2 * np.spacing(np.abs(left) + np.abs(right)))
+        inset = np.minimum(inset, (right - left) / 2)
+        nodes = np.stack([left + inset, (left + right) / 2, right - inset], axis=1)
+        return cls(left, right, nodes, _MAGNUS)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What to solve for: P, or its discounted integral as time, entries or reward by state."""
+
+    graph: Graph
+    output: Output
+    discount: float = 0.0
+    for_draws: bool = False  # whose tiny probabilities need no relative accuracy
+
+    def steps(self, mesh: Mesh, rates: Rates, batch: int) -> Iterator[tuple[Floats, Floats]]:
+        """Each step's P and output, in blocks of shape (states, states, steps, batch)."""
+        size = max(_BLOCK // (batch * len(mesh.mix)), 1)
+        for first in range(0, len(mesh.left), size):
+            columns = slice(first, first + size)
+            at_nodes = rates(mesh.nodes[columns].ravel()).reshape(
+                -1, *mesh.nodes[columns].shape, batch
+            )
+            length = np.repeat((mesh.right - mesh.left)[columns] / len(mesh.mix), batch)
+            mixed = np.moveaxis(mesh.mix @ at_nodes, 2, 0).reshape(len(mesh.mix), -1, len(length))
+            first_slab, *others = (self._slab(slab * length, length) for slab in mixed)
+            for slab in others:
+                first_slab = self.join(first_slab, slab)
+            p, gained = (m.reshape(*m.shape[:2], -1, batch) for m in first_slab)
+            yield p, gained
+
+    def join(
+        self, first: tuple[Floats, Floats], then: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        p = self._product(first[0], then[0])
+        return p, p if self.output == "probability" else first[1] + self._product(first[0], then[1])
+
+    def _product(self, p: Floats, right: Floats) -> Floats:
+        """For a wide batch without cycles, it pays to skip the entries that must be zero."""
+        graph = self.graph
+        if not graph.acyclic or p.shape[2] < _WIDE * graph.n_states:
+            return multiply(p, right)
+        product = np.zeros_like(right)
+        for i, k, j in graph.triples:
+            product[i, j] += p[i, k] * right[k, j]
+        return product
+
+    def solve(self, mesh: Mesh, rates: Rates, batch: int, ends: Floats) -> tuple[Floats, Floats]:
+        """The output at each end, of shape (ends, states, states, batch), and P likewise."""
+        p = identities(self.graph.n_states, batch)
+        so_far = p, p if self.output == "probability" else np.zeros_like(p)
+        results, reached = np.empty((2, len(ends), *p.shape))
+        taken = np.searchsorted(mesh.right, ends, side="right")
+        reached[taken == 0], results[taken == 0] = so_far
+        count = 0
+        for block, gained in self.steps(mesh, rates, batch):
+            for step in range(block.shape[2]):
+                so_far = self.join(so_far, (block[:, :, step], gained[:, :, step]))
+                count += 1
+                if (here := taken == count).any():
+                    reached[here], results[here] = so_far
+        return results, reached
+
+    def for_ever(self, p: Floats, so_far: Floats, rates: Floats) -> Floats:
+        """The output at an infinite horizon, if the rates stay as they are from now on."""
+        graph = self.graph
+        rates, earning = np.split(rates, [len(graph.edges)])
+        if self.output == "probability":
+            return multiply(p, limits.eventual(graph, rates))
+        spent = multiply(p, limits.time_spent(graph, rates, self.discount))
+        total = so_far + self._gained(spent, 1.0, rates, earning)
+        if self.discount == 0 and self.output == "reward":
+            endless = (graph.reach & graph.recurrent)[:, :, None] & (earning != 0)
+            total = np.where(endless, np.copysign(np.inf, earning), total)
+        elif self.discount == 0:
+            endless = graph.recurrent & (~graph.absorbing | (self.output == "time"))
+            total[graph.reach & endless] = np.inf
+        return total
+
+    def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Mesh, bool]:
+        """Divide steps until halving them changes nothing; also say whether that was achieved.
+
+        An error counts by the probability that anyone is left to suffer it.
+        """
+        left, right, span = edges[:-1], edges[1:], edges[-1] - edges[0]
+        kept: list[Floats] = [edges]
+        first, tolerance = edges, _DRAWS_TOLERANCE if self.for_draws else _TOLERANCE
+        alive: Floats | None = None
+        for _ in range(_MOST_ROUNDS):
+            middle = (left + right) / 2
+            errors, p = self._halving_error(left, right, span, rates, batch)
+            alive = self._still_moving(p) if alive is None else alive
+            errors *= alive[np.searchsorted(first, left, side="right") - 1]
+            error = np.quantile(errors, _TYPICAL, axis=1) if self.for_draws else errors.max(axis=1)
+            excess = error / (tolerance * np.maximum((right - left) / span, 2e-3))
+            rough = (excess > 1) & (right - left > 64 * np.spacing(np.abs(middle)))
+            kept += [left] if self.for_draws else [left, middle[~rough]]
+            if not rough.any() or sum(map(len, kept)) > MOST_STEPS:
+                break
+            # The error falls with the fourth power of the step.
+            parts = np.minimum(np.ceil(1.15 * excess[rough] ** 0.25), 8).astype(int)
+            cuts = list(map(np.linspace, left[rough], right[rough], parts + 1))
+            left = np.concatenate([c[:-1] for c in cuts])
+            right = np.concatenate([c[1:] for c in cuts])
+        edges = np.unique(np.concatenate(kept))
+        return Mesh.magnus(edges[:-1], edges[1:]), not rough.any()
+
+    def _halving_error(
+        self, left: Floats, right: Floats, span: float, rates: Rates, batch: int
+    ) -> tuple[Floats, Floats]:
+        """Of shape (steps, batch); and each step's P."""
+        middle = (left + right) / 2
+        trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
+        known = np.unique(trial.nodes)
+        values = rates(known)  # in one go, as each call of `rates` is costly
+        blocks = self.steps(trial, lambda times: values[:, np.searchsorted(known, times)], batch)
+        p, gained = (
+            np.concatenate(block, axis=2).reshape(*block[0].shape[:2], 3, -1).transpose(2, 0, 1, 3)
+            for block in zip(*blocks, strict=True)
+        )
+        halved = self.join((p[1], gained[1]), (p[2], gained[2]))
+        scale: Floats | float = 10 / span if self.output == "time" else 1
+        if self.output == "reward":
+            earning = values[
+                len(self.graph.edges) :, np.searchsorted(known, trial.nodes[: len(left)])
+            ]
+            scale = 10 / (span * np.maximum(np.abs(earning).max(axis=(0, 2)).ravel(), 1e-300))
+        error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
+        shape = self.graph.n_states, self.graph.n_states, len(left), batch
+        return error.reshape(shape).max(axis=(0, 1)), halved[0].reshape(shape)
+
+    def _still_moving(self, p: Floats) -> Floats:
+        """As each step begins, the largest share that is not yet absorbed: (steps, batch)."""
+        reached, alive = identities(len(p), p.shape[3]), np.empty(p.shape[2:])
+        for step, row in enumerate(alive):
+            row[:] = reached[:, ~self.graph.absorbing].sum(axis=1).max(axis=0)
+            reached = multiply(reached, p[:, :, step])
+        return np.maximum(alive, 0 if self.for_draws else _LEAST_LEFT)
+
+    def _slab(self, amounts: Floats, length: Floats) -> tuple[Floats, Floats]:
+        exposure, earned = np.split(amounts, [len(self.graph.edges)])
+        exposure = np.clip(exposure, 0, _MOST_EXPOSURE)
+        decay = None if self.output == "probability" else self.discount * length
+        p, mean = self._exponentials(exposure, decay, self.for_draws and self.graph.acyclic)
+        return p, p if decay is None else self._gained(mean, length, exposure, earned)
+
+    def _exponentials(
+        self, exposure: Floats, decay: Floats | None, spectral: bool
+    ) -> tuple[Floats, Floats]:
+        """Eigenvalues cost the same however stiff the rates are, while a series does not."""
+        if not spectral and decay is not None:
+            return with_integral(self.graph, exposure, decay)
+        if not spectral:
+            p = propagator(self.graph, exposure, np.ones(exposure.shape[1])).matrices()
+            return p, p
+        triangular = Triangular(self.graph, exposure)
+        p = mean = triangular.function()
+        if decay is not None:
+            p, mean = p * np.exp(-decay), triangular.function(decay)
+        if len(ill := triangular.ill_conditioned):
+            halves = self._exponentials(
+                exposure[:, ill], None if decay is None else decay[ill], False
+            )
+            p[:, :, ill], mean[:, :, ill] = halves
+        return p, mean
+
+    def _gained(self, spent: Floats, time: Floats | float, moves: Floats, earned: Floats) -> Floats:
+        """The output, given what each unit of ``spent`` brings of time, moves and rewards."""
+        if self.output != "visits":
+            return spent * (time if self.output == "time" else earned)
+        entries = np.zeros_like(spent)
+        for rate, (i, j) in zip(moves, self.graph.edges, strict=True):
+            entries[:, j] += spent[:, i] * rate
+        return entries

@@ -1,0 +1,94 @@
+"""A fit joined to data again."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.data.panel import PanelData, checked_panel
+from pymsmgam.data.sample import LONE, Sample
+from pymsmgam.errors import DataError
+from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.likelihood.continuous import tolerance
+from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.record.contents import Record
+
+_MOST_HALVINGS = 6
+
+
+@dataclass(frozen=True)
+class Context:
+    record: Record
+    sample: Sample
+
+    @classmethod
+    def of(cls, record: Record, data: PanelData, warned: bool) -> "Context":
+        design = record.design
+        if checked_panel(data)._time != design.time:
+            raise DataError(
+                f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
+            )
+        lone_rows = LONE not in dict(record.totals.dropped)  # as a fit of version 1 may have
+        return cls(
+            record, sample_for(design.specification, data, design.variables, warned, lone_rows)
+        )
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.record.design.specification, self.sample, self.record.settings.cuts)
+
+    @cached_property
+    def likelihood(self) -> Any:
+        """As the fit had it, and accurate at the estimate."""
+        record, design = self.record, self.record.design.for_any_rows
+        return record.settings.likelihood(design, self.timeline).accurate(record.theta)[0]
+
+    def predicted(self) -> tuple[Floats, Floats]:
+        likelihood, gamma = self.likelihood.given(self.record.theta)
+        return likelihood.predicted(gamma)
+
+    def at_optimum(self) -> tuple[Likelihood, Point]:
+        """The fit's own likelihood at its estimate. Refuses any other data."""
+        if self.sample.fingerprint() == self.record.totals.fingerprint:
+            likelihood = self.likelihood
+            point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
+            slack = 2 * (tolerance(self.timeline) + self.record.search.error)
+            if np.isclose(
+                point.loglik, self.record.loglik, 1e-7, slack * self.record.settings.continuous
+            ):
+                return likelihood, point
+        raise DataError("This needs the very data that the model was fitted to, and these differ.")
+
+    def decoded(self, tolerance: float = np.inf) -> tuple[Floats, Ints]:
+        """For each row, the probability of each true state (states, rows), and the likeliest path.
+
+        A row that says nothing leaves log L as it is, however coarse the mesh. So for such rows the
+        mesh is refined until their probabilities change by less than a ``tolerance``.
+        """
+        likelihood, gamma = self.likelihood.given(self.record.theta)
+        ends, timeline = likelihood.decoded(gamma), self.timeline
+        for _ in range(_MOST_HALVINGS if tolerance < np.inf else 0):
+            if (finer := likelihood.finer()) is likelihood:
+                break
+            likelihood, before, ends = finer, ends, finer.decoded(gamma)
+            if np.abs(ends.probabilities - before.probabilities).max() < tolerance:
+                break
+        path = np.empty(len(self.sample.rows), dtype=np.intp)
+        probabilities = np.empty((ends.probabilities.shape[1], len(path)))
+        for side, rows in enumerate((timeline.opening_row, timeline.closing_row)):
+            probabilities[:, rows], path[rows] = ends.probabilities[side], ends.path[side]
+        return probabilities, path
+
+    def starting(self) -> Floats:
+        """(states, subjects): the first row's state, or a hidden model's initial distribution."""
+        design, observations, sample = self.record.design, self.timeline.observations, self.sample
+        probabilities = observations.sets[:, sample.rows.state[sample.rows.first]]
+        if design.specification.hidden:
+            first = {name: values[sample.rows.first] for name, values in sample.columns.items()}
+            logits = at_estimate(self.record, design.initial, first, Notes())
+            probabilities = observations.initial.probabilities(logits)
+        return probabilities / probabilities.sum(axis=0)

@@ -1,0 +1,112 @@
+"""The entries of the conformance suite, and the tiny cohort that they are tried on.
+
+A component joins by adding one `Entry`. It is then tried alone, and with each of the others.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import pymsmgam as pm
+
+VISITS = np.arange(6.0)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The labels of the three states, and the length of a year."""
+
+    well: object = 1
+    ill: object = 2
+    dead: object = 3
+    year: float = 1.0
+
+
+@dataclass(frozen=True)
+class Entry:
+    model: Callable = lambda scale: {}  # arguments of `Model`
+    terms: dict = field(default_factory=dict)  # added to formulas, by the transition's number
+    observe: Callable = lambda frame, rng: frame  # changes the cohort's rows
+    scheme: dict = field(default_factory=dict)  # arguments of `PanelData`
+    needs: tuple = ()  # entries of which it needs one; alone, it takes the first
+    at: dict = field(default_factory=dict)
+    unused: Callable = lambda frame: frame  # blanks values that the model does not use
+
+
+def misread(frame, rng):
+    wrong = (frame["state"] < 3) & (rng.random(len(frame)) < 0.08)
+    return frame.assign(state=frame["state"].mask(wrong, 3 - frame["state"]))
+
+
+def measure(frame, rng):
+    own = rng.normal(size=frame["subject"].max() + 1)[frame["subject"]]
+    y = rng.normal(3 * frame["true"] + 0.5 * frame["z"] + 0.7 * own)
+    return frame.assign(y=np.where(frame["true"] < 3, y, np.nan))
+
+
+ENTRIES = {
+    "duration": Entry(lambda s: {"duration": "stay"}, {2: "stay"}, scheme={"entered": "entry"}),
+    "misclassification": Entry(
+        lambda s: {"misclassification": [(s.well, s.ill), (s.ill, s.well)]}, observe=misread
+    ),
+    "outcomes": Entry(
+        lambda s: {"outcomes": {"y": pm.Outcome("normal", shared="z")}}, observe=measure
+    ),
+    "initial": Entry(
+        lambda s: {"initial": pm.Initial("x")}, needs=("misclassification", "outcomes")
+    ),
+    "levels": Entry(terms={0: "s(factor(subject), bs='re', sp=4)"}, at={"subject": 7}),
+}
+
+
+class Case:
+    """A model with some components, and data that it can be fitted to."""
+
+    def __init__(self, names):
+        for name in names:
+            if (needs := ENTRIES[name].needs) and not set(needs) & set(names):
+                names = (*names, needs[0])
+        self.entries = [entry for name, entry in ENTRIES.items() if name in names]
+        self.scheme = {key: x for entry in self.entries for key, x in entry.scheme.items()}
+        self.at = {"x": 1} | {key: x for entry in self.entries for key, x in entry.at.items()}
+        self.hidden = bool({"misclassification", "outcomes"} & set(names))
+        self.mixed_start = "initial" in names
+
+    def model(self, scale=Scale()):
+        pairs = [(scale.well, scale.ill), (scale.well, scale.dead), (scale.ill, scale.dead)]
+        formulas = [
+            " + ".join([first, *(entry.terms[k] for entry in self.entries if k in entry.terms)])
+            for k, first in enumerate(["time + x", "1", "1"])
+        ]
+        options = {}
+        for entry in self.entries:
+            for key, value in entry.model(scale).items():
+                both = key == "subjects" and key in options
+                options[key] = [options[key], value] if both else value
+        return pm.Model(dict(zip(pairs, formulas, strict=True)), **options)
+
+    def cohort(self, n=130):
+        rng = np.random.default_rng(0)
+        people = pd.DataFrame({"x": rng.integers(2, size=n), "z": rng.normal(size=n)})
+        people["speed"] = np.exp(0.7 * rng.normal(size=n)) * (rng.random(n) < 0.75)
+        rates = {
+            (1, 2): lambda t, x: 0.4 * np.exp(0.5 * x["x"]) * x["speed"],
+            (1, 3): 0.06,
+            (2, 3): lambda t, x: 0.15 * x["speed"] + 0.1,
+        }
+        start = 1 + (rng.random(n) < 0.3) * self.mixed_start
+        frame = pm.simulate(
+            rates, visits=VISITS, covariates=people, initial=start, exact_death=3, rng=rng
+        )
+        frame = frame.assign(true=frame["state"], entry=0.0)
+        for entry in self.entries:
+            frame = entry.observe(frame, rng)
+        return frame
+
+    def data(self, frame, scale=Scale()):
+        labels = {1: scale.well, 2: scale.ill, 3: scale.dead}
+        frame = frame.assign(state=frame["state"].map(labels), time=frame["time"] * scale.year)
+        columns = {name: name for name in ("subject", "time", "state")}
+        return pm.PanelData(frame, **columns, exact_death=scale.dead, **self.scheme)

@@ -1,0 +1,113 @@
+"""What every component must do, alone and with each other one."""
+
+import pickle
+import re
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pytest
+from components.conformance import ENTRIES, VISITS, Case, Scale
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+from support import ROOT, assert_derivatives
+
+import pymsmgam as pm
+from pymsmgam.components import KINDS
+from pymsmgam.components.compatibility import NEEDS, REFUSED
+
+# The pairs simulate and refit many times over.
+CASES = [
+    pytest.param("+".join(names), marks=[pytest.mark.monte_carlo] * (size - 1))
+    for size in (1, 2)
+    for names in combinations(ENTRIES, size)
+    if not {names, names[::-1]} & set(REFUSED)
+]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@cache
+def fitted(name):
+    case = Case(name.split("+"))
+    return case, case.model().fit(case.data(case.cohort()), preset="accurate")
+
+
+def test_every_component_has_an_entry():
+    used = {c.name for name in ENTRIES for c in Case([name]).model()._specification.components}
+    assert used == set(KINDS)
+
+
+def test_the_manual_lists_what_is_refused():
+    text = (ROOT / "docs/architecture.md").read_text().partition("## Components that do not mix")[2]
+    rows = re.findall(r"^\| `(\w+)=` \| (with|without) (.*?) \| (.*) \|$", text, re.MULTILINE)
+    listed = {(one, how, tuple(re.findall(r"`(\w+)=`", rest)), why) for one, how, rest, why in rows}
+    refused = {(one, "with", (other,), why) for (one, other), why in REFUSED.items()}
+    assert listed == refused | {(one, "without", *need) for one, need in NEEDS.items()}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_scores_match_finite_differences(name):
+    assert_derivatives(fitted(name)[1]._context(None).likelihood)
+
+
+@pytest.mark.monte_carlo
+@pytest.mark.parametrize("name", CASES)
+def test_simulated_data_have_a_mean_score_of_zero(name):
+    case, fit = fitted(name)
+    people = case.cohort().groupby("subject")[["x", "z"]].first().reset_index()
+    scores = []
+    for seed in range(12):
+        frame = fit.simulate(visits=VISITS, covariates=people, rng=seed).assign(entry=0.0)
+        likelihood, gamma = fit._context(case.data(frame)).likelihood.given(fit.params.to_numpy())
+        scores.append(likelihood.subject_terms(gamma, likelihood.offsets)[1])
+        scores[-1] = scores[-1] @ likelihood.coordinates.theta_to_gamma
+    scores = np.vstack(scores)
+    # A rate near zero has a skewed score, which so few subjects cannot average.
+    scores = scores[:, (scores**2).sum(axis=0) > 20 * (scores**2).max(axis=0)]
+    z = scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))
+    assert len(z) >= 4
+    assert np.abs(z).max() < stats.norm.isf(1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_fits_predicts_decodes_and_is_kept(name, tmp_path):
+    case, fit = fitted(name)
+    assert fit.converged
+    assert "converged" in fit.summary()
+    shares = fit.occupancy(0, 4, case.at, draws=20, rng=0)
+    assert shares["estimate"].sum() == pytest.approx(1)
+    assert (shares["lower"] < shares["upper"]).all()
+    decoded, forecast = fit.decode(), fit.forecast([0, 1])
+    for table in (decoded, forecast):
+        assert_allclose(table[["p_1", "p_2", "p_3"]].sum(axis=1), 1, atol=1e-4)
+    now = forecast.query("ahead == 0")["p_2"]
+    assert_allclose(now, decoded.groupby("subject")["p_2"].last(), atol=2e-3)
+    assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.02)
+    resampled = fit.bootstrap(2, rng=0)
+    assert resampled.replicates.shape == (2, len(fit.params))
+    for kept in (fit, resampled):
+        kept.save(tmp_path / "fit.json", subject_labels=True)
+        for again in (pm.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(kept))):
+            assert again.summary() == kept.summary()
+            assert_frame_equal(
+                *(x.occupancy(0, 4, case.at, draws=20, rng=0) for x in (again, kept))
+            )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_order_labels_units_and_unused_values_do_not_matter(name):
+    (case, fit), scale = fitted(name), Scale("well", "ill", "dead", 12.0)
+    frame = case.cohort()
+    frame.loc[frame["state"] == 3, ["x", "z"]] = np.nan
+    for entry in case.entries:
+        frame = entry.unused(frame)
+    data = case.data(frame.sample(frac=1, random_state=0), scale)
+    other = case.model(scale).fit(data, preset="accurate")
+    assert_allclose(
+        other.occupancy(0, 48, case.at, draws=0)["estimate"],
+        fit.occupancy(0, 4, case.at, draws=0)["estimate"],
+        atol=2e-3,
+    )
+    assert_allclose(other.decode()["p_ill"], fit.decode()["p_2"], atol=5e-3)
+    assert other.edf == pytest.approx(fit.edf, abs=0.05)
