@@ -69,9 +69,17 @@ hidden_arguments <- function(values) {
     arguments$hcovinits <- lapply(values$hidden, function(own) if (length(own$effects)) own$effects)
   }
   # A covariate is named after its coefficient, so one that recurs is shared between states.
-  parameters <- unlist(lapply(unlist(each, FALSE), function(own) names(own$pars)))
-  uses <- table(c(unlist(covariates), parameters[parameters %in% values$tied]))
-  if (any(uses > 1)) arguments$hconstraint <- lapply(uses[uses > 1], function(count) rep(1, count))
+  uses <- table(unlist(covariates))
+  constraints <- lapply(uses[uses > 1], function(count) rep(1, count))
+  # Each outcome ties its own scale, and leaves those of the same name in other outcomes free.
+  ties <- unlist(lapply(values$hidden, function(state) lapply(state$distributions, `[[`, "tie")), FALSE)
+  parameters <- lapply(unlist(each, FALSE), function(own) names(own$pars))
+  for (name in values$tied) {
+    has <- vapply(parameters, function(own) name %in% own, NA)
+    keys <- vapply(which(has), function(i) if (name %in% ties[[i]]) ties[[i]][1] else paste(i), "")
+    constraints[[name]] <- match(keys, unique(keys))
+  }
+  if (length(constraints)) arguments$hconstraint <- constraints
   arguments
 }
 

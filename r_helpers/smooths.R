@@ -182,6 +182,12 @@ smooth_part <- function(smooth) {
   smooth$columns <- smooth$X <- smooth$Xb <- smooth$fac <- NULL
   for (i in seq_along(smooth$margin)) smooth$margin[[i]]$X <- NULL
   count <- length(smooth$S)
+  if (length(smooth$sp) && length(smooth$sp) != count) {
+    refuse("model", paste0(
+      smooth$label, " has ", count, if (count == 1) " penalty" else " penalties", ", but sp= gives ",
+      length(smooth$sp), ". Give one for each, or -1 to have it chosen. select=True adds a penalty."
+    ))
+  }
   list(
     recipe = list(columns = columns, smooth = to_plain(smooth)),
     names = enc2utf8(paste0(smooth$label, ".", seq_len(width))),

@@ -18,7 +18,8 @@ import pymsmgam as pm
 from pymsmgam.design.learning import learn
 from pymsmgam.likelihood.building import Builder, likelihood_of
 from pymsmgam.likelihood.grid import cell_cuts
-from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.rbridge import convert, startup
 
 ROOT = Path(__file__).parent.parent

@@ -88,8 +88,9 @@ class ModelFile:
         states = _States(
             () if data["state"] is None else coded(column_of(frame, data["state"], "state"))[1]
         )
-        if "exact_death" in data:
-            data["exact_death"] = states.each(data["exact_death"])
+        data |= {
+            name: states.each(data[name]) for name in ("exact_death", "exact_entry") if name in data
+        }
         if isinstance(data.get("censored"), dict):
             data["censored"] = {
                 states.one(c): states.each(own) for c, own in data["censored"].items()

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
-from pymsmgam._types import Label, Times
+from pymsmgam._types import Bools, Label, Times
 from pymsmgam.data.columns import plain_label
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import formula_text
@@ -17,10 +18,18 @@ from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
 from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import ModelError
+from pymsmgam.errors import DataWarning, ModelError, warn
+from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import Quantity, at_rows, starting
+from pymsmgam.record.contents import Record
 
+_EM_STEPS = 200
+_MOST_FROM_ONE = 20.0  # likelihood ratio, so that an outlier or two cannot decide
+_CONTRADICTED, _NEARLY_ALL = 12.0, 0.97  # a likelihood-ratio statistic, and a share
 InitialStates: TypeAlias = str | tuple[tuple[Label, float | None], ...] | None
 """A probability of None is estimated."""
 
@@ -92,10 +101,48 @@ class FirstState(Component):
             for k in which
         ]
 
+    def rows_used(
+        self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
+    ) -> list[Bools]:
+        return [rows.first] * specification.initial.count
+
     def observe(
         self, specification: Specification, observations: Observations, rows: Rows
     ) -> Observations:
         return replace(observations, initial=specification.initial)
+
+    def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
+        """Where the start was left to its default, see if a mixture suits the first rows far
+        better.
+        """
+        design, observations = record.design, timeline.observations
+        if self.states is not None:
+            return
+        columns, first = timeline.closing_columns(), np.flatnonzero(observations.first)
+        predictors = at_estimate(
+            record, design.emitted, {n: x[first] for n, x in columns.items()}, Notes()
+        )
+        predictors /= design.specification.units[design.emitted, None]
+        logs = observations.emission.take(first).log_densities(predictors)[0]
+        densities, weight = softmax(logs, axis=0), observations.weight[first] / observations.unit
+        shares, start = (
+            np.full(len(logs), 1 / len(logs)),
+            int(np.argmax(design.specification.initial.fixed)),
+        )
+        for _ in range(_EM_STEPS):
+            shares *= densities @ (weight / (shares @ densities)) / weight.sum()
+        ratios = shares @ densities / np.maximum(densities[start], 1e-300)
+        gain = weight @ np.log(np.minimum(ratios, _MOST_FROM_ONE))
+        if 2 * gain > _CONTRADICTED and shares[start] < _NEARLY_ALL:
+            warn(
+                f"Everyone is taken to start in state {design.specification.states[start]!r}, but "
+                "the "
+                f"first rows suggest that about {1 - shares[start]:.0%} do not. That biases the "
+                "rates and "
+                "what each state means. Pass initial='estimate', or a dict of shares to keep "
+                "this start.",
+                DataWarning,
+            )
 
     def to_plain(self) -> dict[str, Any]:
         return {"states": self.states, "formula": self.formula}

@@ -19,7 +19,7 @@ from pymsmgam.design.blocks import Block, plain_formula
 from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import DataWarning, ModelError, warn
+from pymsmgam.errors import DataError, DataWarning, ModelError, warn
 from pymsmgam.likelihood.emissions import Joint, RecordedState
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.timeline import Timeline
@@ -27,6 +27,7 @@ from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.cohorts import Simulated
 from pymsmgam.prediction.quantities import Quantity, at_rows, by_row, state_pairs
 from pymsmgam.record.contents import Record
+from pymsmgam.record.diagnosis import mixes_density_and_probability
 from pymsmgam.simulation.schedule import draw
 
 _ENOUGH_FIRST_ROWS = 20
@@ -147,6 +148,18 @@ class Misclassification(Component):
         if (self.matrix.fixed.sum(axis=1) >= 1).any():
             raise ModelError("The fixed error probabilities of a true state must sum to below 1.")
 
+    def true_states(self, recorded: Bools, rows: Rows) -> Bools:
+        return np.where(rows.known, recorded, self.matrix.possible @ recorded)
+
+    def rows_used(
+        self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
+    ) -> list[Bools]:
+        """A code that covers all the readings of a state says the same at any error rates."""
+        telling = (
+            (self.matrix.possible @ recorded) & (self.matrix.possible @ ~recorded) & ~rows.known
+        )
+        return [telling[true] for true, _ in self.matrix.errors]
+
     def observe(
         self, specification: Specification, observations: Observations, rows: Rows
     ) -> Observations:
@@ -156,8 +169,24 @@ class Misclassification(Component):
         return replace(observations, misread=misread, emission=emission)
 
     def check_data(self, design: Design, timeline: Timeline) -> None:
-        """First rows that are all alike were set by design, and say nothing of misreading."""
-        observations = timeline.observations
+        observations, rows = timeline.observations, timeline.sample.rows
+        if len(
+            wrong := timeline.closing_row[observations.misread & rows.entry[timeline.closing_row]]
+        ):
+            raise DataError(
+                f"A dated entry cannot be misread, and may be for {rows.named(wrong)}. Mark those "
+                "rows in known_state=."
+            )
+        either = np.isin(timeline.closing_row, mixes_density_and_probability(timeline))
+        if len(wrong := timeline.closing_row[either & observations.misread]):
+            raise DataError(
+                f"Exactly timed rows may be misread, for {rows.named(wrong)}. Such a row could be "
+                "a "
+                "stay or a move, whose probability and density cannot be added, and a dated move "
+                "to a misread state has no clear meaning. Mark the dated rows in known_state=, and "
+                "the others as visits in an exact_times column."
+            )
+        # First rows that are all alike were set by design, and say nothing of misreading.
         labels = np.unique(observations.end[observations.first])
         states = np.flatnonzero(observations.sets[:, labels].any(axis=1))
         estimated = len(states) == 1 and any(true == states[0] for true, _ in self.matrix.errors)

@@ -12,6 +12,7 @@ from pymsmgam import rbridge
 from pymsmgam._types import Bools, Floats, Ints, Label, Plain
 from pymsmgam.errors import DataError, listing
 
+BEYOND = "<>\u2264\u2265= "  # what may stand before a limit of detection
 _MOSTLY = 0.8  # share of numbers above which a column of text is taken for a damaged numeric one
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -104,6 +105,12 @@ def numbers(column: pd.Series) -> Floats:
     """A column that must be numeric, as floats with NaN where it is missing."""
     if content(column) not in _NUMERIC:
         strays = _strays(column)
+        if limits := [text for text in strays if text[:1] in set(BEYOND.strip("= "))]:
+            raise DataError(
+                f"The column {column.name!r} has values beyond a limit, such as {limits[0]!r}. "
+                "Making them missing would bias the fit. For an outcome, give the limit in "
+                "pm.Outcome(detection=), which reads them."
+            )
         cause = f"values such as {listing(strays, 3)}" if strays else "numbers written as text"
         raise DataError(
             f"The column {column.name!r} must be numeric, but holds {cause}. Correct them or make "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data.columns import Frame, as_frame, changes, coded, column_of, flags, plain_label
-from pymsmgam.data.panel import state_labels
+from pymsmgam.data.panel import ENTERED, state_labels
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import alike_times
@@ -45,13 +45,15 @@ def from_start_stop(
         What that column holds when no state was entered. None stands for a missing value.
     gaps : {"refuse", "split"}, default "refuse"
         "split" makes a new subject, such as ``"7/2"``, of each stretch of unbroken follow-up.
-        The column ``person`` then holds the original one.
+        The column ``person`` then holds the original one. A state that is the same on both sides
+        of a gap is taken to have lasted through it.
 
     Returns
     -------
     DataFrame
         ``subject``, ``time``, ``state`` and every other column, which may change from row to row.
-        Pass it to `PanelData` with ``exact_times=True``.
+        Pass it to `PanelData` with ``exact_times=True``. Where follow-up starts within a stay
+        whose start is known, ``state_entered`` dates it, and `PanelData` uses that.
 
     Raises
     ------
@@ -110,6 +112,18 @@ def from_msdata(frame: Frame, *, gaps: Literal["refuse", "split"] = "refuse") ->
         "One stay ends in several transitions",
         "Keep status 1 on one of its rows.",
     )
+    who.refuse(
+        (frame["from"].astype(object) == frame["to"].astype(object)).to_numpy(),
+        "A transition leads to the state that it leaves",
+        "For recurrent events, number the states by the events so far.",
+    )
+    exits = frame.groupby("from", observed=True)["to"].transform("nunique")
+    who.refuse(
+        (frame["to"].groupby(spell).transform("nunique") < exits).to_numpy(),
+        "A stay lacks the row of a transition that others in its state are at risk of",
+        "Here everyone in a state is at risk of all its exits. Add the rows with status 0, or give "
+        "those who cannot make the move a state of their own.",
+    )
     others = frame.drop(columns=[*keys, "to", "status", "trans", "time"], errors="ignore")
     if differing := [n for n in others if others[n].groupby(spell).nunique(False).max() > 1]:
         warn(
@@ -151,7 +165,8 @@ def from_event_times(
     subject : str, optional
         A column of identifiers. By default the rows are numbered from 1.
     entry : str, optional
-        A column of entry times; by default 0. An event before entry sets the first state.
+        A column of entry times; by default 0. An event before entry sets the first state,
+        and dates it. With numbers for times, the initial state is entered at 0.
     absorbing : label or list of labels, optional
         States that end follow-up, so that later events are ignored, as in competing risks.
 
@@ -195,6 +210,8 @@ def from_event_times(
                 DataWarning,
             )
 
+    since = np.where(when < start[:, None], when, -np.inf).max(axis=1)
+    since[np.isinf(since)] = np.nan if began.dtype.kind == "M" or (start < 0).any() else 0
     # Walk through each subject's events in order, and then to the end of follow-up.
     labels, everyone = np.array([*states, plain_label(initial)], dtype=object), np.arange(len(ids))
     held, going, found = np.full(len(ids), len(states)), np.ones(len(ids), dtype=bool), []
@@ -215,6 +232,7 @@ def from_event_times(
         pd.DataFrame({"held": labels[before], "next": labels[after]}),
         frame.drop(columns=list(used)).iloc[row],
         "refuse",
+        None if entry is None else since[row],
     )
 
 
@@ -254,9 +272,15 @@ def _rows(
     spells: pd.DataFrame,
     covariates: pd.DataFrame,
     gaps: str,
+    since: Floats | None = None,
 ) -> pd.DataFrame:
-    """A row at the start of each spell, and one at the end of each stretch of them."""
-    if clash := {*_OWN, *["person"] * (gaps == "split")} & set(covariates.columns):
+    """A row at the start of each spell, and one at the end of each stretch of them.
+
+    ``since`` has, for each spell, when its subject entered their first state.
+    """
+    if clash := {*_OWN, *["person"] * (gaps == "split"), *[ENTERED] * (since is not None)} & set(
+        covariates.columns
+    ):
         raise DataError(f"Rename the column {listing(sorted(clash))}: the result uses that name.")
     starts, stops = alike_times([starts, stops])
     start, stop = _as_numbers(starts), _as_numbers(stops)
@@ -306,6 +330,14 @@ def _rows(
             "state": pd.Index(labels)[state],
         }
     )
+    if since is not None or broken.any():
+        person, moved = who.codes[row], ~changes(stretch) & changes(state)
+        # Without other word, a subject's first state starts with their follow-up.
+        entered = np.where(changes(person), (start if since is None else since)[row], np.nan)
+        began = np.flatnonzero(changes(person, state))
+        entered = np.where(moved, _as_numbers(result["time"]), entered)[began]
+        result[ENTERED] = _like(starts, entered.repeat(np.diff(began, append=len(row))))
+        covariates = covariates.drop(columns=ENTERED, errors="ignore")
     if gaps == "split":
         number = pd.Series(stretch + 1) - pd.Series(stretch).groupby(who.codes[row]).transform(
             "min"

@@ -20,10 +20,12 @@ from pymsmgam.data.columns import (
     numbers,
     plain_label,
 )
-from pymsmgam.data.rows import UNKNOWN, Rows, dropped_message, name_subjects, rising_pace
+from pymsmgam.data.rows import UNKNOWN, Flag, Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
+
+ENTERED = "state_entered"  # the column in which converters date the entry to each row's state
 
 
 class PanelData:
@@ -41,7 +43,7 @@ class PanelData:
     exact_death : label or list of labels, optional
         Absorbing states whose time of entry is known, while the state just before is not.
         A ``censored`` code may be listed too, for a dated death of unknown cause.
-    exact_times : bool or str, default False
+    exact_times : bool or str, optional
         True for all rows, or a boolean column for some: the subject stayed in the previous
         row's state until this row's time.
     censored : dict, optional
@@ -63,6 +65,10 @@ class PanelData:
     entered : str, optional
         For ``Model(duration=)``: a column with the time at which the state on each subject's
         first row was entered. Where it is missing, and by default, that is the row's own time.
+        The converters' column ``state_entered`` is used unless another is named.
+    exact_entry : label or list of labels, optional
+        Living states every entry to which has a row at its own time, while the state just before
+        is not known, as with a stroke. Further rows in the same state are visits.
 
     Raises
     ------
@@ -83,7 +89,7 @@ class PanelData:
         time: str,
         state: str | None,
         exact_death: Labels = None,
-        exact_times: bool | str = False,
+        exact_times: bool | str | None = None,
         censored: Mapping[State, Iterable[Label]] | None = None,
         known_state: str | None = None,
         weights: str | None = None,
@@ -92,33 +98,36 @@ class PanelData:
         unit: str | None = None,
         tie_gap: float | None = None,
         entered: str | None = None,
+        exact_entry: Labels = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         self._subject, self._time, self._state = subject, time, UNKNOWN if state is None else state
         if state is None:
-            if exact_death or censored or exact_times or known_state:
+            if exact_death or censored or exact_times or known_state or exact_entry:
                 raise DataError(
                     "exact_death, exact_times, censored and known_state describe a state column, "
                     "so they need state=."
                 )
             self._frame[UNKNOWN] = UNKNOWN
         self._exact_death = state_labels(exact_death, "exact_death")
+        self._exact_entry = state_labels(exact_entry, "exact_entry")
         self._censored = _censoring(censored)
+        self._entered, self._origin, self._unit, self._tie_gap = entered, origin, unit, tie_gap
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
         self._refuse_column_of_deaths()
         rows = self._read(origin, unit)
+        if entered is None and ENTERED in self._frame:
+            entered = ENTERED
         entries = None if entered is None else self._entries(entered, rows, unit)
-        self._frame[time] = rows.time
+        self._given_time, self._frame[time] = self._frame[time].copy(), rows.time
         rows = self._complete(rows)
         suspicions.check_order(rows, time)
         suspicions.check_spellings(rows.subjects, subject, "subjects")
+        suspicions.check_spellings(rows.labels, self._state, "states")
         rows = self._ordered(rows if tie_gap is None else self._parted(rows, tie_gap))
-        self._check_ties(rows)
-        if len(rows) == rows.first.sum():
-            raise DataError(
-                f"There are no intervals: no subject has two usable rows. Check that {subject!r} "
-                "identifies subjects, and that the data have one row for each observation."
-            )
+        if not len(rows):
+            raise DataError("There are no intervals: the data have no usable rows.")
+        self._check_ties(rows := self._with_dated_entries(rows))
         if unit is None:
             suspicions.check_serials(rows.time, time)
         self._rows = rows if entries is None else _with_entries(rows, entries, entered)
@@ -182,6 +191,18 @@ class PanelData:
         column = column_of(self._frame, name, "entered=")
         return on_time_scale(column, self._frame[self._time], rows.time, unit)
 
+    def _with_dated_entries(self, rows: Rows) -> Rows:
+        """A row is an entry unless the subject may have been in that state since an earlier one."""
+        entry = np.zeros(len(rows), dtype=bool)
+        for state in self._exact_entry:
+            vague = rows.has_state(
+                {code for code, states in self._censored.items() if state in states}
+            )
+            telling = np.maximum.accumulate(np.where(vague & ~rows.first, 0, np.arange(len(rows))))
+            inside = rows.has_state({state})
+            entry |= inside & ~rows.first & ~np.roll(inside[telling], 1)
+        return replace(rows, flags=rows.flags | entry * np.uint8(Flag.ENTRY))
+
     def _marks(self, option: bool | str | None, role: str) -> Floats:
         if option is None or isinstance(option, bool | np.bool_):
             return np.full(len(self._frame), float(bool(option)))
@@ -210,7 +231,7 @@ class PanelData:
         }
         unusable = np.logical_or.reduce(list(missing.values()))
         if unusable.any():
-            warn(dropped_message(missing, unusable), DataWarning)
+            warn(dropped_message(rows, missing, unusable, self._exact_death), DataWarning)
         columns = " or ".join(repr(name) for name, lost in missing.items() if lost.any())
         return rows.without(unusable, f"with {columns} missing")
 
@@ -245,7 +266,8 @@ class PanelData:
             ever_left = np.isin(rows.state, rows.state[left | rows.first])
             keys = (
                 ~rows.known, ~rows.exact, rows.state, rows.has_state(self._censored), ~ever_left,
-                rows.has_state(self._exact_death), rows.time, rows.subject,
+                rows.has_state(self._exact_entry), rows.has_state(self._exact_death), rows.time,
+                rows.subject,
             )  # fmt: skip
             rows = rows.take(np.lexsort(keys))
         if isinstance(self._exact_times, str):
@@ -262,7 +284,7 @@ class PanelData:
         for name in self._rising:
             values = numbers(column_of(self._frame, name, "rising="))[rows.source]
             pace = rising_pace(values, rows)
-            if name == self._time or abs(pace - 1) > 0.1:
+            if name == self._time or (abs(pace - 1) > 0.1 and not np.isnan(pace)):
                 raise DataError(
                     f"rising= is for covariates that rise one for one with {self._time!r}, and "
                     f"{name!r} is that column or rises by {pace:.3g} for each unit of it. Put it "
@@ -272,13 +294,21 @@ class PanelData:
     def _check_ties(self, rows: Rows) -> None:
         """Refuse two living states at one time. Which states absorb, only a model can confirm."""
         tied = ~changes(rows.subject, rows.time) & changes(rows.state)
-        excused = rows.has_state(self._exact_death) | rows.has_state(self._censored) | rows.exact
+        excused = (
+            rows.has_state(self._exact_death)
+            | rows.entry
+            | rows.has_state(self._censored)
+            | rows.exact
+        )
         if (tied & ~excused).any():
             raise DataError(tie_message(rows, tied & ~excused))
 
 
 def _with_entries(rows: Rows, entries: Floats, name: str | None) -> Rows:
-    entered = entries[rows.source][rows.first][np.cumsum(rows.first) - 1]
+    """A converter dates each row's own state; a user dates the first."""
+    entered = entries[rows.source]
+    if name != ENTERED:
+        entered = np.where(np.isnan(entered), rows.time, entered)[rows.first][rows.number]
     slack = 1e-9 * np.ptp(rows.time)
     if (bad := rows.first & ((entered > rows.time + slack) | np.isinf(entered))).any():
         raise DataError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
+from enum import IntFlag
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,15 @@ from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
 
 UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
-_PER_ROW = ("source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured")
+_PER_ROW = (
+    "source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured",
+    "flags",
+)  # fmt: skip
+
+
+class Flag(IntFlag):
+    ENTRY = 1  # the row is the moment of entry to its living state
+    UNWATCHED = 2  # since the row before, not even dated events would have been recorded
 
 
 @dataclass(frozen=True)
@@ -28,11 +37,15 @@ class Rows:
     subjects: tuple[Label, ...]
     labels: tuple[Label, ...]
     dropped: dict[str, int] = field(default_factory=dict)  # reason: number of rows
-    entered: Floats | None = None  # when the subject's first state was entered; NaN if at that row
+    entered: Floats | None = None  # when a first row's state was entered; NaN if not known
     # (rows, columns) of outcomes, then of their numbers of trials
     measured: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
+    flags: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))  # sums of `Flag`
+
     def __post_init__(self) -> None:
+        if len(self.flags) != len(self.time):
+            object.__setattr__(self, "flags", np.zeros(len(self.time), dtype=np.uint8))
         if not self.measured.shape[1]:
             object.__setattr__(self, "measured", np.empty((len(self.time), 0)))
 
@@ -75,9 +88,30 @@ class Rows:
         labels = self.labels if UNKNOWN in self.labels else (*self.labels, UNKNOWN)
         state = np.where(rows, labels.index(UNKNOWN), self.state)
         measured = np.where(rows[:, None], np.nan, self.measured)
-        return replace(
-            self, state=state, labels=labels, exact=self.exact & ~rows, measured=measured
-        )
+        blank = replace(self, state=state, labels=labels, exact=self.exact & ~rows)
+        return replace(blank, measured=measured, flags=np.where(rows, Flag.UNWATCHED, self.flags))
+
+    def flagged(self, flag: Flag) -> Bools:
+        return (self.flags & flag) > 0
+
+    @property
+    def entry(self) -> Bools:
+        return self.flagged(Flag.ENTRY)
+
+    def lost_with(self, unusable: Bools) -> Bools:
+        """The rows to drop, when some cannot open an interval.
+
+        Usually their neighbours are joined. But that would misplace a dated move, or the state that
+        an exactly timed row was held in, so there the subject's follow-up ends instead.
+        """
+        place = np.arange(len(self))
+        head = np.maximum.accumulate(np.where(self.first, place, 0))
+        begun = np.maximum.accumulate(np.where(unusable, -1, place)) >= head
+        needed = np.roll(self.exact, -1) & ~(self.exact & ~changes(self.state)) | self.entry
+        ends = unusable & begun & needed & ~self.last
+        latest = np.roll(np.maximum.accumulate(np.where(ends, place, -1)), 1)
+        after = ~self.first & (latest >= head)
+        return (unusable & ~ends) | after
 
     def has_state(self, labels: Container[Label]) -> Bools:
         """Whether each row's label is among these."""
@@ -96,18 +130,39 @@ def name_subjects(codes: Ints, subjects: tuple[Label, ...]) -> str:
     return f"{counted(len(found), 'subject')}: {listing(found, 5)}"
 
 
-def dropped_message(missing: dict[str, Bools], unusable: Bools) -> str:
-    """The warning for rows lost to missing values, counted by column."""
+def dropped_message(
+    rows: Rows, missing: dict[str, Bools], unusable: Bools, deaths: Container[Label]
+) -> str:
+    """The warning for rows lost to missing values, counted by column. They may be in any order."""
     counts = [f"{name!r}: {int(lost.sum())}" for name, lost in missing.items() if lost.any()]
-    return (
-        f"Dropped {counted(int(unusable.sum()), 'row')} with missing values "
-        f"({', '.join(counts)}). The rows on either side are joined into one interval. "
-        "Fill the values in to keep the rows."
+    message = (
+        f"Dropped {counted(int(unusable.sum()), 'row')} with missing values ({', '.join(counts)}). "
+        "The rows on either side are joined into one interval, or follow-up ends there if that "
+        "would misplace a dated move. Fill the values in to keep the rows."
     )
+    usable = (rows.subject >= 0) & ~np.isnan(rows.time)
+    dead = (rows.state >= 0) & rows.has_state(deaths) & ~unusable
+    ends, dies = (
+        np.full((2, len(rows.subjects) + 1), -np.inf),
+        np.zeros(len(rows.subjects) + 1, bool),
+    )
+    for end, chosen in zip(ends, (usable, usable & ~unusable), strict=True):
+        np.maximum.at(end, rows.subject[chosen], rows.time[chosen])
+    dies[rows.subject[rows.has_state(deaths) & (rows.state >= 0)]] = True
+    if dead.any() and len(
+        short := np.flatnonzero((ends[1] < ends[0]) & (ends[1] > -np.inf) & ~dies)
+    ):
+        message += (
+            f" This shortens the follow-up of survivors ({name_subjects(short, rows.subjects)}) "
+            "and "
+            "not that of the dead, so survival is biased downwards. Keep their last rows, with a "
+            "censored= code if the state is not known."
+        )
+    return message
 
 
 def rising_pace(values: Floats, rows: Rows) -> float:
-    """How fast a covariate changes within subjects, on average, for each unit of time."""
+    """How fast a covariate changes within subjects, on average, for each unit of time; or NaN."""
     change, elapsed = np.diff(values)[~rows.first[1:]], np.diff(rows.time)[~rows.first[1:]]
     known = np.isfinite(change)
-    return float(change[known].sum() / (elapsed[known].sum() or np.inf))
+    return float(change[known].sum() / (elapsed[known].sum() or np.nan))

@@ -27,7 +27,9 @@ class Spells:
     def of(cls, rows: Rows) -> "Spells":
         head = np.flatnonzero(changes(rows.subject, rows.state))
         latest = (rows.time - rows.first_stay)[head]
-        earliest = np.where((rows.first | rows.exact)[head], latest, rows.time[head - 1])
+        earliest = np.where(
+            (rows.first | rows.exact | rows.entry)[head], latest, rows.time[head - 1]
+        )
         tail = np.r_[head[1:], len(rows)] - 1
         return cls(
             rows, head, (earliest + latest) / 2, earliest, rows.time[tail + ~rows.last[tail]]
@@ -41,7 +43,7 @@ class Spells:
         """Quantiles of the stay, over the time spent with some labels; the last is the longest."""
         rows, own = self.rows, self.rows.has_state(labels)[self.head] & (self.end > self.entry)
         if not own.any():  # a state that is passed through unseen
-            return shares * np.diff(rows.time)[~rows.first[1:]].max()
+            return shares * (np.diff(rows.time)[~rows.first[1:]].max(initial=0) or 1)
         low, high = rows.first_stay[self.head][own], (self.end - self.entry)[own]
         order = np.argsort(marks := np.r_[low, high], kind="stable")
         weight = rows.weight[self.head][own]
@@ -58,4 +60,4 @@ def plausible_stays(rows: Rows, by_state: list[set[Label]]) -> Floats:
     values = np.sort(np.concatenate([spells.at_risk(own, shares) for own in by_state]))
     # Dealt out evenly, so that they follow neither time nor any covariate.
     rank = np.argsort(np.argsort(np.arange(len(rows)) * _GOLDEN % 1))
-    return values[np.round(rank * (len(values) - 1) / (len(rows) - 1)).astype(np.intp)]
+    return values[np.round(rank * (len(values) - 1) / max(len(rows) - 1, 1)).astype(np.intp)]

@@ -1,5 +1,6 @@
 """Data that can be fitted, but probably do not mean what their owner intended."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymsmgam.errors import DataWarning, listing, warn
 
 _SERIALS = (21916, 29221, 55000)  # 1960, 1980 and 2050, in a spreadsheet's count of days
 _ENOUGH_SUBJECTS = 3
+_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
 _PACES = np.array([a / b for a in DAYS_IN.values() for b in DAYS_IN.values()] + [0.1, 0.2])
 
 
@@ -46,12 +48,13 @@ def check_serials(time: Floats, name: str) -> None:
 
 
 def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
-    """Labels that differ only in case, spacing or the width of their letters."""
+    """Labels that differ only in case, spacing, leading zeros or the width of their letters."""
     groups: dict[str, list[Label]] = {}
+    if not any(isinstance(label, str) for label in labels):
+        return
     for label in labels:
-        if isinstance(label, str):
-            plain = unicodedata.normalize("NFKC", label).casefold()
-            groups.setdefault("".join(plain.replace("\u200b", "").split()), []).append(label)
+        plain = unicodedata.normalize("NFKC", str(label)).casefold().replace("\u200b", "")
+        groups.setdefault(_PADDING.sub("", "".join(plain.split())), []).append(label)
     # Genotypes such as Aa and aa differ in case alone, but then every label has the same letters.
     if what == "levels" and len(groups) == 1 and len(labels) > 2:
         return
@@ -59,7 +62,8 @@ def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
         warn(
             f"The column {name!r} has spellings that count as different {what}: "
             f"{'; '.join(alike[:4])}{' and more' * (len(alike) > 4)}. If they are the same, make "
-            "them alike, with column.str.normalize('NFKC').str.strip().str.lower() for one.",
+            "them alike, with "
+            "column.str.normalize('NFKC').str.strip().str.lower().str.lstrip('0').",
             DataWarning,
         )
 
@@ -69,7 +73,7 @@ def rises_with_time(values: Floats, rows: Rows) -> bool:
     used = rows.take(~rows.last) if (~rows.last & ~rows.first).any() else rows
     values = values[~rows.last] if used is not rows else values
     pace = rising_pace(values, used)
-    if pace <= 0 or np.abs(np.log(pace / _PACES)).min() > 0.1:
+    if not pace > 0 or np.abs(np.log(pace / _PACES)).min() > 0.1:
         return False
     head = np.flatnonzero(used.first)[np.cumsum(used.first) - 1]
     expected = pace * (used.time - used.time[head])

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints, Label
+from pymsmgam._types import Bools, Floats, Ints, Label
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.initial import InitialDistribution
 
@@ -105,6 +105,19 @@ class Component:
         """The data's rows, with its own columns."""
         return data._rows
 
+    def true_states(self, recorded: Bools, rows: Rows) -> Bools:
+        """(states, rows): where subjects may be, given the states that their rows name."""
+        return recorded
+
+    def rows_used(
+        self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
+    ) -> list[Bools]:
+        """For each of its predictors, the rows whose covariates it uses.
+
+        ``reached`` has the states that a subject may pass through before their next row.
+        """
+        return []
+
     def extend(self, specification: Specification, sample: Sample) -> Sample:
         """With any variable that it derives for the formulas."""
         return sample
@@ -151,8 +164,8 @@ class Component:
     def solver(self, specification: Specification, solver: Solver) -> Solver:
         return solver
 
-    def note_profiles(self, record: Record, profiles: Profiles, notes: Notes) -> None:
-        """Note what a prediction assumes."""
+    def note_profiles(self, record: Record, profiles: Profiles, start: float, notes: Notes) -> None:
+        """Note what a prediction assumes, where the profiles hold at ``start``."""
 
     def readings(self, matrices: Floats, predictors: Callable[[], Floats]) -> Floats:
         """(true states, recorded states, rows): how the state column reads."""

@@ -100,7 +100,7 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
     rows, pairs = sample.rows, [specification.transitions[k][0] for k in edges]
     made = np.array([[(a, b) in pairs for b in rows.labels] for a in rows.labels])
     closing = np.flatnonzero(made[np.roll(rows.state, 1), rows.state] & ~rows.first)
-    timed = (rows.exact | rows.has_state(sample.exact_death))[closing]
+    timed = (rows.exact | sample.dated)[closing]
     end = rows.time[closing]
     time = np.where(timed, end, (rows.time[closing - 1] + end) / 2)
     columns = sample.at(closing - 1, time)

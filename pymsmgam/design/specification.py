@@ -181,10 +181,10 @@ class Specification:
     def n_rates(self) -> int:
         return len(self.transitions)
 
-    def variables(self, emitted: bool = False) -> list[str]:
-        """The names used by the formulas of the rates, or else by all the others."""
-        blocks = [b for b in self.blocks if (b.predictors[0] >= self.n_rates) == emitted]
-        return list(dict.fromkeys(name for b in blocks for name in b.formula.variables))
+    @cached_property
+    def variables(self) -> list[str]:
+        """The names that the formulas use."""
+        return list(dict.fromkeys(name for b in self.blocks for name in b.formula.variables))
 
     def name(self, pair: Pair) -> str:
         """A transition's label in tables, such as "1-2"."""
@@ -228,7 +228,7 @@ class Specification:
             raise ModelError(f"The states {listing(self.states)} mix numbers with the same text.")
         for component in self.components:
             component.check(self)
-        used = {*self.variables(), *self.variables(emitted=True)}
+        used = self.variables
         for name, _ in self.knots:
             if name not in used and "(" not in name:
                 raise ModelError(f"knots names {name!r}, but the formulas use {listing(used)}.")

@@ -1,10 +1,16 @@
 """Nonparametric state probabilities for exactly timed data, beside those of the fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats, Ints, Times
+from pymsmgam.data.columns import coded, column_of
+from pymsmgam.data.panel import PanelData
 from pymsmgam.data.spells import Spells
+from pymsmgam.diagnostics.jackknife import Exposures, standard_errors
 from pymsmgam.diagnostics.survival import weight_before
 from pymsmgam.errors import DataError
 from pymsmgam.likelihood.grid import Pieces
@@ -19,7 +25,30 @@ _CELLS = 60  # of equal length, and as many with equal numbers of moves
 _INTERVALS_AT_ONCE = 5000
 
 
-def aalen_johansen(context: Context, start: float | None) -> pd.DataFrame:
+def by_group(context: Context, data: PanelData, by: str | None, *options: Any) -> pd.DataFrame:
+    if by is None:
+        return aalen_johansen(context, *options)
+    rows, tables = context.sample.rows, []
+    codes, labels = coded(column_of(data._frame, by, "by=").iloc[rows.source])
+    codes = pd.Series(codes).where(codes >= 0).groupby(rows.number)
+    if (mixed := (codes.transform("nunique") != 1).to_numpy()).any():
+        raise DataError(
+            f"The column {by!r} must put each subject in one group, but is missing or changes for "
+            f"{rows.named(mixed)}."
+        )
+    for code, label in enumerate(labels):
+        group = Context(
+            context.record, context.sample.take((codes.transform("max") == code).to_numpy())
+        )
+        tables.append(table := aalen_johansen(group, *options))
+        table[f"by_{by}" if by in table else by] = label
+    return pd.concat(tables, ignore_index=True)
+
+
+def aalen_johansen(
+    context: Context, start: float | None, wanted: Times | None, level: float
+) -> pd.DataFrame:
+    """The product of I + dA over the times of moves (Aalen and Johansen, 1978)."""
     rows, graph = context.sample.rows, context.record.design.specification.graph
     state = _states(context)
     opening = np.flatnonzero(~rows.last)
@@ -28,15 +57,22 @@ def aalen_johansen(context: Context, start: float | None) -> pd.DataFrame:
     begin = np.where(begin == end, np.nextafter(begin, -np.inf), begin)  # at risk for an instant
     origin = rows.time.min() if start is None else checked_times([start], "start")[0]
     moved = (held != entered) & (end > origin if start is not None else True)
-    if not moved.any():
+    if end.max() <= origin or not (moved.any() or wanted is not None):
         raise DataError(f"No move was seen after {origin:g}, so there is nothing to estimate.")
+    marks, shares = (
+        end[moved] if moved.any() else end[[end.argmax()]],
+        np.linspace(0, 1, _CELLS + 1),
+    )
     cells = np.unique(
         np.r_[
-            np.linspace(origin, end.max(), _CELLS + 1),
-            np.quantile(end[moved], np.linspace(0, 1, _CELLS + 1), method="lower"),
+            np.linspace(origin, end.max(), _CELLS + 1), np.quantile(marks, shares, method="lower")
         ]
     )
-    times = np.union1d(end[moved], cells)
+    times = shown = np.union1d(end[moved], cells)
+    if wanted is not None:
+        if ((shown := np.unique(checked_times(wanted, "times"))) < origin).any():
+            raise DataError(f"times must be {origin:g} or later, where the estimate starts.")
+        times = np.union1d(times, shown)
     at_risk = np.transpose(
         [
             weight_before(begin[in_state], weight[in_state], times)
@@ -54,23 +90,46 @@ def aalen_johansen(context: Context, start: float | None) -> pd.DataFrame:
     # As in R's survfit: the shares at entry if all enter at once, or else at the first move.
     entries = rows.weight[rows.first] @ np.eye(graph.n_states)[state[rows.first]]
     together = np.ptp(rows.time[rows.first]) == 0 or np.count_nonzero(entries) == 1
-    first = np.searchsorted(times, end[moved].min())
-    initial = entries if together and start is None else at_risk[first]
+    first = np.searchsorted(times, marks.min())
+    at_entry = together and start is None
+    initial = entries if at_entry else at_risk[first]
     rates = _mean_rates(context, opening[end > origin], state, cells)
-    rates = rates[:, np.maximum(np.searchsorted(cells, times) - 1, 0)]
+    rates = rates[:, np.clip(np.searchsorted(cells, times) - 1, 0, len(cells) - 2)]
     # A state in which no one is at risk keeps its share, in both estimates.
     rates = np.maximum(rates * (at_risk.T > 1e-9)[graph.source], 1e-300)
     fitted = propagator(graph, rates, np.diff(times, prepend=origin)).matrices()
     states = pd.Index(context.record.design.specification.states)
-    return pd.DataFrame(
+    estimate, index = _product(initial, moves), np.searchsorted(times, shown)
+    spans = np.searchsorted(times, [begin, end], side="right")
+    counted = rows.first[opening] if at_entry else (spans[0] <= first) & (first < spans[1])
+    spells = Exposures(
+        rows.number[opening],
+        weight,
+        held,
+        np.where(moved, entered, held),
+        spans[0],
+        spans[1],
+        counted,
+    )
+    errors = standard_errors(spells, initial, estimate, moves, at_risk, index)
+    with np.errstate(all="ignore"):
+        factor = np.exp(special.ndtri((1 + level) / 2) * np.nan_to_num(errors / estimate[index]))
+    columns = {
+        "at_risk": at_risk[index].round(9),
+        "aalen_johansen": estimate[index],
+        "fitted": _product(initial, np.moveaxis(fitted, 2, 0))[index],
+        "lower": estimate[index] / factor,
+        "upper": np.minimum(estimate[index] * factor, 1),
+    }
+    table = pd.DataFrame(
         {
-            "time": np.repeat(times, len(states)),
-            "state": states[np.tile(np.arange(len(states)), len(times))],
-            "at_risk": at_risk.round(9).ravel(),
-            "aalen_johansen": _product(initial, moves),
-            "fitted": _product(initial, np.moveaxis(fitted, 2, 0)),
+            "time": shown.repeat(len(states)),
+            "state": states[np.tile(np.arange(len(states)), len(shown))],
         }
     )
+    table = table.assign(**{name: values.ravel() for name, values in columns.items()})
+    table.loc[table["time"] > end.max(), list(columns)[1:]] = np.nan
+    return table
 
 
 def _states(context: Context) -> Ints:
@@ -90,7 +149,7 @@ def _product(initial: Floats, matrices: Floats) -> Floats:
     shares, current = np.empty(matrices.shape[:2]), initial / initial.sum()
     for step, matrix in enumerate(matrices):
         current = shares[step] = current @ matrix
-    return shares.ravel()
+    return shares
 
 
 def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:

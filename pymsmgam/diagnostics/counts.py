@@ -66,6 +66,11 @@ def check_counts(
             "Moves between the states behind outcomes are not seen, so they cannot be counted. "
             "Check this fit with pseudo_residuals and kaplan_meier."
         )
+    if context.sample.exact_entry:
+        raise ModelError(
+            "A dated entry sets the time of its own row, so counts by visit cannot test this fit. "
+            "Check it with prevalence and kaplan_meier."
+        )
     context.at_optimum()
     generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)

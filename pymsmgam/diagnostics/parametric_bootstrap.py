@@ -1,6 +1,7 @@
 """A simulated copy of the data: the same subjects, covariates and visits, with new outcomes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.data.sample import Sample
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.numerics.paths import SegmentRates
-from pymsmgam.prediction.batch import exp_rates
+from pymsmgam.prediction.batch import at_estimate, exp_rates
 from pymsmgam.prediction.cohorts import Simulated
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
@@ -32,7 +33,8 @@ def simulated_sample(
     recorded = follow(design.specification, rates, schedule, legs, start, deaths, rng, stay)
     row = source[recorded.row]
     columns, known = sample.at(row, recorded.time), rows.known[row] & recorded.planned
-    reading = Simulated.of(context.record, recorded.state, columns, Notes(), rng).reading
+    predictors = partial(at_estimate, context.record, columns=columns, notes=Notes())
+    reading = Simulated.of(context.record, recorded.state, columns, predictors, rng).reading
     state = np.where(known, recorded.state, reading)
     # A row that was censored is censored again, if its code covers the new state.
     for code, members in sample.censored.items():

@@ -12,6 +12,7 @@ from pymsmgam._types import Bools, Floats
 from pymsmgam.inference import algebra
 from pymsmgam.inference.arrow import ArrowFactor
 from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.posterior import LevelCovariance
 from pymsmgam.inference.profile import Profile, Variances
 from pymsmgam.inference.protocol import Point
@@ -57,7 +58,9 @@ class BlockProfile(Profile):
         self._steadied = hessian.recent(whole, point, self._penalty)
         by_outer = (prior + point.outer).eliminated()
         by_observed = (observed + prior).eliminated() or (self._steadied + prior).eliminated()
-        self._levels = levels = by_observed if information == "observed" else by_outer
+        whole_corner = by_observed.schur + self._penalty.corner + ridge(whole).corner
+        usable = information == "observed" and algebra.cholesky(whole_corner) is not None
+        self._levels = levels = by_observed if usable else by_outer
         (phi, _), (score, _) = coordinates.split(point.phi), coordinates.split(point.score)
         super().__init__(
             cast(Any, _Profiled(whole, point.phi, levels.response, by_observed.schur)),

@@ -17,6 +17,7 @@ from pymsmgam.inference.significance import variance_test
 from pymsmgam.inference.sp_uncertainty import QuadraticModel
 
 _OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
+_WEAK, _FAR_LARGER = 3.0, 25.0  # a standard error by M that is checked, and H over M that mends it
 _NORMAL_LIMIT = 1.96
 
 
@@ -43,8 +44,9 @@ class Inverses:
         coordinates = likelihood.coordinates
         self.penalty = coordinates.penalties.total(sp)
         self.prior = self.penalty + ridge(likelihood)
-        self.outer = algebra.inverse_root(algebra.firm_cholesky(point.outer + self.prior))
-        variances, vectors = np.linalg.eigh(self.outer.T @ coordinates.metric @ self.outer)
+        variances, vectors = self._invert(point.outer)
+        if (weak := variances * likelihood.unit > _WEAK**2).any():
+            variances, vectors = self._invert(self._repaired(self.outer @ vectors[:, weak]))
         large = variances * likelihood.unit > _OPEN**2
         # Directions of unit length in the metric, and the projection that removes them.
         self.open = self.outer @ vectors[:, large] / np.sqrt(variances[large])
@@ -54,7 +56,30 @@ class Inverses:
     @cached_property
     def information(self) -> Floats:
         """H. Along an open direction, differences would give only noise."""
-        return self.identified.T @ self._likelihood.information(self._point.phi) @ self.identified
+        return self.identified.T @ self._measured @ self.identified
+
+    @cached_property
+    def _measured(self) -> Floats:
+        return self._likelihood.information(self._point.phi)
+
+    def _invert(self, outer: Floats) -> tuple[Floats, Floats]:
+        """Set ``outer``, and give the variances of the log rates along its principal directions."""
+        self.outer = algebra.inverse_root(algebra.firm_cholesky(outer + self.prior))
+        variances, vectors = np.linalg.eigh(
+            self.outer.T @ self._likelihood.coordinates.metric @ self.outer
+        )
+        return variances, vectors
+
+    def _repaired(self, weak: Floats) -> Floats:
+        """M, with H in its place along those ``weak`` directions where that is far larger.
+
+        Scores sum to zero at the estimate, so M is singular if one subject alone carries a rate.
+        """
+        if not np.isfinite(self._measured).all():
+            return self._point.outer
+        ratios, vectors = np.linalg.eigh(weak.T @ (self._measured + self.prior) @ weak)
+        dual = (self._point.outer + self.prior) @ weak @ vectors
+        return self._point.outer + (dual * np.where(ratios > _FAR_LARGER, ratios - 1, 0)) @ dual.T
 
     @cached_property
     def observed(self) -> Floats:

@@ -9,7 +9,7 @@ from pymsmgam.inference.protocol import Likelihood, Point
 _OUT_OF_REACH = 1e10  # for a variance so large that the quadratic model has no maximum
 
 
-def ridge(likelihood: Likelihood) -> Floats:
+def ridge(likelihood: Likelihood) -> Curvature:
     """Keeps M + S invertible where an effect is not identified."""
     return 1e-7 * likelihood.unit * likelihood.coordinates.metric
 

@@ -33,6 +33,8 @@ def _from_version_2(content: dict[str, Any]) -> None:
     if resampling := content.get("resampling"):
         posterior |= resampling | {"kind": "bootstrap", "replicates": resampling["theta"]}
     content["posterior"] = posterior | {"levels": content.get("levels")}
+    timed = content["totals"]["exact_rows"] == content["totals"]["intervals"]
+    content["totals"]["scheme"] = {"exact_times": True} if timed else {}
     stays = content.get("longest_stays")
     content["learnt"] = {} if stays is None else {"longest_stays": stays}
 

@@ -36,7 +36,7 @@ _SCHEMA: dict[type, str] = {
     "random_sd learnt",
     Settings: "sp criterion information method max_iter cuts cluster continuous preset starts",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
-    "censored dropped moves fingerprint rising ageing",
+    "censored dropped moves fingerprint rising ageing scheme",
     Search: "converged gradient steps smoothing rounds error optima",
     Posterior: "cov root",
     Bootstrap: "cov root replicates failures unidentified",

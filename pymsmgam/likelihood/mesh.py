@@ -35,7 +35,7 @@ class Mesh:
         start, end = time[timeline.opening_row], time[timeline.closing_row]
         moves = np.r_[time.min(), end[observations.start != observations.end], time.max()]
         marks = np.unique(np.quantile(moves, np.linspace(0, 1, 21)))
-        pace = np.searchsorted(np.sort(moves), marks) / len(moves) + marks / np.ptp(marks)
+        pace = np.searchsorted(np.sort(moves), marks) / len(moves) + marks / (np.ptp(marks) or 1)
         low, high = np.interp(start, marks, pace), np.interp(end, marks, pace)
         inner = np.maximum(np.ceil((high - low) * _FIRST_STEPS / 2).astype(np.intp) - 1, 0)
         owner = np.repeat(np.arange(len(observations)), inner)
@@ -76,7 +76,7 @@ class Mesh:
         """The count of each interval's pieces, and the first piece of each step."""
         kind = timeline.observations.kind
         steps = np.bincount(self.interval, minlength=len(timeline.observations))
-        closing = (kind == Kind.DEATH) | (kind == Kind.EXACT) | (steps == 0)
+        closing = (kind == Kind.DATED) | (kind == Kind.EXACT) | (steps == 0)
         before = np.cumsum(closing) - closing
         return 2 * steps + closing, 2 * np.arange(len(self.left)) + before[self.interval]
 

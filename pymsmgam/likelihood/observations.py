@@ -8,17 +8,18 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.initial import InitialDistribution
+from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.numerics.graph import Graph
 
-_PER_INTERVAL = ("subject", "weight", "start", "end", "kind", "misread", "pieces")
+_PER_INTERVAL = ("subject", "weight", "start", "end", "kind", "misread", "watched", "pieces")
 
 
 class Kind(IntEnum):
     """How the row that ends an interval was observed."""
 
     VISIT = 0  # any path may have led here
-    DEATH = 1  # any path, then a jump at this very time
+    DATED = 1  # any path, then a jump at this very time
     EXACT = 2  # no move until this time, when there may be a jump
     OPENING = 3  # a first row that is modelled, or stands alone: an interval of no length
 
@@ -31,7 +32,7 @@ class Observations:
     off as the halves of fourth-order steps, and an odd last one has no length.
     """
 
-    graph: Graph
+    channels: Channels
     initial: InitialDistribution  # of the states at the start of an opening interval
 
     emission: Joint  # of the row that ends each interval; the state column comes first
@@ -42,6 +43,7 @@ class Observations:
     end: Ints  # label of the row that ends the interval
     kind: Ints
     misread: Bools  # that row may name a state other than the true one
+    watched: Bools  # the channels that are recorded would have been
     pieces: Ints  # how many
     length: Floats  # of each piece
     time: Floats  # at which its log rates are given
@@ -49,6 +51,10 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.subject)
+
+    @property
+    def graph(self) -> Graph:
+        return self.channels.graph
 
     def take(self, index: Ints) -> "Observations":
         """Some intervals, which must make whole runs between known states."""

@@ -75,7 +75,7 @@ def crude_rates(observations: Observations) -> Floats:
         at_risk[living] += times[code] / max(len(living), 1)
     # Half a move in one typical interval keeps an unseen transition away from zero.
     typical = observations.weight.mean()
-    spare = times.sum() / counts.sum() * typical
+    spare = (times.sum() or 1) / counts.sum() * typical
     return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
 
 

@@ -10,7 +10,7 @@ def impossible(observations: Observations) -> Bools:
     """The first interval of each run whose closing row has probability zero at any rates."""
     graph = observations.graph
     same = np.eye(graph.n_states)
-    closing = {Kind.DEATH: 1.0 * graph.adjacent, Kind.EXACT: same + graph.adjacent}
+    closing = {Kind.DATED: 1.0 * graph.adjacent, Kind.EXACT: same + graph.adjacent}
     free = (observations.kind < Kind.EXACT) & (
         np.add.reduceat(observations.length, observations.first_piece) > 0
     )
@@ -21,7 +21,9 @@ def impossible(observations: Observations) -> Bools:
     failing = np.zeros(len(observations), dtype=bool)
     for step in runs.steps:
         index, before = runs.members[step], current[:, width(step)]
-        current = np.where(free[index], graph.reach.T @ before, before)
+        unseen = observations.channels.unseen.reach.T @ before
+        reached = np.where(observations.watched[index], unseen, graph.reach.T @ before)
+        current = np.where(free[index], reached, before)
         for kind, jump in closing.items():
             alike = observations.kind[index] == kind
             current[:, alike] = jump.T @ current[:, alike]

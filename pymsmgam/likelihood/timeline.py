@@ -1,58 +1,21 @@
 """A model's view of the data: its intervals, checked against its graph."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.data.columns import Variable
-from pymsmgam.data.panel import PanelData
-from pymsmgam.data.rows import UNKNOWN
-from pymsmgam.data.sample import Sample, select
-from pymsmgam.design.design import R_CONSTANTS
+from pymsmgam.data.rows import Flag
+from pymsmgam.data.sample import Sample
 from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import DataError, counted, listing
+from pymsmgam.errors import DataError, counted
+from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint, RecordedState
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.likelihood.observations import Kind, Observations
+from pymsmgam.likelihood.sampling import label_sets
 from pymsmgam.likelihood.support import impossible
-
-
-def sample_for(
-    specification: Specification,
-    data: PanelData,
-    trained: Mapping[str, Variable] | None = None,
-    warned: bool = False,
-    lone_rows: bool = True,
-) -> Sample:
-    """The rows of the data that this model uses. A lone row informs an estimated start."""
-    if data._state == UNKNOWN and not specification.measured:
-        raise DataError("With state=None nothing is observed, unless the model has outcomes=.")
-    data = data._among(specification.states)
-    _check_labels(specification, data)
-    for component in specification.components:
-        data._rows = component.read(data, warned)
-    if (stay := specification.duration) is None and "stay" in set(specification.variables()) - set(
-        data._frame.columns
-    ):
-        raise DataError(
-            "A formula uses 'stay', which is not a column of the data. For the time since a state "
-            "was entered, pass duration='stay' to Model."
-        )
-    known = data._frame.columns if trained is None else trained
-    for_rates, for_emissions = (
-        [
-            n
-            for n in specification.variables(emitted)
-            if n != stay and (n in known or n not in R_CONSTANTS)
-        ]
-        for emitted in (False, True)
-    )
-    lone_rows &= specification.initial.count > 0 or bool(specification.measured)
-    sample = select(data, specification.final, for_rates, for_emissions, trained, warned, lone_rows)
-    return specification.extended(sample)
 
 
 @dataclass(frozen=True)
@@ -70,16 +33,13 @@ class Timeline:
         rows = sample.rows
         closing = np.flatnonzero(~rows.first | rows.last | specification.hidden)
         opening = closing - ~rows.first[closing]
-        kind = np.where(rows.exact, Kind.EXACT, rows.has_state(sample.exact_death) * Kind.DEATH)
+        kind = np.where(rows.exact, Kind.EXACT, sample.dated * Kind.DATED)
         kind[rows.first] = Kind.OPENING
-        meanings = [sample.censored.get(label, (label,)) for label in rows.labels]
-        sets = np.array(
-            [[state in meant for meant in meanings] for state in specification.states], float
-        )
-
+        sets, graph = label_sets(specification, sample.censored, rows.labels), specification.graph
+        recorded = np.array([state in sample.exact_entry for state in specification.states])
         pieces = Pieces.of(rows.time[opening], rows.time[closing], cuts)
         observations = Observations(
-            graph=specification.graph,
+            channels=Channels(graph, recorded[graph.target]),
             initial=InitialDistribution(np.ones(len(sets)), ()),  # conditional on first rows
             emission=Joint((RecordedState(sets, rows.state[closing]),)),
             sets=sets,
@@ -89,6 +49,7 @@ class Timeline:
             end=rows.state[closing],
             kind=kind[closing],
             misread=np.zeros(len(closing), dtype=bool),
+            watched=~rows.flagged(Flag.UNWATCHED)[closing],
             pieces=pieces.counts,
             length=pieces.end - pieces.start,
             time=pieces.time,
@@ -142,6 +103,8 @@ class Timeline:
         remedies = ["add the transition", "correct those rows"]
         if (observations.kind[bad] == Kind.EXACT).any():
             remedies.append("mark rows that are only visits as False in an exact_times column")
+        if self.sample.exact_entry:
+            remedies.append("give every entry to a state of exact_entry= its own row")
         added = [c.when_impossible for c in specification.components if c.when_impossible]
         remedies += added or ["allow for misread states with misclassification="]
         raise DataError(
@@ -149,33 +112,3 @@ class Timeline:
             + "\n".join(lines)
             + f"\nEither {'; or '.join(remedies)}."
         )
-
-
-def _check_labels(specification: Specification, data: PanelData) -> None:
-    states, rows, censored = specification.states, data._rows, data._censored
-    valid = f"The model's states are {listing(states, 50)}."
-    for code, members in censored.items():
-        if code in states:
-            raise DataError(f"The censoring code {code!r} is also a state. Use another code.")
-        if unknown := [state for state in members if state not in states]:
-            raise DataError(f"censored lists {listing(unknown)}, which is not a state. {valid}")
-    strange = ~rows.has_state({*states, *censored}) & (rows.weight > 0)
-    if strange.any():
-        labels = [rows.labels[code] for code in np.unique(rows.state[strange])]
-        retyped = set(map(str, labels)) & set(map(str, states))
-        remedy = (
-            "One side has numbers where the other has text: write them alike."
-            if retyped
-            else "Add its transitions, recode those rows, or declare the code in censored=."
-        )
-        raise DataError(
-            f"The column {data._state!r} has the state {listing(labels)}, which the model does not "
-            f"have, for {rows.named(strange)}. {valid} {remedy}"
-        )
-    for label in data._exact_death:
-        if not set(censored.get(label, (label,))) <= set(specification.final):
-            raise DataError(
-                f"exact_death names {label!r}, but it must be an absorbing state that is never "
-                f"misclassified. The model's are: {listing(specification.final)}. For exactly "
-                "timed moves between living states, use exact_times=."
-            )

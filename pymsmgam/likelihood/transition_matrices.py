@@ -7,7 +7,6 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.likelihood.predictors import Predictors
-from pymsmgam.numerics.exponential import propagator
 from pymsmgam.numerics.graph import multiply, pull, push
 from pymsmgam.numerics.magnus import HalfSteps
 from pymsmgam.numerics.propagator import Propagator
@@ -21,7 +20,7 @@ class Intervals:
     def __init__(
         self, observations: Observations, rates: Predictors, index: Ints, method: str
     ) -> None:
-        self.graph, self.method = observations.graph, method
+        self.graph, self.channels, self.method = observations.graph, observations.channels, method
         counts, kind = observations.pieces[index], observations.kind[index]
         self.runs = Runs.of(observations.first_piece[index], counts)
         self.whole = len(self.runs.steps) == 1  # every interval is one piece
@@ -32,8 +31,10 @@ class Intervals:
         self.last = np.array([step.start for step in self.runs.steps])[counts - 1] + self.rank
         stay = np.isin(kind, (Kind.EXACT, Kind.OPENING))[self.runs.order]
         self.stay = np.concatenate([stay[width(step)] for step in self.runs.steps])
-        self.may_remain = (kind != Kind.DEATH).astype(float)
-        self.may_jump = np.isin(kind, (Kind.DEATH, Kind.EXACT)).astype(float)
+        watched = observations.watched[index][self.runs.order]
+        self.watched = np.concatenate([watched[width(step)] for step in self.runs.steps])
+        self.may_remain = (kind != Kind.DATED).astype(float)
+        self.may_jump = np.isin(kind, (Kind.DATED, Kind.EXACT)).astype(float)
         # The pieces that are the two halves of each fourth-order step.
         seconds = self.runs.steps[1::2] if observations.magnus else []
         halves = [
@@ -84,7 +85,7 @@ class TransitionMatrices:
     @cached_property
     def _pieces(self) -> Propagator:
         of = self._of
-        return propagator(of.graph, self.rates, of.length, of.method, of.stay)
+        return of.channels.propagator(self.rates, of.length, of.method, of.stay, of.watched)
 
     @cached_property
     def piece_matrices(self) -> Floats:

@@ -17,7 +17,8 @@ from pymsmgam.errors import require_choice
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.estimate import MOST_STEPS, estimate
 from pymsmgam.likelihood.chunks import default_threads
-from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
 from pymsmgam.numerics.exponential import METHODS
 from pymsmgam.record.cautions import caution

@@ -1,7 +1,7 @@
 """Simulating a new cohort from a fit."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ from pymsmgam._types import Floats, Ints, Label, Seed, Shares, Visits
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import DataError
-from pymsmgam.prediction.batch import at_estimate, exp_rates
+from pymsmgam.prediction.batch import checked_matrices, exp_rates
+from pymsmgam.prediction.new_groups import NewGroup
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import At, Population, Profiles
 from pymsmgam.record.contents import Record
@@ -40,12 +41,12 @@ class Simulated:
         record: Record,
         state: Ints,
         columns: dict[str, Floats],
-        notes: Notes,
+        predictors: Callable[[range], Floats],
         rng: np.random.Generator,
     ) -> "Simulated":
         rows = cls(record, state, state, columns, rng)
         for component, which in record.design.specification.each.items():
-            component.draw_rows(rows, partial(at_estimate, record, which, columns, notes))
+            component.draw_rows(rows, partial(predictors, which))
         return rows
 
     def show_truth(self) -> None:
@@ -61,6 +62,7 @@ def simulate(
     initial: Shares | Sequence[Label],
     exact_times: bool,
     rng: Seed,
+    group: NewGroup,
 ) -> pd.DataFrame:
     design, totals, notes = record.design, record.totals, Notes()
     specification, generator = design.specification, random_generator(rng)
@@ -70,7 +72,9 @@ def simulate(
     counts = [name for c in specification.components for name in c.needed_to_simulate]
     variables = {name: Variable(name, "number") for name in counts} | design.variables
     needed = list(dict.fromkeys([*needed, *counts]))
-    profiles = Profiles.of(replace(design, variables=variables), covariates, needed, "covariates")
+    profiles = Profiles.of(
+        replace(design, variables=variables), covariates, needed, "covariates", group.stand_ins
+    )
     profiles.note_held(totals.ageing, notes)
     schedule = Schedule.of(
         visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times
@@ -78,28 +82,41 @@ def simulate(
     count = int(schedule.subject[-1]) + 1
     profiles = profiles.take(np.arange(count) % profiles.count)
 
+    coefficients, effects = group.for_subjects(count, generator)
+
+    def predictors(columns: dict[str, Floats], who: Ints, which: range) -> Floats:
+        matrices = checked_matrices(design, design.bases_of(which), columns, notes)
+        values = design.predict(which, matrices, coefficients, len(who))
+        return np.einsum("knd,dn->kn", values, effects[:, who])
+
     def rates(time: Floats, who: Ints, _state: Ints, stay: Floats) -> Floats:
-        columns = profiles.columns(time, who) | {design.stay: stay}
-        return exp_rates(at_estimate(record, design.rates, columns, notes))
+        return exp_rates(
+            predictors(profiles.columns(time, who) | {design.stay: stay}, who, design.rates)
+        )
 
     if initial is None:
         first = profiles.columns(schedule.time[schedule.first], np.arange(count))
-        logits = at_estimate(record, design.initial, first, notes)
+        logits = predictors(first, np.arange(count), design.initial)
         start = draw(specification.initial.probabilities(logits), generator)
     else:
         start = starting_states(specification, initial, count, generator)
-    deaths = [state for state in totals.exact_death if state in specification.states]
+    dated = [
+        *(s for s in totals.exact_death if s in specification.states),
+        *totals.scheme.get("exact_entry", ()),
+    ]
     legs, stay = Legs.whole(schedule), profiles.values.get(design.stay)
-    recorded = follow(specification, rates, schedule, legs, start, deaths, generator, stay)
+    recorded = follow(specification, rates, schedule, legs, start, dated, generator, stay)
     columns = profiles.columns(recorded.time, recorded.subject)
-    rows = Simulated.of(record, recorded.state, columns, notes, generator)
+    rows = Simulated.of(
+        record, recorded.state, columns, partial(predictors, columns, recorded.subject), generator
+    )
     result = {totals.subject: recorded.subject + 1, design.time: recorded.time}
     result[totals.state] = _recorded_as(record)[rows.reading]
     result |= rows.added
     if UNKNOWN in dict(totals.censored):
         del result[totals.state]
     notes.give()
-    shown = [name for name in needed if name not in result and name != design.stay]
+    shown = [name for name in needed if name not in {*result, *group.stand_ins, design.stay}]
     return pd.DataFrame(result | {name: variables[name].labels(columns[name]) for name in shown})
 
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.panel import PanelData, checked_panel
-from pymsmgam.data.sample import LONE, Sample
+from pymsmgam.data.sample import Sample
+from pymsmgam.data.scheme import read_as
+from pymsmgam.data.selection import LONE, Lone
 from pymsmgam.errors import DataError
 from pymsmgam.inference.protocol import Likelihood, Point
 from pymsmgam.likelihood.continuous import tolerance
-from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
@@ -26,16 +29,15 @@ class Context:
     sample: Sample
 
     @classmethod
-    def of(cls, record: Record, data: PanelData, warned: bool) -> "Context":
-        design = record.design
-        if checked_panel(data)._time != design.time:
-            raise DataError(
-                f"The fit's time column is {design.time!r}. Rename {data._time!r} to it."
-            )
-        lone_rows = LONE not in dict(record.totals.dropped)  # as a fit of version 1 may have
-        return cls(
-            record, sample_for(design.specification, data, design.variables, warned, lone_rows)
-        )
+    def of(cls, record: Record, data: PanelData, warned: bool, everyone: bool = False) -> "Context":
+        """``everyone`` keeps the subjects who have a single row."""
+        specification = record.design.specification
+        lone: Lone | None = (
+            "none" if LONE in dict(record.totals.dropped) else None
+        )  # as in version 1
+        if everyone:
+            lone = "living" if specification.hidden else "all"
+        return cls(record, sample_for(specification, data, record.design.variables, warned, lone))
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -50,6 +52,15 @@ class Context:
     def predicted(self) -> tuple[Floats, Floats]:
         likelihood, gamma = self.likelihood.given(self.record.theta)
         return likelihood.predicted(gamma)
+
+    def logliks(self) -> Floats:
+        """Of each subject, without their weight."""
+        likelihood, gamma = self.likelihood.given(self.record.theta)
+        observations = likelihood.observations
+        return (
+            np.bincount(observations.subject, likelihood.by_interval(gamma))
+            / observations.subject_weight
+        )
 
     def at_optimum(self) -> tuple[Likelihood, Point]:
         """The fit's own likelihood at its estimate. Refuses any other data."""
@@ -92,3 +103,17 @@ class Context:
             logits = at_estimate(self.record, design.initial, first, Notes())
             probabilities = observations.initial.probabilities(logits)
         return probabilities / probabilities.sum(axis=0)
+
+
+def as_fitted(record: Record, data: PanelData) -> PanelData:
+    """New data, read with the fit's own scheme."""
+    design, totals, settings = record.design, record.totals, record.settings
+    if checked_panel(data)._time != design.time:
+        raise DataError(f"The fit's time column is {design.time!r}. Rename {data._time!r} to it.")
+    labels = {
+        "exact_death": totals.exact_death,
+        "censored": dict(totals.censored),
+        "rising": totals.rising,
+    }
+    frozen = not settings.continuous and settings.cuts is None
+    return read_as(data, totals.scheme | labels, () if frozen else design.variables)

@@ -14,7 +14,7 @@ from pymsmgam._types import Bools, Floats, Ints, Times
 from pymsmgam.data.columns import changes, distinct_rows
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
-from pymsmgam.errors import DataError
+from pymsmgam.errors import DataError, DataWarning
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
@@ -25,11 +25,12 @@ _TOLERANCE = 1e-4  # change from halving the mesh; the error left is a sixteenth
 _ROWS_AT_ONCE = 20_000
 
 
-def forecast(context: Context, ahead: Times) -> pd.DataFrame:
-    record, rows, notes = context.record, context.sample.rows, Notes()
+def forecast(context: Context, ahead: Times, notes: Notes) -> pd.DataFrame:
+    record, rows = context.record, context.sample.rows
     specification, ahead = record.design.specification, checked_times(ahead, "ahead")
     if (ahead < 0).any():
         raise DataError("ahead counts from each subject's last row, so it cannot be negative.")
+    _require_own_values(context, rows.last & ~rows.has_state(specification.final))
     last = np.flatnonzero(rows.last).repeat(len(ahead))
     time = rows.time[last] + np.resize(ahead, len(last))
     probabilities = _at(record, context.sample, np.ones(len(rows), bool), rows.number[last], time)
@@ -44,7 +45,8 @@ def forecast(context: Context, ahead: Times) -> pd.DataFrame:
             predictors = partial(at_estimate, record, which, columns, notes)
             for name, values in component.forecast(probabilities[:, living], predictors).items():
                 table.loc[living, name] = values
-    notes.give()
+                for covariate in record.design.covariates(which):
+                    table.loc[context.sample.lacking(covariate)[last], name] = np.nan
     return table
 
 
@@ -54,6 +56,15 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     Outside that span they stay at the starting ones. Of the later rows only the covariates count.
     """
     design, sample, rows = context.record.design, context.sample, context.sample.rows
+    for name in design.covariates(design.rates):
+        if (lacking := sample.lacking(name)).any():
+            notes.add(
+                name,
+                f"The column {name!r} is never given for {rows.named(lacking)}. The fit did not "
+                "need "
+                "it there, but their expected states do, so another subject's value stands in.",
+                DataWarning,
+            )
     columns = [
         values for name, values in sample.columns.items() if name not in (design.time, design.stay)
     ]
@@ -100,3 +111,25 @@ def _at(record: Record, sample: Sample, shown: Bools, subject: Ints, time: Float
     for some in (needed & (batch == value) for value in np.unique(batch[needed])):
         probabilities[:, some] = Context(record, extended.take(some)).decoded(_TOLERANCE)[0]
     return probabilities[:, np.searchsorted(keys, wanted, side="right") - 1]
+
+
+def _require_own_values(context: Context, living: Bools) -> None:
+    """A value that the likelihood never needed may matter to the future."""
+    design, sample = context.record.design, context.sample
+    graph, states = (
+        design.specification.graph,
+        context.timeline.observations.sets[:, sample.rows.state] > 0,
+    )
+    for component in design.specification.components:
+        states = component.true_states(states, sample.rows)
+    for edge in design.rates:
+        for name in design.covariates([edge]):
+            if (
+                lacking := sample.lacking(name)
+                & living
+                & (graph.reach[:, graph.source[edge]] @ states)
+            ).any():
+                raise DataError(
+                    f"The forecast needs {name!r}, which is never given for "
+                    f"{sample.rows.named(lacking)}. Give it on their last row."
+                )

@@ -72,6 +72,8 @@ def predict(
     level = checked_level(level)
     require_flag("simultaneous", simultaneous)
     require_flag("samples", samples)
+    if samples and simultaneous:
+        raise ModelError("samples=True gives no limits, so leave simultaneous= out.")
     if samples and draws == 0:
         raise ModelError("samples=True needs draws.")
     if not isinstance(draws, Integral) or draws < 0:
@@ -92,7 +94,7 @@ def predict(
             side.note_held(record.totals.ageing, sampler.notes)
     for side in sides:
         for component in record.design.specification.components:
-            component.note_profiles(record, side, sampler.notes)
+            component.note_profiles(record, side, quantity.start, sampler.notes)
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(
@@ -198,6 +200,7 @@ def _table(
             table[name] = values[time, cell, profile]
     for side, prefix in zip(sides, ("", "versus_"), strict=False):
         shown = side.shown.iloc[profile % len(side.shown)].reset_index(drop=True)
+        shown = shown.assign(**{name: 0.0 for name in side.assumed if name in quantity.needs})
         for name, column in shown.items():
             label = f"{prefix}{name}"
             table[f"at_{label}" if label in table.columns else label] = column

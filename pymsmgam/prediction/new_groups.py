@@ -44,7 +44,11 @@ class NewGroup:
                 used |= {name for expression in kept for name in expression["variables"]}
             elif place not in self._excluded:
                 used |= set(slot.basis.variables)
-        unused = set(design.variables) - used - {design.time, design.stay}
+        unused = (
+            {name for s in design.slots for name in s.basis.variables}
+            - used
+            - {design.time, design.stay}
+        )
         return {name: design.ranges.get(name, (0.0,))[0] for name in unused}
 
     def mixture(self, draws: Floats, rng: np.random.Generator) -> list[tuple[float, Floats]]:
@@ -54,6 +58,15 @@ class NewGroup:
             drawn = self._record.random_sd_at(place, rng.standard_normal(len(row) - 1))
             row[1:] = np.where(np.isnan(drawn), row[0], drawn)
         return [(weight, sd * node[:, None]) for weight, node in self._rule()]
+
+    def for_subjects(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Columns of coefficients, and each subject's weights on them: their own drawn effects."""
+        units = np.eye(len(self._sd), 1 + len(self._sd), 1)
+        coefficients = self.coefficients(
+            self._record.theta[:, None].repeat(units.shape[1], 1), units
+        )
+        effects = np.reshape(self._sd, (-1, 1)) * rng.standard_normal((len(self._sd), count))
+        return coefficients, np.vstack([1 - effects.sum(axis=0), effects])
 
     def coefficients(self, draws: Floats, effects: Floats) -> Floats:
         if not self._excluded and not self._averaged:

@@ -45,20 +45,30 @@ class Problem:
 
     @property
     def varying(self) -> bool:
-        return self.batch.varying or (self.rewards is not None and self.rewards.vary)
+        return self.batch.varying or (self.rewards is not None and self.rewards.run_on("time"))
 
     @property
     def endless(self) -> Bools:
         return np.isinf(self.horizon.ends)
 
-    @property
+    @cached_property
     def jumps(self) -> Floats:
-        """Times at which a covariate or a reward is known to jump."""
-        return np.r_[
-            self.batch.profiles.breaks, [] if self.rewards is None else self.rewards.breaks
-        ]
+        """Times at which a covariate or a reward jumps."""
+        return self._jumps_until(self.last)
 
     @property
+    def last(self) -> float:
+        """The latest time at which anything changes."""
+        return float(np.where(self.endless, self.hold, self.horizon.ends).max())
+
+    def _jumps_until(self, end: float) -> Floats:
+        start = self.horizon.start
+        of_rewards = (
+            self.rewards.jumps("time", (start, end), end - start) if self.rewards else np.empty(0)
+        )
+        return np.r_[self.batch.profiles.breaks(start, end), of_rewards]
+
+    @cached_property
     def hold(self) -> float:
         """The time from which an infinite horizon holds the rates."""
         horizon, design = self.horizon, self.batch.design
@@ -66,7 +76,7 @@ class Problem:
             return horizon.start
         if horizon.hold_from is not None:
             return max(horizon.start, horizon.hold_from)
-        return max(horizon.start, design.ranges[design.time][1], *self.jumps)
+        return max(horizon.start, design.ranges[design.time][1], *self._jumps_until(horizon.start))
 
     def seeded(self, edges: Floats, across_data: int, across_horizon: int) -> Floats:
         """Some edges of steps, with every known jump and some even marks between them."""

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,8 @@ from pymsmgam.data.columns import (
     suggestion,
 )
 from pymsmgam.design.design import Design
-from pymsmgam.errors import DataError, DataWarning, listing
+from pymsmgam.design.functions import elementwise, jumps_of
+from pymsmgam.errors import DataError, DataWarning, listing, require_choice
 from pymsmgam.prediction.notes import Notes
 
 
@@ -44,16 +46,20 @@ class Rising:
 
 
 class Steps:
-    """A covariate that changes at given times, such as a treatment that starts.
+    """A covariate or a reward that changes at given times, such as a treatment that starts.
 
     Parameters
     ----------
     values : dict
         The value from each time onwards, as in ``{0: "none", 2: "statin"}``. The first also
         holds before its time.
+    on : {"time", "stay"}, default "time"
+        A reward may run on the time since the present state was entered.
     """
 
-    def __init__(self, values: Mapping[float, Label]) -> None:
+    def __init__(self, values: Mapping[float, Label], on: Literal["time", "stay"] = "time") -> None:
+        require_choice("on", on, ("time", "stay"))
+        self._on = on
         if not isinstance(values, Mapping) or not values:
             raise DataError("pm.Steps needs a dict from times to values, such as {0: 0, 2: 1}.")
         self._changes = dict(sorted(values.items()))
@@ -64,7 +70,7 @@ class Steps:
         return np.array(list(self._changes.values()), dtype=object)[place]
 
     def __repr__(self) -> str:
-        return f"Steps({self._changes})"
+        return f"Steps({self._changes}{', on=' + repr(self._on) if self._on == 'stay' else ''})"
 
 
 class Population:
@@ -105,6 +111,7 @@ class Profiles:
     shown: pd.DataFrame  # what identifies each profile in a result
     shares: Floats | None = None  # of a population
     origins: dict[str, Floats] = field(default_factory=dict)  # when a rising value held
+    assumed: tuple[str, ...] = ()  # variables that were not given, and count as zero
 
     @classmethod
     def of(
@@ -116,10 +123,11 @@ class Profiles:
         stand_ins: Mapping[str, float] | None = None,
     ) -> "Profiles":
         """``stand_ins`` are values for covariates that do not matter, whatever is given."""
+        assumed: tuple[str, ...] = ()
         frame = frame_of(design, at, role)
         values = {name: np.full(len(frame), own) for name, own in (stand_ins or {}).items()}
         if design.stay not in frame.columns and design.stay:
-            values[design.stay] = np.zeros(len(frame))
+            values[design.stay], assumed = np.zeros(len(frame)), (design.stay,)
         needed = [name for name in needed if name not in values]
         if missing := [name for name in needed if name not in frame.columns]:
             random = {
@@ -144,6 +152,10 @@ class Profiles:
             cells: list[Any] = column.tolist() if column.dtype == object else [None] * len(column)
             if any(map(callable, cells)):
                 shown[name] = shown[name].map(_describe)
+            if any(isinstance(cell, Steps) and cell._on == "stay" for cell in cells):
+                raise DataError(
+                    f"{name!r} cannot run on the stay. Write that in the formula instead."
+                )
             if variable.kind == "number" and all(isinstance(cell, Rising) for cell in cells):
                 values[name], origins[name] = (
                     read_values(variable, pd.Series(own, name=name), role)
@@ -154,7 +166,9 @@ class Profiles:
             path[name], values[name] = np.array(own, dtype=np.intp), np.zeros(len(column))
             fixed = path[name] < 0
             values[name][fixed] = read_values(variable, column[fixed], role)
-        profiles = cls(design, len(frame), values, path, tuple(functions), shown, None, origins)
+        profiles = cls(
+            design, len(frame), values, path, tuple(functions), shown, None, origins, assumed
+        )
         return profiles._pooled(at._weights) if isinstance(at, Population) else profiles
 
     def note_held(self, ageing: tuple[str, ...], notes: Notes) -> None:
@@ -169,11 +183,18 @@ class Profiles:
                     DataWarning,
                 )
 
-    @property
-    def breaks(self) -> Floats:
-        """Times at which a covariate is known to jump."""
-        steps = [f._times[1:] for f in self.functions if isinstance(f, Steps)]
-        return np.concatenate([np.empty(0), *steps])
+    def breaks(self, low: float, high: float) -> Floats:
+        """Times at which a covariate jumps: those of `Steps`, and any found between two times."""
+        times = [f._times[1:] for f in self.functions if isinstance(f, Steps)]
+        for name, path in self.path.items() if high > low else ():
+            for place in np.unique(path[path >= 0]):
+                if not isinstance(self.functions[place], Steps | Rising):
+                    times.append(jumps_of(partial(self._along, name, place), low, high))
+        return np.concatenate([np.empty(0), *times])
+
+    def _along(self, name: str, place: int, time: Floats) -> Floats:
+        given = np.broadcast_to(elementwise(self.functions[place], time), time.shape)
+        return read_values(self.design.variables[name], pd.Series(given, name=name), "A path")
 
     @property
     def moving(self) -> list[str]:
@@ -197,9 +218,7 @@ class Profiles:
         for name, own in self.path.items():
             for place in np.unique(own[own >= 0]):
                 rows = own[who] == place
-                given = np.broadcast_to(self.functions[place](time[rows]), time[rows].shape)
-                series = pd.Series(given, name=name)
-                columns[name][rows] = read_values(self.design.variables[name], series, "A path")
+                columns[name][rows] = self._along(name, place, time[rows])
         return columns | {self.design.time: time}
 
     def _pooled(self, weights: Floats) -> "Profiles":

@@ -1,7 +1,7 @@
 """The things that can be predicted, each as a table of cells and a way to compute them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from pymsmgam._types import Bools, Floats, Index, Labels, Times
 from pymsmgam.data.panel import state_labels
 from pymsmgam.design.design import Design
-from pymsmgam.errors import DataError, ModelError
+from pymsmgam.errors import DataError, ModelError, warn
 from pymsmgam.numerics.kolmogorov import Output
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.extrapolation import note_beyond_data
@@ -28,6 +28,7 @@ class Quantity:
     compute: Callable[[Batch], Floats]
     needs: list[str]
     follows_time: bool = False  # it depends on how the covariates move
+    start: float = -np.inf  # the latest time at which the profiles are taken as given
 
 
 def checked_times(values: object, role: str, endless: bool = False) -> Floats:
@@ -65,6 +66,8 @@ def horizon(
         raise DataError(
             f"step must be a positive number, or None for an accurate answer: {step!r}."
         )
+    if hold_from is not None and np.isfinite(ends).all():
+        warn("hold_from applies only to end=np.inf, so it has no effect here.", UserWarning)
     return Horizon(float(start), ends, None if step is None else float(step), hold_from)
 
 
@@ -85,7 +88,7 @@ def state_pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[s
 def _over(
     design: Design, span: Horizon, cells: dict[str, pd.Index], compute: Callable[[Batch], Floats]
 ) -> Quantity:
-    return Quantity(cells, span.ends, compute, design.covariates(design.rates), True)
+    return Quantity(cells, span.ends, compute, design.covariates(design.rates), True, span.start)
 
 
 def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:
@@ -102,7 +105,7 @@ def intensities(design: Design, times: Times) -> Quantity:
         note_beyond_data(batch, times)
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
-    return Quantity(cells, times, compute, design.covariates(design.rates))
+    return Quantity(cells, times, compute, design.covariates(design.rates), start=times.max())
 
 
 def between_states(
@@ -159,7 +162,9 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
         return np.einsum("ind,tijnd->tjnd", starting(batch, np.array([span.start]))[0], p)
 
     needs = design.covariates([*design.rates, *(design.initial if initial is None else ())])
-    return Quantity({"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True)
+    return Quantity(
+        {"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True, span.start
+    )
 
 
 def sojourn(design: Design, span: Horizon) -> Quantity:
@@ -194,7 +199,10 @@ def rewards(design: Design, span: Horizon, values: Rewards, discount: float) -> 
     def compute(batch: Batch) -> Floats:
         return solve(batch, span, "reward", rate, rewards=values)[:, living].sum(axis=2)
 
-    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+    quantity = _over(design, span, {"from_state": _labels(design, living)}, compute)
+    return replace(
+        quantity, needs=list(dict.fromkeys(quantity.needs + [design.stay] * values.run_on("stay")))
+    )
 
 
 def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -9,18 +10,82 @@ from numpy.typing import ArrayLike
 
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import plain_label
+from pymsmgam.design.functions import argument_names, elementwise, jumps_of
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.prediction.profiles import Steps
 
-Value: TypeAlias = float | Callable[[Floats], ArrayLike]
+Value: TypeAlias = float | Callable[..., ArrayLike]
+_SCANS = np.array([0.01, 0.5, 0.99])  # where on one clock the jumps on the other are looked for
+
+
+@dataclass(frozen=True)
+class Reward:
+    """One value: a number, or a function of time, of the stay, or of both."""
+
+    value: Value = 0.0
+    clocks: tuple[str, ...] = ()  # its arguments: "time" or "stay"
+
+    @classmethod
+    def of(cls, value: Value, owner: Label, stay: str | None) -> "Reward":
+        if isinstance(value, Steps):
+            return cls(value, (value._on,))
+        if not callable(value):
+            cls(value)(np.zeros(1), np.zeros(1), f"The value of {owner!r}")
+            return cls(value)
+        clocks = tuple(
+            "stay" if name in ("stay", stay) else "time" for name in argument_names(value)
+        )
+        if len(set(clocks)) < len(clocks):
+            raise ModelError(
+                f"The function for {owner!r} may take the time, an argument named stay, or both, "
+                "as in lambda t, stay: ..."
+            )
+        return cls(value, clocks)
+
+    def __call__(self, time: Floats, stay: Floats, role: str = "A reward's function") -> Floats:
+        arguments = (stay if clock == "stay" else time for clock in self.clocks)
+        given = np.asarray(
+            elementwise(self.value, *arguments) if callable(self.value) else self.value
+        )
+        try:
+            valid = (
+                given.shape in ((), time.shape * callable(self.value))
+                and given.dtype.kind in "biufO"
+            )
+            values = np.broadcast_to(given.astype(float), time.shape) if valid else None
+        except (TypeError, ValueError):
+            values = None
+        if values is None or not np.isfinite(values).all():
+            raise ModelError(
+                f"{role} must be one finite number, or a function that gives one for each time or "
+                "stay, such as pm.Steps."
+            )
+        return values
+
+    def jumps(self, clock: str, times: tuple[float, float], longest: float) -> Floats:
+        """On one clock: all those of `Steps`, or any found within some times and stays."""
+        span, other = (times, (0, longest)) if clock == "time" else ((0, longest), times)
+        if clock not in self.clocks or isinstance(self.value, Steps):
+            return (
+                self.value._times[1:]
+                if isinstance(self.value, Steps) and clock in self.clocks
+                else np.empty(0)
+            )
+
+        def along(held: float, x: Floats) -> Floats:
+            return self(x, x * 0 + held) if clock == "time" else self(x * 0 + held, x)
+
+        scans = other[0] + _SCANS[: 3 if len(self.clocks) > 1 else 1] * (other[1] - other[0])
+        scans = scans if span[1] > span[0] else scans[:0]
+        return np.concatenate([np.empty(0), *(jumps_of(partial(along, x), *span) for x in scans)])
 
 
 @dataclass(frozen=True)
 class Rewards:
-    per_time: tuple[Value, ...]  # for each state
-    per_move: tuple[Value, ...]  # for each edge
+    per_time: tuple[Reward, ...]  # for each state
+    per_move: tuple[Reward, ...]  # for each edge
 
     @classmethod
     def of(cls, specification: Specification, per_time: object, per_move: object) -> "Rewards":
@@ -31,33 +96,34 @@ class Rewards:
                 "per_move={(1, 2): 5000}."
             )
         pairs = [pair for pair, _ in specification.transitions]
-        by_state: list[Value] = [0.0] * len(specification.states)
-        by_edge: list[Value] = [0.0] * len(pairs)
+        by_state = [Reward()] * len(specification.states)
+        by_edge = [Reward()] * len(pairs)
         for state, value in given[0].items():
-            by_state[specification.place(state, "per_time")] = _checked(value, state)
+            by_state[specification.place(state, "per_time")] = Reward.of(
+                value, state, specification.duration
+            )
         for key, value in given[1].items():
             pair = tuple(map(plain_label, key)) if isinstance(key, tuple) else key
             if pair not in pairs:
                 raise ModelError(
                     f"per_move names {key!r}, but the transitions are {listing(pairs)}."
                 )
-            by_edge[pairs.index(pair)] = _checked(value, key)
+            by_edge[pairs.index(pair)] = Reward.of(value, key, specification.duration)
         return cls(tuple(by_state), tuple(by_edge))
 
-    @property
-    def vary(self) -> bool:
-        return any(map(callable, self.per_time + self.per_move))
+    def run_on(self, clock: str) -> bool:
+        return any(clock in reward.clocks for reward in self.per_time + self.per_move)
 
-    @property
-    def breaks(self) -> Floats:
-        steps = [own._times[1:] for own in self.per_time + self.per_move if isinstance(own, Steps)]
-        return np.concatenate([np.empty(0), *steps])
+    def jumps(self, clock: str, times: tuple[float, float], longest: float) -> Floats:
+        each = [reward.jumps(clock, times, longest) for reward in self.per_time + self.per_move]
+        jumps = np.unique(np.concatenate(each))
+        return jumps[np.diff(jumps, prepend=-np.inf) > 1e-10 * np.abs(jumps)]
 
-    def at(self, times: Floats) -> tuple[Floats, Floats]:
+    def at(self, times: Floats, stays: Floats | None = None) -> tuple[Floats, Floats]:
         """Of shapes (states, times) and (edges, times)."""
+        stays = 0 * times if stays is None else stays
         by_state, by_edge = (
-            np.array([_values(value, times) for value in own])
-            for own in (self.per_time, self.per_move)
+            np.array([r(times, stays) for r in x]) for x in (self.per_time, self.per_move)
         )
         return by_state, by_edge
 
@@ -65,24 +131,3 @@ class Rewards:
         """Each state's rate of reward, from rates of shape (edges, times, batch)."""
         by_state, by_edge = self.at(times)
         return by_state[:, :, None] + np.tensordot(graph.leaving, rates * by_edge[:, :, None], 1)
-
-
-def _checked(value: Value, owner: Label) -> Value:
-    if not callable(value):
-        _values(value, np.zeros(1), f"The value of {owner!r}")
-    return value
-
-
-def _values(value: Value, times: Floats, role: str = "A reward's function") -> Floats:
-    found = np.asarray(value(times) if callable(value) else value)
-    try:
-        valid = found.shape in ((), times.shape * callable(value)) and found.dtype.kind in "biufO"
-        values = np.broadcast_to(found.astype(float), times.shape) if valid else None
-    except (TypeError, ValueError):
-        values = None
-    if values is None or not np.isfinite(values).all():
-        raise ModelError(
-            f"{role} must be one finite number, or a function that gives one for each of an "
-            "array of times, such as pm.Steps."
-        )
-    return values

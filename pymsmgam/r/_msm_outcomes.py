@@ -7,7 +7,7 @@ import numpy as np
 
 from pymsmgam._types import Floats, Plain
 from pymsmgam.components.misclassification import Misclassification
-from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.outcomes.arguments import Measure, Outcome
 from pymsmgam.components.outcomes.component import measures_of
 from pymsmgam.components.outcomes.distributions import Categorical, Distribution
 from pymsmgam.components.outcomes.emission import Measurements
@@ -116,7 +116,8 @@ class MsmOutcomes:
                 continue
             place = self._living.index(state)
             own = [
-                _distribution(o, model, levels[list(which)], place) for _, o, model, which in each
+                _tied(m, _distribution(m.outcome, m.model, levels[list(m.which)], place))
+                for m in each
             ]
             own[:0] = [
                 {"make": "hmmBinom", "arguments": {"size": 1.0, "prob": _PLACEHOLDER}}
@@ -136,12 +137,9 @@ class MsmOutcomes:
             )
         tied = {
             name
-            for (_, outcome, *_), own in zip(
-                each, states[self._living[0]]["distributions"][self._placeholder :], strict=False
-            )
-            for name in own["arguments"]
-            if outcome.shared_scale
-            and (name in _SCALES or (name, outcome.family) == ("scale", "t"))
+            for state in states
+            for x in state["distributions"]
+            for name in x.get("tie", ())[1:]
         }
         return {"hidden": states, "tied": tuple(sorted(tied))}
 
@@ -157,6 +155,7 @@ class MsmOutcomes:
         for _, own, *_ in self._measures:
             self._refuse_unless(
                 {
+                    "a zero-inflated outcome": own.family in (*_FAMILIES, "categorical"),
                     "limits of detection": own.detection is None,
                     "truncation of any family but the normal": own.truncated is None
                     or own.family == "normal",
@@ -189,3 +188,14 @@ def _distribution(outcome: Outcome, model: Distribution, levels: Floats, place: 
     if outcome.truncated:
         make, own = "hmmTNorm", own | dict(zip(("lower", "upper"), model.truncated, strict=True))
     return {"make": make, "arguments": {name: float(value) for name, value in own.items()}}
+
+
+def _tied(measure: Measure, distribution: Plain) -> Plain:
+    """With a key for the outcome, and then the parameters that its states share."""
+    scales = (*_SCALES, "scale") if measure.outcome.family == "t" else _SCALES
+    names = [
+        name
+        for name in distribution["arguments"]
+        if name in scales and measure.outcome.shared_scale
+    ]
+    return distribution | {"tie": (f"outcome {measure.name}", *names)}

@@ -10,7 +10,7 @@ from pymsmgam.likelihood.observations import Kind
 from pymsmgam.likelihood.timeline import Timeline
 
 _FIRST_CODE = 100  # for censored rows; above any state's number
-_OBSERVATION_TYPE = {Kind.VISIT: 1, Kind.EXACT: 2, Kind.DEATH: 3}
+_OBSERVATION_TYPE = {Kind.VISIT: 1, Kind.EXACT: 2, Kind.DATED: 3}
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class MsmRows:
         interval = np.repeat(np.arange(len(observations)), observations.pieces)
         closes, kind = np.diff(interval, append=-1) != 0, observations.kind[interval]
         between = np.select(
-            [kind == Kind.EXACT, kind == Kind.DEATH],
+            [kind == Kind.EXACT, kind == Kind.DATED],
             [observations.start[interval], alive],
             anywhere,
         )
@@ -102,7 +102,9 @@ def cannot_express(what: str, remedy: str) -> ModelError:
 def _refuse_inexpressible(timeline: Timeline, single: Bools) -> None:
     observations, rows = timeline.observations, timeline.sample.rows
     cases = {
-        "an exact death of unknown cause": (observations.kind == Kind.DEATH)
+        "a dated entry to a living state": observations.first
+        & observations.channels.recorded.any(),
+        "an exact death of unknown cause": (observations.kind == Kind.DATED)
         & ~single[observations.end],
         "a grid within an exactly timed interval whose starting state is uncertain": (
             (observations.kind == Kind.EXACT)

@@ -60,7 +60,7 @@ def r_version(home: Path) -> tuple[int, ...]:
 def reinstall(home: Path) -> str:
     """The command that installs an rpy2 which suits this R."""
     wanted = _NEWEST if r_version(home) >= (4, 6) else _PINNED
-    return f"RPY2_CFFI_MODE=ABI pip install --upgrade 'rpy2>=3.6.6' {wanted}"
+    return f"RPY2_CFFI_MODE=ABI pip install --force-reinstall 'rpy2>=3.6.6' {wanted}"
 
 
 def start() -> Any:

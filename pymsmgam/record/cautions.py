@@ -62,10 +62,10 @@ def caution(
 ) -> None:
     if len(mixed := diagnosis.mixes_density_and_probability(timeline)):
         warn(
-            "Some exactly timed rows could be either a stay or a jump, because the state is "
-            f"censored or may be misread ({timeline.sample.rows.named(mixed)}). As in msm, a "
-            "probability and a density are added there, so the fit depends on the unit of time. "
-            "Mark such rows as not exact, or as known_state.",
+            "Some exactly timed rows could be either a stay or a jump, because a state is "
+            f"uncertain ({timeline.sample.rows.named(mixed)}). As in msm, a probability and a "
+            "density are added there, so the fit depends on the unit of time. Mark such rows as "
+            "not exact.",
             DataWarning,
         )
     for component in record.design.specification.components:

@@ -66,6 +66,7 @@ class Totals:
     fingerprint: str
     rising: tuple[str, ...] = ()
     ageing: tuple[str, ...] = ()  # covariates seen to rise with time, whether declared so or not
+    scheme: dict[str, Any] = field(default_factory=dict)  # the other options of `PanelData`
 
 
 @dataclass(frozen=True)

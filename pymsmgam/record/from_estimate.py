@@ -10,6 +10,7 @@ from pymsmgam._version import __version__
 from pymsmgam.data.panel import PanelData, count_pairs
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
+from pymsmgam.data.scheme import scheme_of
 from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
 from pymsmgam.inference.algebra import qr_triangle
@@ -132,6 +133,7 @@ def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
         ),
         fingerprint=sample.fingerprint(),
         rising=sample.rising,
+        scheme=scheme_of(data),
         ageing=tuple(
             name
             for name in design.covariates(design.rates)

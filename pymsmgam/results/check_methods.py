@@ -8,11 +8,12 @@ from pymsmgam.components.outcomes import residuals
 from pymsmgam.components.stay import markov_assumption
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
-from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, prevalence, subjects, survival
+from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, influence, prevalence, survival
 from pymsmgam.errors import DataError
-from pymsmgam.prediction import histories
-from pymsmgam.prediction.context import Context
+from pymsmgam.prediction.context import Context, as_fitted
 from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.prediction.new_groups import NewGroup, Terms
+from pymsmgam.prediction.subjects import Subjects
 from pymsmgam.record.contents import Record
 
 
@@ -23,20 +24,31 @@ class CheckMethods:
     _data: PanelData | None
 
     def _panel(self, data: PanelData | None) -> PanelData:
-        if (found := self._data if data is None else data) is None:
+        if data is not None:
+            return as_fitted(self._record, data)
+        if self._data is None:
             raise DataError("A saved fit holds no data. Pass it: data=pm.PanelData(...).")
-        return found
+        return self._data
+
+    def _subjects(self, data: PanelData | None, exclude: Terms, marginal: Terms) -> Subjects:
+        group = NewGroup(self._record, exclude, marginal)
+        return Subjects.of(self._record, self._panel(data), data is None, group)
 
     def _context(self, data: PanelData | None) -> Context:
         return Context.of(self._record, self._panel(data), warned=data is None)
 
-    def decode(self, data: PanelData | None = None) -> pd.DataFrame:
+    def decode(
+        self, data: PanelData | None = None, *, exclude: Terms = None, marginal: Terms = None
+    ) -> pd.DataFrame:
         """The true states behind outcomes, or misread or censored rows, given each whole history.
 
         Parameters
         ----------
         data : PanelData, optional
             The fit's own by default; other subjects may be decoded too.
+        exclude, marginal : str or list of str, optional
+            For a centre that the fit has not seen: terms to set to zero, or random effects to
+            average over, given each subject's own rows.
 
         Returns
         -------
@@ -45,12 +57,19 @@ class CheckMethods:
             path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state. With
             ``duration=``, ``decoded`` is each row's likeliest state.
         """
-        return subjects.decoded(self._context(data))
+        return self._subjects(data, exclude, marginal).decode()
 
-    def forecast(self, ahead: Times, data: PanelData | None = None) -> pd.DataFrame:
+    def forecast(
+        self,
+        ahead: Times,
+        data: PanelData | None = None,
+        *,
+        exclude: Terms = None,
+        marginal: Terms = None,
+    ) -> pd.DataFrame:
         """Each subject's future, given all their rows so far, at the estimated coefficients.
 
-        Covariates keep their last values, or rise if the data declared them ``rising``.
+        Covariates keep their last values, or rise if the fit's data declared them ``rising``.
 
         Parameters
         ----------
@@ -58,6 +77,9 @@ class CheckMethods:
             Times counted from each subject's last row. Zero gives the present state.
         data : PanelData, optional
             The fit's own by default; new subjects may be given instead.
+        exclude, marginal : str or list of str, optional
+            For a centre that the fit has not seen: terms to set to zero, or random effects to
+            average over, given each subject's own rows.
 
         Returns
         -------
@@ -67,7 +89,7 @@ class CheckMethods:
             mean ignores truncation, and is for one trial if their number is a column.
         """
         with serial_blas():
-            return histories.forecast(self._context(data), ahead)
+            return self._subjects(data, exclude, marginal).forecast(ahead)
 
     def pseudo_residuals(self, *, rng: Seed = None, data: PanelData | None = None) -> pd.DataFrame:
         """Each measurement's normal quantile in its forecast from the subject's earlier rows.
@@ -174,7 +196,13 @@ class CheckMethods:
         return survival.kaplan_meier(self._context(data), checked_level(level))
 
     def aalen_johansen(
-        self, start: float | None = None, *, data: PanelData | None = None
+        self,
+        start: float | None = None,
+        *,
+        times: Times | None = None,
+        by: str | None = None,
+        level: float = 0.95,
+        data: PanelData | None = None,
     ) -> pd.DataFrame:
         """Nonparametric state probabilities beside the fit's, for exactly timed data.
 
@@ -184,18 +212,26 @@ class CheckMethods:
         ----------
         start : float, optional
             Begin here, from the shares of those then at risk. Under delayed entry, this leaves
-            out early times at which few were.
+            out early times at which few were. A move at exactly this time has already happened,
+            whereas ``survfit(start.time=)`` counts it.
+        times : array, optional
+            By default, those of the moves and some between.
+        by : str, optional
+            A column with one value for each subject, whose groups are estimated apart.
+        level : float, default 0.95
+            For the infinitesimal jackknife's limits, on the log scale.
         data : PanelData, optional
             The fit's own by default; other data give an external check.
 
         Returns
         -------
         DataFrame
-            ``time``, ``state``, ``at_risk``, ``aalen_johansen``, and ``fitted``: the same product
-            of the fitted intensities of those at risk.
+            ``time``, ``state``, ``at_risk``, ``aalen_johansen`` with its ``lower`` and ``upper``,
+            any group, and ``fitted``: the same product of the fitted intensities of those at risk.
         """
         with serial_blas():
-            return aalen_johansen.aalen_johansen(self._context(data), start)
+            options = start, times, checked_level(level)
+            return aalen_johansen.by_group(self._context(data), self._panel(data), by, *options)
 
     def check_markov(self, data: PanelData | None = None) -> pd.DataFrame:
         """Test, for each transition, whether its hazard depends on the time spent in its state.
@@ -236,7 +272,7 @@ class CheckMethods:
             errors, that the estimate would move without the subject), and the change in each
             parametric coefficient, named as in ``params``.
         """
-        return subjects.influence(self._context(data))
+        return influence.influence(self._context(data))
 
     def check_k(self, data: PanelData | None = None) -> pd.DataFrame:
         """Check that each basis is large enough, and that its knots are where they are needed.

@@ -30,10 +30,10 @@ initial : label or dict, optional
     The state at ``start``, or shares by state. By default the first living state, or a hidden
     model's own initial distribution.
 per_time : dict, optional
-    By state, the value of a unit of time in it: a number, or a function of time such as `Steps`.
-    A state that is left out is worth nothing.
+    By state, the value of a unit of time in it: a number, `Steps`, or a function of time, of
+    an argument named ``stay``, or of both. A state that is left out is worth nothing.
 per_move : dict, optional
-    By ``(from, to)``, the value of one such move, likewise.
+    By ``(from, to)``, the value of one such move, likewise. Its stay is the one that ends.
 discount : float, default 0
     A continuous rate: what happens at time t counts ``exp(-discount * (t - start))``.
 hold_from : float, optional

@@ -15,6 +15,7 @@ from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.io import saved
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.profiles import At, read_values
 from pymsmgam.record.contents import Record
 from pymsmgam.results import matrices, summary, tables
@@ -267,6 +268,8 @@ class Fit(PredictionMethods, CheckMethods):
         initial: Shares | Sequence[Label] = None,
         exact_times: bool = False,
         rng: Seed = None,
+        exclude: Terms = None,
+        marginal: Terms = None,
     ) -> pd.DataFrame:
         """Simulate panel data from the fitted rates, with the fit's exact deaths and errors.
 
@@ -276,6 +279,8 @@ class Fit(PredictionMethods, CheckMethods):
             As in `pymsmgam.simulate`.
         covariates : dict or DataFrame, optional
             One profile for everyone, or a row for each subject. Values may follow paths.
+        exclude, marginal : str or list of str, optional
+            Terms to set to zero, or random effects to draw afresh for each subject.
 
         Returns
         -------
@@ -283,7 +288,10 @@ class Fit(PredictionMethods, CheckMethods):
             Under the column names of the fitted data. A hidden model gives its outcomes, and
             the true state in a column whose name starts with ``true_``.
         """
-        return cohorts.simulate(self._record, n, visits, covariates, initial, exact_times, rng)
+        group = NewGroup(self._record, exclude, marginal)
+        return cohorts.simulate(
+            self._record, n, visits, covariates, initial, exact_times, rng, group
+        )
 
     def bootstrap(
         self,

@@ -10,8 +10,9 @@ from pymsmgam._types import Labels, Shares, State, Times
 from pymsmgam.components.first_state import initial_distribution
 from pymsmgam.components.misclassification import error_probabilities
 from pymsmgam.components.outcomes.component import fitted_outcomes
+from pymsmgam.components.stay.component import with_clock
 from pymsmgam.design.design import Design
-from pymsmgam.errors import DataError
+from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction import quantities
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.problem import Horizon
@@ -54,7 +55,10 @@ class PredictionMethods:
         DataFrame
             As `intensities`. Here ``versus`` is required, and ``contrast`` is "ratio".
         """
-        options["contrast"] = "ratio"
+        if options.setdefault("contrast", "ratio") != "ratio":
+            raise ModelError(
+                "hazard_ratios gives ratios. For differences, use intensities(versus=)."
+            )
         return self.intensities(times, at, **options)
 
     @with_parameters
@@ -296,7 +300,10 @@ class PredictionMethods:
         """
         design, span = self._over(start, end, hold_from)
         values = Rewards.of(design.specification, per_time, per_move)
-        return self._predict(quantities.rewards(design, span, values, discount), at, options)
+        record = with_clock(self._record) if values.run_on("stay") else self._record
+        return predict(
+            record, quantities.rewards(record.design, span, values, discount), at, **options
+        )
 
     @with_parameters
     def first_passage_times(

@@ -102,6 +102,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             how = "interval-censored: entered at some time between two rows (see exact_death=)"
         facts.append(("Absorbing", f"state {state}, {how}"))
     facts += [
+        ("Dated entry", f"state {state}, from a state that may not be known")
+        for state in totals.scheme.get("exact_entry", ())
+    ]
+    facts += [
         ("Censored", f"{code} means one of {listing(own)}")
         for code, own in totals.censored
         if code != UNKNOWN

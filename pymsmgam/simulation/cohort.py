@@ -1,11 +1,10 @@
 """Simulating a cohort from any rates."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,9 @@ from numpy.typing import ArrayLike
 from pymsmgam._runtime import random_generator
 from pymsmgam._types import Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
 from pymsmgam.data.columns import Frame, as_frame, is_list, plain_label
+from pymsmgam.data.panel import state_labels
 from pymsmgam.design.arguments import checked_pairs
+from pymsmgam.design.functions import argument_names, elementwise
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.simulation.schedule import Schedule, draw
@@ -35,6 +36,7 @@ def simulate(
     tolerance: float = TOLERANCE,
     rng: Seed = None,
     duration: str = "stay",
+    exact_entry: Labels = None,
 ) -> pd.DataFrame:
     """Simulate panel data from any graph, with intensities that may vary with time.
 
@@ -64,6 +66,8 @@ def simulate(
     rng : int or numpy Generator, optional
     duration : str, default "stay"
         That name. A stay counts from the first visit at the earliest.
+    exact_entry : label or list of labels, optional
+        Living states that are recorded whenever they are entered.
 
     Returns
     -------
@@ -90,9 +94,19 @@ def simulate(
                 values[edge, at_risk] = functions[edge](time[at_risk], who[at_risk], stay[at_risk])
         return values
 
-    generator = random_generator(rng)
+    deaths, generator = state_labels(exact_death, "exact_death"), random_generator(rng)
+    if unknown := [state for state in deaths if state not in specification.absorbing]:
+        raise ModelError(
+            f"exact_death names {listing(unknown)}, but the absorbing states are "
+            f"{listing(specification.absorbing)}."
+        )
+    entries = [
+        specification.place(state, "exact_entry")
+        for state in state_labels(exact_entry, "exact_entry")
+    ]
+    dated = [*deaths, *(specification.states[place] for place in entries)]
     start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
-    arguments = specification, rates, schedule, Legs.whole(schedule), start, exact_death, generator
+    arguments = specification, rates, schedule, Legs.whole(schedule), start, dated, generator
     try:
         recorded = follow(*arguments, None, tolerance)
     except _NeedsStay:
@@ -180,24 +194,19 @@ class _Intensity:
             )
 
     @cached_property
-    def _required(self) -> list[str]:
-        """The names of the function's arguments, after the first."""
-        try:
-            parameters = inspect.signature(self.rate).parameters.values()  # type: ignore[arg-type]
-        except ValueError:  # numpy's own functions
-            return []
-        plain = [
-            p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-        ]
-        return [p.name for p in plain[1:]]
+    def _arguments(self) -> list[str]:
+        return argument_names(cast(Callable[..., ArrayLike], self.rate))
+
+    def _called(self, time: Floats, who: Ints, stay: Floats) -> ArrayLike:
+        x, (first, *others) = _Covariates(self, who, stay), self._arguments
+        given: list[object] = [x[first] if first == self.duration else time]
+        for name in others:
+            is_time = first == self.duration and name in ("t", "time")
+            given.append(x[name] if name == self.duration else time if is_time else x)
+        return cast(Callable[..., ArrayLike], self.rate)(*given)
 
     def __call__(self, time: Floats, who: Ints, stay: Floats) -> Floats:
-        rate: ArrayLike
-        if callable(self.rate):
-            x = _Covariates(self, who, stay)
-            rate = self.rate(time, *(x[n] if n == self.duration else x for n in self._required))
-        else:
-            rate = self.rate
+        rate = elementwise(self._called, time, who, stay) if callable(self.rate) else self.rate
         values = np.asarray(rate, dtype=float)
         if values.shape not in ((), time.shape):
             raise ModelError(f"The intensity of {self.pair} must return one value for each time.")

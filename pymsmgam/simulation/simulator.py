@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints, Label, Labels
+from pymsmgam._types import Bools, Floats, Ints, Label
 from pymsmgam.data.columns import changes
-from pymsmgam.data.panel import state_labels
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import ModelError, listing
+from pymsmgam.errors import ModelError
 from pymsmgam.likelihood.observations import Runs, width
 from pymsmgam.numerics.paths import Jumps, SegmentRates, advance
 from pymsmgam.simulation.schedule import Recorded, Schedule, record
@@ -45,18 +44,12 @@ def follow(
     schedule: Schedule,
     legs: Legs,
     start: Ints,
-    exact_death: Labels,
+    dated: Sequence[Label],
     rng: np.random.Generator,
     stay: Floats | None = None,
     tolerance: float = TOLERANCE,
 ) -> Recorded:
     """``rates`` is asked by leg. ``stay``, at the first visit, is given if they depend on it."""
-    deaths = state_labels(exact_death, "exact_death")
-    if unknown := [state for state in deaths if state not in specification.absorbing]:
-        raise ModelError(
-            f"exact_death names {listing(unknown)}, but the absorbing states are "
-            f"{listing(specification.absorbing)}."
-        )
     if not 1e-13 <= tolerance <= 1e-2:
         raise ModelError(f"tolerance must be between 1e-13 and 0.01, not {tolerance!r}.")
     runs = Runs.starting_at(changes(legs.subject))
@@ -76,7 +69,7 @@ def follow(
             ) from None
         moves.append((who[jumps.subject], jumps.time, jumps.state))
     jumps, states = Jumps(*map(np.concatenate, zip(*moves, strict=True))), specification.states
-    return record(schedule, start, jumps, among(states, specification.final), among(states, deaths))
+    return record(schedule, start, jumps, among(states, specification.final), among(states, dated))
 
 
 def among(states: Sequence[Label], chosen: Sequence[Label]) -> Bools:

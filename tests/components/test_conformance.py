@@ -2,9 +2,11 @@
 
 import pickle
 import re
+from copy import copy
 from functools import cache
 from itertools import combinations
 
+import joblib
 import numpy as np
 import pytest
 from components.conformance import ENTRIES, VISITS, Case, Scale
@@ -111,3 +113,10 @@ def test_order_labels_units_and_unused_values_do_not_matter(name):
     )
     assert_allclose(other.decode()["p_ill"], fit.decode()["p_2"], atol=5e-3)
     assert other.edf == pytest.approx(fit.edf, abs=0.05)
+
+
+def test_every_kind_of_fit_goes_through_a_worker_and_back():
+    fits = [fitted(name)[1] for name in ENTRIES]
+    returned = joblib.Parallel(n_jobs=2)(joblib.delayed(copy)(fit) for fit in fits)
+    for name, fit, again in zip(ENTRIES, fits, returned, strict=True):
+        assert_frame_equal(again.decode(), fit.decode(), obj=name)

@@ -98,6 +98,7 @@ def test_event_times_with_delayed_entry():
     )
     events = {"ill": ("t2", "s2"), "dead": ("t3", "s3")}
     rows = pm.from_event_times(frame, events, initial="well", entry="from")
+    assert rows.pop("state_entered").tolist() == [0, 2, 5, 2, 2, 0, 4, 0, 0]
     assert rows.to_numpy().tolist() == [
         [1, 0, "well"], [1, 2, "ill"], [1, 5, "dead"], [2, 3, "ill"], [2, 5, "ill"],
         [3, 1, "well"], [3, 4, "dead"], [4, 0, "well"], [4, 6, "well"],

@@ -4,7 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import ILLNESS_DEATH, accurate_fit, in_r, mgus2, model, panel, simulated, timed
+from support import (
+    ILLNESS_DEATH,
+    RECOVERY,
+    accurate_fit,
+    in_r,
+    mgus2,
+    model,
+    panel,
+    simulated,
+    timed,
+)
 
 import pymsmgam as pm
 
@@ -103,3 +113,43 @@ def test_an_exact_fit_is_checked_under_its_own_hazards():
     survival = fit.kaplan_meier().query("time < 12")
     assert survival.query("time > 0.5").eval("lower < fitted < upper").all()
     assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.005)
+
+
+@pytest.mark.parametrize("kind", ["competing", "recovery"])
+def test_limits_by_group_at_chosen_times_equal_survfit(kind):
+    frame, graph, times = mgus2(), [(1, 2), (1, 3)], [0.3, 2, 5, 9.1]
+    if kind == "recovery":
+        people, graph = pd.DataFrame({"sex": ["F", "M"] * 100}), RECOVERY
+        rates = dict(zip(RECOVERY, [0.3, 0.05, 0.4, 0.2], strict=True))
+        frame = pm.simulate(
+            rates, visits=[0, 10], covariates=people, initial={1: 3, 2: 1}, exact_times=True, rng=0
+        )
+    table = model(graph).fit(timed(frame)).aalen_johansen(times=times, by="sex", level=0.9)
+    spells = frame.assign(stop=frame["time"].shift(-1), to=frame["state"].shift(-1))
+    spells = spells[frame["subject"] == frame["subject"].shift(-1)].assign(
+        to=lambda d: d["to"] * (d["to"] != d["state"])
+    )
+    for sex in "FM":
+        theirs = in_r(
+            f"""
+            d$to <- factor(d$to, c(0, sort(setdiff(unique(d$to), 0))))
+            f <- survival::survfit(survival::Surv(time, stop, to) ~ 1, d, id = subject,
+                istate = factor(state), conf.int = 0.9, timefix = FALSE, influence = TRUE)
+            i <- findInterval(c({str(times)[1:-1]}), f$time); j <- order(f$states)
+            list(p = c(t(f$pstate[i, j])), low = c(t(f$lower[i, j])), high = c(t(f$upper[i, j])))
+            """,
+            d=spells[spells["sex"] == sex][["subject", "time", "stop", "state", "to"]],
+        )
+        ours = table[table["sex"] == sex]
+        assert_allclose(ours["aalen_johansen"], theirs["p"], atol=1e-10)
+        assert_allclose(
+            ours[["lower", "upper"]].T, np.nan_to_num([theirs["low"], theirs["high"]]), atol=1e-8
+        )
+
+
+def test_a_move_at_the_start_has_already_happened():
+    rows = pd.DataFrame(
+        {"subject": np.repeat(range(4), 2), "time": [0, 3, 0, 4, 0, 5, 0, 6], "state": [1, 2] * 4}
+    )
+    table = model([(1, 2)]).fit(timed(rows)).aalen_johansen(3, times=[4, 7]).query("state == 2")
+    assert_allclose(table["aalen_johansen"], [1 / 3, np.nan])

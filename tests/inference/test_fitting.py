@@ -13,6 +13,7 @@ from support import (
     model,
     panel,
     simulated,
+    timed,
     with_rows,
 )
 
@@ -291,3 +292,12 @@ def test_an_error_that_never_happens_is_named_with_its_own_remedy(cav):
         model(ILLNESS_DEATH, misclassification=[(1, 2)]).fit(
             panel(cav.assign(first=cav["years"] == 0), known_state="first")
         )
+
+
+@pytest.mark.parametrize("deaths", [[5.0], [5.0, 5.001]])
+def test_a_rate_that_few_subjects_carry_has_its_standard_error(deaths):
+    """Their scores are zero at the estimate, or nearly."""
+    rows = [(i, t, s) for i, end in enumerate(deaths) for t, s in ((0, 1), (2, 2), (end, 3))]
+    frame = pd.DataFrame([*rows, (9, 0, 1), (9, 9, 1)], columns=["subject", "time", "state"])
+    fit = model([(1, 2), (2, 3)]).fit(timed(frame))
+    assert fit.coefficients()["se"][1] == pytest.approx(len(deaths) ** -0.5, rel=1e-3)

@@ -29,7 +29,8 @@ from pymsmgam.inference.criteria import Criterion
 from pymsmgam.likelihood import chunks
 from pymsmgam.likelihood.features import assemble
 from pymsmgam.likelihood.grid import cell_cuts
-from pymsmgam.likelihood.timeline import Timeline, sample_for
+from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.timeline import Timeline
 
 
 def likelihood_of(own_model, data, grid=None, method="auto"):

@@ -3,11 +3,13 @@
 import ast
 import inspect
 import io
+import re
 import signal
 import sys
+import tomllib
 
 import pytest
-from support import ILLNESS_DEATH, ROOT, SPLINE, model, panel
+from support import ILLNESS_DEATH, ROOT, SPLINE, code_blocks, model, panel
 from threadpoolctl import threadpool_info
 
 import pymsmgam as pm
@@ -99,3 +101,10 @@ def test_ctrl_c_stops_a_fit_and_leaves_all_as_it_was(cav, fit, monkeypatch):
         own.fit(panel(cav))
     assert threadpool_info() == before
     assert own.fit(panel(cav)).params.equals(fit.params)
+
+
+def test_the_route_for_conda_lists_every_requirement():
+    command = next(x for x in code_blocks("docs/troubleshooting.md", "sh") if "--no-deps" in x)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    needed = {re.split("[<>=]", x)[0] for x in project["dependencies"]} - {"rpy2-rinterface"}
+    assert needed <= set(re.findall(r"[\w-]+", command))

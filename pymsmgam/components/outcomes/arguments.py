@@ -19,6 +19,7 @@ _SPELLINGS = {
     "gaussian": "normal", "log_normal": "lognormal", "student": "t", "student_t": "t",
     "students_t": "t", "nbinom": "negative_binomial", "negbin": "negative_binomial",
     "negativebinomial": "negative_binomial", "betabinomial": "beta_binomial",
+    "zip": "zero_inflated_poisson", "zinb": "zero_inflated_negative_binomial",
 }  # fmt: skip
 
 Ends = tuple[float | None, float | None]
@@ -36,7 +37,9 @@ class Outcome:
         (median, sdlog), "t" (mean, scale, df), "gamma" (mean, shape), "weibull" (scale, shape),
         "exponential" (mean), "beta" (mean, precision), "poisson" (mean), "negative_binomial"
         (mean, size), "bernoulli" and "binomial" (probability), "beta_binomial" (probability,
-        precision), or "categorical" (a probability for each category).
+        precision), or "categorical" (a probability for each category). "zero_inflated_poisson" and
+        "zero_inflated_negative_binomial" add the share ``zero`` of extra zeros; their ``mean`` is
+        that of the other values.
     formula : str or dict, default "1"
         For the location, with coefficients of its own in each state; or a formula by state. It is
         on the scale of the log, of the logit for a share, or of the outcome for "normal" and "t".
@@ -166,6 +169,13 @@ def distribution_of(column: str, outcome: Outcome, states: tuple[Label, ...]) ->
             ):
                 raise ModelError(
                     f"The fixed {parameter.name} of {column!r} must lie between 0 and {high}."
+                )
+        for state, value in zip(measured, fixed[0], strict=True):
+            text = outcome.formula.get(state, "1") if isinstance(outcome.formula, Mapping) else "1"
+            if not np.isnan(value) and text != "1":
+                raise ModelError(
+                    f"The location of {column!r} in state {state!r} is fixed, so it takes no "
+                    "formula."
                 )
         limits = infinite_ends(outcome.truncated), infinite_ends(outcome.detection)
         return Parametric(family, places, fixed, *limits, outcome._unit)

@@ -47,4 +47,5 @@ def outcome_blocks(
 def _subject(column: str, model: Distribution, parameter: int) -> str:
     if isinstance(model, Categorical):
         return f"{column} = {model.names[parameter][2:-1]}"
-    return f"log {model.family.parameters[parameter].name} of {column}" if parameter else column
+    named = model.family.parameters[parameter]
+    return f"{named.link} {named.name} of {column}" if parameter else column

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Label, Times
+from pymsmgam._types import Bools, Floats, Label, Times
 from pymsmgam.components.outcomes.arguments import (
     Columns,
     Measure,
@@ -85,8 +85,7 @@ class Outcomes(Component):
         return np.concatenate([model.units for model in self.models])
 
     def check(self, specification: Specification) -> None:
-        used = {name for block in specification.blocks for name in block.formula.variables}
-        if both := [name for name in self.measured if name in used]:
+        if both := [name for name in self.measured if name in specification.variables]:
             raise ModelError(
                 f"{listing(both)} is an outcome, so no formula can use it. For an effect of its "
                 "previous value, put that in a column of its own."
@@ -97,6 +96,14 @@ class Outcomes(Component):
 
     def read(self, data: PanelData, warned: bool) -> Rows:
         return with_measurements(self.columns, data, warned)
+
+    def rows_used(
+        self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
+    ) -> list[Bools]:
+        for component in specification.components:
+            recorded = component.true_states(recorded, rows)
+        each = zip(self.models, ~np.isnan(rows.measured.T), strict=False)
+        return [present & recorded[m.states[place]] for m, present in each for place in m.free[1]]
 
     def observe(
         self, specification: Specification, observations: Observations, rows: Rows

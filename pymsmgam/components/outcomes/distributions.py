@@ -59,7 +59,8 @@ class Parametric:
     def means(self, predictors: Floats, trials: Floats) -> Floats:
         """Before any truncation."""
         values = self._natural(predictors)[0]
-        if self.family.parameters[0].name in ("mean", "probability"):
+        names = [parameter.name for parameter in self.family.parameters]
+        if names[0] in ("mean", "probability") and "zero" not in names:
             return values[0] * trials
         return self.family.distribution(trials, *values).mean()
 

@@ -6,6 +6,7 @@ slope in each parameter on the scale of that parameter's link.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any, Literal
 
@@ -132,6 +133,49 @@ def _beta_binomial(y: Floats, n: Floats, probability: Floats, precision: Floats)
     return value, a * (1 - probability) * (by_a - by_b), by_precision
 
 
+def _inflated(terms: Callable[..., Terms], y: Floats, n: Floats, *parameters: Floats) -> Terms:
+    """A share of the values are zero, and the rest are counts (Lambert, 1992)."""
+    zero, (value, *slopes) = parameters[-1], terms(y, n, *parameters[:-1])
+    counted = np.log1p(-zero) + value
+    value = np.where(y == 0, np.logaddexp(np.log(zero), counted), counted)
+    share = np.exp(counted - value)  # the probability that it is one of the counts
+    return value, *(share * slope for slope in slopes), 1 - share - zero
+
+
+@dataclass(frozen=True)
+class _Inflated:
+    """Enough of scipy's frozen distribution, for counts with extra zeros."""
+
+    counts: Any
+    zero: Floats
+
+    def mean(self) -> Floats:
+        return (1 - self.zero) * self.counts.mean()
+
+    def cdf(self, y: Floats) -> Floats:
+        return np.exp(self.logcdf(y))
+
+    def logcdf(self, y: Floats) -> Floats:
+        either = np.logaddexp(np.log(self.zero), np.log1p(-self.zero) + self.counts.logcdf(y))
+        return np.where(np.less(y, 0), -np.inf, either)
+
+    def logsf(self, y: Floats) -> Floats:
+        return np.where(np.less(y, 0), 0.0, np.log1p(-self.zero) + self.counts.logsf(y))
+
+    def ppf(self, share: Floats) -> Floats:
+        return np.maximum(self.counts.ppf(np.maximum(share - self.zero, 0) / (1 - self.zero)), 0)
+
+
+def _with_zeros(family: Family) -> Family:
+    return Family(
+        (*family.parameters, Parameter("zero", "logit")),
+        family.support,
+        partial(_inflated, family.terms),
+        lambda s, n, *values: _Inflated(family.scipy(s, n, *values[:-1]), values[-1]),
+        lambda m, v: (*family.from_moments(m / 0.8, v), 0.2),
+    )
+
+
 _REAL = Support("finite numbers", lambda y, n: np.isfinite(y))
 _POSITIVE = Support("numbers above zero", lambda y, n: (y > 0) & np.isfinite(y))
 _NOT_NEGATIVE = Support("numbers from zero up", lambda y, n: (y >= 0) & np.isfinite(y))
@@ -204,3 +248,8 @@ FAMILIES = {
         lambda m, v: (m, max(m * (1 - m) / v - 1, 1)), has_trials=True,
     ),
 }  # fmt: skip
+
+FAMILIES |= {
+    f"zero_inflated_{name}": _with_zeros(FAMILIES[name])
+    for name in ("poisson", "negative_binomial")
+}

@@ -10,7 +10,7 @@ import pandas as pd
 from pymsmgam._types import Bools, Floats, Label
 from pymsmgam.components.outcomes.arguments import CATEGORICAL, Columns, Outcome, infinite_ends
 from pymsmgam.components.outcomes.families import FAMILIES
-from pymsmgam.data.columns import coded, column_of, numbers
+from pymsmgam.data.columns import BEYOND, coded, column_of, content, numbers
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.specification import Specification
@@ -37,7 +37,7 @@ def settled(specification: Specification, given: Columns, data: PanelData) -> Co
                 outcome, categories=outcome.categories or _categories(name, coded(column)[1])
             )
         elif FAMILIES[outcome.family].parameters[0].link == "identity":
-            values = numbers(column)
+            values = _numbers(outcome, column)
             values = values[np.isfinite(values)]
             spread = np.ptp(np.quantile(values, [0.16, 0.84])) / 2 if len(values) else 1
             outcome = replace(outcome, _unit=float(spread or values.std() or 1))
@@ -96,7 +96,7 @@ def with_measurements(outcomes: Columns, data: PanelData, warned: bool) -> Rows:
         if outcome.family == CATEGORICAL:
             values.append(_category_numbers(name, outcome, column, rows))
         else:
-            values.append(numbers(column))
+            values.append(_numbers(outcome, column))
             _refuse_code(name, outcome, values[-1], rows)
             _require_support(name, outcome, values[-1], trials[-1], rows)
     return replace(rows, measured=np.column_stack(values + trials))
@@ -192,3 +192,24 @@ def _require_support(
                 f"but {rule}. Correct them, make codes missing, give a limit in detection=, or "
                 "choose another family."
             )
+
+
+def _numbers(outcome: Outcome, column: pd.Series) -> Floats:
+    """With limits of detection, text such as ``<0.5`` is read if the limits cover it."""
+    if outcome.detection is None or content(column) not in ("string", "mixed", "mixed-integer"):
+        return numbers(column)
+    text, (low, high) = column.astype("string").str.strip(), infinite_ends(outcome.detection)
+    values = pd.to_numeric(text.str.lstrip(BEYOND), errors="coerce").to_numpy(
+        float, na_value=np.nan
+    )
+    below, above = (text.str[:1].isin(list(signs)).to_numpy() for signs in ("<\u2264", ">\u2265"))
+    if (
+        bad := (below & (values > low))
+        | (above & (values < high))
+        | (np.isnan(values) & text.notna().to_numpy())
+    ).any():
+        raise DataError(
+            f"The outcome {column.name!r} holds {text[bad].iloc[0]!r}, which is neither a number "
+            f"nor beyond detection={outcome.detection}. Correct it, or give the narrowest limits."
+        )
+    return values

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.components.stay.entries import check_stays, longest_stays
+from pymsmgam.components.stay.entries import check_stays, first_states, longest_stays
 from pymsmgam.components.stay.likelihood import CheckedSemiMarkov
 from pymsmgam.components.stay.solver import solve_renewal
 from pymsmgam.data.columns import Variable
@@ -24,7 +24,7 @@ from pymsmgam.likelihood.building import Build, Builder
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.problem import Solver
+from pymsmgam.prediction.problem import Problem, Solver
 from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.record.contents import Record
 
@@ -79,6 +79,10 @@ class Stay(Component):
         def semi_markov(design: Design, timeline: Timeline) -> PanelLikelihood:
             if not design.specification.semi_markov.any():
                 return build(design, timeline)
+            if options.method != "auto":
+                raise ModelError(
+                    "method= chooses a matrix exponential, and duration= uses none. Leave it out."
+                )
             if not options.continuous:
                 raise ModelError(
                     "Rates that depend on the stay cannot be frozen or put on a grid. Leave "
@@ -89,7 +93,14 @@ class Stay(Component):
         return semi_markov
 
     def learnt(self, design: Design, timeline: Timeline, fitted: Estimate) -> dict[str, Floats]:
-        return {"longest_stays": longest_stays(design, timeline)}
+        rows = timeline.sample.rows
+        latest = np.where(
+            first_states(timeline), (rows.time - rows.first_stay)[rows.first], -np.inf
+        )
+        return {
+            "longest_stays": longest_stays(design, timeline),
+            "latest_entries": latest.max(axis=1),
+        }
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         specification = record.design.specification
@@ -99,9 +110,33 @@ class Stay(Component):
         ] * bool(states)
 
     def solver(self, specification: Specification, solver: Solver) -> Solver:
-        return solve_renewal if specification.semi_markov.any() else solver
+        def either(problem: Problem) -> Floats:
+            by_stay = problem.rewards is not None and problem.rewards.run_on("stay")
+            return (solve_renewal if by_stay or specification.semi_markov.any() else solver)(
+                problem
+            )
 
-    def note_profiles(self, record: Record, profiles: Profiles, notes: Notes) -> None:
+        return either
+
+    def note_profiles(self, record: Record, profiles: Profiles, start: float, notes: Notes) -> None:
+        self._note_long_stays(record, profiles, notes)
+        design, graph = record.design, record.design.specification.graph
+        low, high = design.ranges[design.time]
+        latest = record.learnt.get("latest_entries", np.full(graph.n_states, low))
+        never = design.specification.semi_markov & ~graph.adjacent.any(axis=0)
+        never &= start > latest + 0.01 * (high - low)
+        for state in np.flatnonzero(never).tolist() if self.variable in profiles.assumed else ():
+            notes.add(
+                f"entering {state}",
+                f"{self.variable!r} was not given, so it is 0 at {design.time} = {start:g}. But "
+                f"no one enters state {design.specification.states[state]!r} after "
+                f"{max(latest[state], low):g}, so that "
+                f"never occurs in the data. For those still in it, pass at={{{self.variable!r}: "
+                f"{start - max(latest[state], low):g}}}.",
+                ExtrapolationWarning,
+            )
+
+    def _note_long_stays(self, record: Record, profiles: Profiles, notes: Notes) -> None:
         """A smooth of the stay spans all the states that have one, and each may see only a part."""
         name, longest = self.variable, record.learnt.get("longest_stays")
         if longest is None or name not in profiles.values:
@@ -135,4 +170,20 @@ def checked_duration(duration: object) -> str | None:
         return duration
     raise ModelError(
         f"duration takes a name for the formulas to use, as in duration='stay', not {duration!r}."
+    )
+
+
+def with_clock(record: Record) -> Record:
+    """A fit that knows of the stay, even if its rates ignore it."""
+    design, name = record.design, "stay"
+    if design.stay:
+        return record
+    while name in design.variables:
+        name += "_"
+    specification = design.specification.including([Stay(name), *design.specification.components])
+    variables = design.variables | {name: Variable(name, "number")}
+    ranges = design.ranges | {name: (0.0, float(np.ptp(design.ranges[design.time])))}
+    return replace(
+        record,
+        design=replace(design, specification=specification, variables=variables, ranges=ranges),
     )

@@ -49,7 +49,8 @@ def prevalent(timeline: Timeline, state: int) -> Bools:
     """The subjects who may have been in a later state for an unknown time when first seen."""
     graph, rows = timeline.observations.graph, timeline.sample.rows
     later = graph.adjacent[:, state].any() and state != np.argmin(graph.absorbing)
-    return first_states(timeline)[state] & later & (rows.entered is None)
+    unknown = True if rows.entered is None else np.isnan(rows.entered[rows.first])
+    return first_states(timeline)[state] & later & unknown
 
 
 def longest_stays(design: Design, timeline: Timeline) -> Floats:

@@ -43,6 +43,7 @@ class Segments:
     fresh: Bools
     goes_on: Bools  # a mass in the state at the segment's end is carried into the next
     remains: Bools  # False where a jump is certain
+    open: Bools  # (edges, segments): the moves that can be made in it
 
     @classmethod
     def of(
@@ -60,7 +61,7 @@ class Segments:
         """
         forgets = (observations.sets.sum(axis=0) == 1) & (semi_markov @ observations.sets == 0)
         last = np.roll(observations.first, -1) | (forgets[observations.end] & ~observations.misread)
-        jumps = np.isin(observations.kind, (Kind.DEATH, Kind.EXACT))
+        jumps = np.isin(observations.kind, (Kind.DATED, Kind.EXACT))
         instants = np.flatnonzero(jumps | (np.bincount(steps[0], minlength=len(observations)) == 0))
         added = np.r_[instants, np.flatnonzero(last)]
         kind = np.r_[
@@ -73,18 +74,22 @@ class Segments:
         left, right = (np.r_[ends, end[added]][order] for ends in steps[1:])
         ending = kind == Segment.END
         closes = ~ending & ((np.diff(interval, append=-1) != 0) | np.roll(ending, -1))
-        remains = (kind != Segment.JUMP) | (observations.kind[interval] != Kind.DEATH)
+        remains = (kind != Segment.JUMP) | (observations.kind[interval] != Kind.DATED)
 
         runs = Runs.starting_at(np.roll(ending, 1))
         heads = interval[runs.members[runs.steps[0]]]
         start = observations.starting[:, heads] > 0
         allowed = (observations.emission.possible[:, interval] | ~closes) & ~ending
-        carried, fresh = _reachable(observations.graph, runs, start, kind, remains, allowed)
+        barred = observations.channels.recorded[:, None] & observations.watched[interval]
+        moves = np.where(kind == Segment.FREE, ~barred, kind == Segment.JUMP)
+        carried, fresh = _reachable(observations.graph, runs, start, kind, remains, allowed, moves)
         if foresight:
-            _prune(observations.graph, runs, kind, remains, allowed, carried, fresh)
+            _prune(observations.graph, runs, kind, remains, allowed, moves, carried, fresh)
         goes_on = allowed & np.roll(carried, -1, axis=1)
         timing = interval, left, right, kind, closes, stay[interval]
-        return cls(observations.graph, semi_markov, *timing, carried, fresh, goes_on, remains)
+        return cls(
+            observations.graph, semi_markov, *timing, carried, fresh, goes_on, remains, moves
+        )
 
     @cached_property
     def heads(self) -> Ints:
@@ -118,15 +123,14 @@ class Segments:
 
 
 def _reachable(
-    graph: Graph, runs: Runs, start: Bools, kind: Ints, remains: Bools, allowed: Bools
+    graph: Graph, runs: Runs, start: Bools, kind: Ints, remains: Bools, allowed: Bools, moves: Bools
 ) -> tuple[Bools, Bools]:
     carried, fresh, current = np.zeros_like(allowed), np.zeros_like(allowed), start
     for step in runs.steps:
         segment = runs.members[step]
         carried[:, segment] = current = current[:, width(step)]
-        sources = np.where(kind[segment] == Segment.FREE, graph.reach.T @ current, current)
-        fresh[:, segment] = (graph.adjacent.T @ sources) & np.isin(
-            kind[segment], (Segment.FREE, Segment.JUMP)
+        fresh[:, segment] = _entered(
+            graph.source, graph.entering, moves[:, segment], current, kind[segment]
         )
         current = ((current & remains[segment]) | fresh[:, segment]) & allowed[:, segment]
     return carried, fresh
@@ -138,6 +142,7 @@ def _prune(
     kind: Ints,
     remains: Bools,
     allowed: Bools,
+    moves: Bools,
     carried: Bools,
     fresh: Bools,
 ) -> None:
@@ -146,10 +151,17 @@ def _prune(
         segment = runs.members[step]
         segment = segment[kind[segment] != Segment.END]
         after = allowed[:, segment] & carried[:, segment + 1]
-        during = np.where(kind[segment] == Segment.FREE, graph.reach @ after, after)
-        jumping = (graph.adjacent @ after) & (kind[segment] == Segment.JUMP)
-        fresh[:, segment] &= during
-        carried[:, segment] &= (during & remains[segment]) | jumping
+        leading = _entered(graph.target, graph.leaving, moves[:, segment], after, kind[segment])
+        fresh[:, segment] &= after | (leading & (kind[segment] == Segment.FREE))
+        carried[:, segment] &= (after & remains[segment]) | leading
+
+
+def _entered(origins: Ints, ends: Floats, moves: Bools, held: Bools, kind: Ints) -> Bools:
+    """The states that one move leads to from those held, or several in a free segment."""
+    entered = ends @ (held[origins] & moves) > 0
+    for _ in range(len(ends) - 1):
+        entered |= (ends @ (entered[origins] & moves) > 0) & (kind == Segment.FREE)
+    return entered
 
 
 @dataclass(frozen=True)

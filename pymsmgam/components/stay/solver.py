@@ -7,18 +7,23 @@ from itertools import pairwise
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.components.stay.rewards import SpellValues
 from pymsmgam.errors import ConvergenceWarning, DataError, ModelError
 from pymsmgam.numerics.quadrature import SIZES, Rule, gauss_rule
 from pymsmgam.numerics.renewal import Cohort, Renewal
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.problem import Problem
+from pymsmgam.prediction.rewards import Rewards
 
 _TOLERANCE = 1e-5  # of the estimate, against the largest answer from the same state
 _DRAWS_TOLERANCE = 3e-4  # far below the Monte Carlo error of a limit
 _CELLS_ACROSS_DATA, _CELLS_ACROSS_HORIZON = 8, 4
 _PLAIN_NODES = 12  # past this, nodes crowded at the ends are tried instead
 _PEAKS, _PEAK_ROUNDS = 1e-4, 8  # error of a cumulative hazard that halves a cell, and how often
+_SAFETY = 3
+_SPELL_NODES = 6
+_FAR = 10  # ranges of the data, within which an endless reward is searched for jumps
 _MOST_NODES, _MOST_CELLS = 1500, 400
 _ENTRIES_AT_ONCE = 400_000  # points times profiles times draws
 
@@ -102,17 +107,20 @@ class _Solver:
         """Through ever larger rules. The error left comes first, then what `_refined` gives."""
         batch = self.problem.batch
         rules = [gauss_rule(n, graded) for n in SIZES[2 * graded :] if n <= most]
-        values, coarse = self._at(rules[0], batch.estimate)[1], None
+        values, coarse, error = self._at(rules[0], batch.estimate)[1], None, 0.0
         for before, rule in pairwise(rules):
             earlier, values = values, self._at(rule, batch.estimate)[1]
             finite = np.isfinite(values)
             scale = np.where(finite, np.abs(values), 0).max(axis=(0, 2), keepdims=True)
             change = np.subtract(values, earlier, out=np.zeros_like(values), where=finite)
-            error = (np.abs(change) / np.maximum(scale, 1e-12)).max()
+            previous, error = error, (np.abs(change) / np.maximum(scale, 1e-12)).max()
             coarse = coarse or (before if error < _DRAWS_TOLERANCE else None)
             if error < _TOLERANCE or 1.5 * len(rule) * len(self._edges) > _MOST_NODES:
                 break
-        return error, values, coarse or before, rule
+        # Short of the tolerance, convergence is slow or erratic, and one change understates the
+        # error.
+        slow = error >= _DRAWS_TOLERANCE
+        return _SAFETY * max(error, previous) if slow else error, values, coarse or before, rule
 
     @cached_property
     def _longest(self) -> float:
@@ -136,7 +144,14 @@ class _Solver:
             )
         breaks = problem.batch.design.stay_breaks
         jumps = np.r_[start - self.stay + np.r_[breaks, self._longest], edges[-1] - breaks]
-        edges = np.unique(np.r_[edges, jumps[(jumps > start) & (jumps < edges[-1])]])
+        if len(self._reward_jumps):  # the value of a spell has a kink where a jump meets an end
+            jumps = np.r_[
+                jumps, (np.r_[edges[1:], problem.jumps][:, None] - self._reward_jumps).ravel()
+            ]
+        jumps = np.unique(jumps[(jumps > start) & (jumps < edges[-1])])
+        jumps = jumps[np.abs(jumps[:, None] - edges).min(axis=1) > 1e-9 * np.ptp(edges)]
+        jumps = jumps[np.diff(jumps, prepend=-np.inf) > 1e-9 * np.ptp(edges)]
+        edges = np.unique(np.r_[edges, jumps[:_MOST_CELLS]])
         many = len(edges) > 2 * _CELLS_ACROSS_DATA and np.diff(edges).max() < np.ptp(edges) / 8
         edges = problem.seeded(
             edges, *((0, 0) if many else (_CELLS_ACROSS_DATA, _CELLS_ACROSS_HORIZON))
@@ -196,6 +211,8 @@ class _Solver:
 
         renewal = Renewal(problem.graph, design.specification.semi_markov, rule, rates, batch.size)
         flows, cohorts = renewal.flows(self._edges, self.stay)
+        if problem.rewards is not None and problem.rewards.run_on("stay"):
+            return self._by_spell(problem.rewards, renewal, flows, cohorts)
         ends = np.where(problem.endless, problem.hold, problem.horizon.ends)
         p, totals = (
             total[np.searchsorted(self._edges, ends)] for total in self._totals(rule, flows)
@@ -205,6 +222,59 @@ class _Solver:
         return totals, np.broadcast_to(
             self._for_ever(renewal, cohorts, p[0], totals[0]), totals.shape
         )
+
+    @cached_property
+    def _reward_jumps(self) -> Floats:
+        problem, design = self.problem, self.problem.batch.design
+        if problem.rewards is None:
+            return np.empty(0)
+        times = problem.horizon.start, problem.last
+        beyond = _FAR * np.ptp(design.ranges[design.time]) * problem.endless.any()
+        return problem.rewards.jumps("stay", times, self.stay + times[1] - times[0] + beyond)
+
+    def _by_spell(
+        self, rewards: Rewards, renewal: Renewal, flows: Floats, cohorts: dict[int, Cohort]
+    ) -> tuple[Floats, Floats]:
+        """`_at`, for rewards that depend on the stay."""
+        problem, design, cuts, rule = (
+            self.problem,
+            self.problem.batch.design,
+            self._edges,
+            renewal.rule,
+        )
+        graph, endless, start = problem.graph, problem.endless.any(), problem.horizon.start
+        jumps = np.r_[self._reward_jumps, design.stay_breaks, [self._longest][: int(endless)]]
+        typical = float(np.ptp(design.ranges[design.time])) if endless else None
+        within = gauss_rule(max(len(rule), _SPELL_NODES), design.may_be_singular(()))
+        arguments = np.flatnonzero(problem.kept), renewal.rates, renewal.batch, within, cuts, jumps
+        values = SpellValues(graph, rewards, *arguments, problem.discount, typical)
+        times = (cuts[:-1, None] + np.outer(np.diff(cuts), rule.nodes)).ravel()
+        entries = np.einsum("se,fepkb->fspkb", graph.entering, flows).reshape(
+            *(graph.n_states,) * 2, len(times), renewal.batch
+        )
+        entries *= np.exp(-problem.discount * (times - start))[:, None]
+        first = np.eye(graph.n_states)[:, :, None, None].repeat(renewal.batch, axis=3)
+        later = np.zeros_like(first)
+        if endless:  # every entry after the hold is worth the same
+            counting = replace(self, problem=replace(problem, output="visits", rewards=None))
+            counting.__dict__.update(_edges=cuts)
+            counting.problem.__dict__.update(hold=problem.hold)
+            p, so_far = (total[-1] for total in counting._totals(rule, flows))
+            later = (counting._for_ever(renewal, cohorts, p, so_far) - so_far)[:, :, None]
+        masses = np.concatenate([first, entries, later], axis=2)
+        times, stays = np.r_[start, times, cuts[-1]], np.r_[self.stay, 0 * times, 0]
+        totals = np.zeros((len(cuts) + endless, *first.shape[:2], renewal.batch))
+        for state in range(graph.n_states):
+            used = np.flatnonzero(masses[:, state].any(axis=(0, 2)))
+            worth, mass = values(state, times[used], stays[used]), masses[:, state, used]
+            totals[:, :, state] = np.einsum(
+                "cnb,fnb->cfb", np.clip(worth, -1e150, 1e150), np.minimum(mass, 1e150)
+            )
+        totals[np.abs(totals) > 1e100] *= np.inf
+        so_far = totals[
+            np.searchsorted(cuts, np.where(problem.endless, problem.hold, problem.horizon.ends))
+        ]
+        return so_far, np.broadcast_to(totals[-1], so_far.shape) if endless else so_far
 
     def _values(self, times: Floats) -> tuple[Floats, Floats]:
         """What the output counts for time in each state, and for each move, with discounting."""

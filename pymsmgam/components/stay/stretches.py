@@ -104,7 +104,9 @@ def stretches(
     whole = (segments.right - segments.left)[masses.segment]
     length = whole * np.where(fresh, rule.rest[masses.node], 1)
     start = segments.left[masses.segment] + whole * np.where(fresh, rule.nodes[masses.node], 0)
-    leaves = (graph.adjacent @ segments.fresh)[masses.state, masses.segment]
+    leaves = (graph.leaving @ (segments.fresh[graph.target] & segments.open) > 0)[
+        masses.state, masses.segment
+    ]
     kinds = {
         Stretches: (length > 0) & ~leaves,
         Leaving: (kind == Segment.FREE) & leaves & ~fresh,
@@ -126,6 +128,7 @@ def stretches(
                     np.outer(x, length[members]) for x in (rule.nodes, rule.weights)
                 )
             first = masses.first_fresh[graph.target[edges, None], segment]
+            first[~segments.open[edges[:, None], segment]] = -1
             useful = np.flatnonzero((first >= 0).any(axis=1))
             first = first[useful, None]
             targets = np.where(first < 0, -1, first + np.arange(len(weights))[:, None])

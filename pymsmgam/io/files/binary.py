@@ -9,12 +9,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Label
 from pymsmgam.errors import DataError, DataWarning, listing, warn
 from pymsmgam.io.files.layout import holds_data
+from pymsmgam.io.files.numerals import marked
 from pymsmgam.io.files.text import Grid
 
 Table = TypeVar("Table")
@@ -84,8 +84,8 @@ def excel(path: Path, table: str | None) -> Grid:
 
 
 def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):  # an exponent leaves no doubt that the point is a decimal one
-        return f"{cell:.17e}" if np.isfinite(cell) else str(cell)
+    if isinstance(cell, float):
+        return marked(float(cell))
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 

@@ -8,29 +8,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pymsmgam.data.columns import BEYOND
 from pymsmgam.errors import DataError, listing
 from pymsmgam.io.files import dates, numerals
 
 MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "nat",
-    "null",
-    "<na>",
-    "#n/a",
-    "#na",
-    "#null!",
-    ".",
-    "\\n",
-}
+    "", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#null!", ".", "\\n",
+}  # fmt: skip
 # These could be a category's name, so they mean missing only among numbers and dates.
 MISSING_AMONG_NUMBERS = {"-", "--", "\u2013", "\u2014", "?", "none", "nil", "missing"}
 _FLAGS = {"true": True, "false": False}
 _PADDED = re.compile(r"0\d+")
 _EXACT_INTEGERS = 2**53
+_NUMBERED = re.compile(r"\d+([.,][1-9]\d*|[eE]\d+)?")  # as in 1.9, 1.10, 1.11
+_NAMES_SUBJECTS = re.compile(
+    r"(^|[^a-z])id([^a-z]|$)|id$|subj|patient|ptn|person|particip", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +33,7 @@ class Conventions:
     years_from: int | None
     missing: Collection[str]
     text: Collection[str]
+    detection: Collection[str] = ()
 
     def is_missing(self, cell: str) -> bool:
         """A numeric code matches however it is written, as -99 does -99.0."""
@@ -72,6 +66,8 @@ class _Column:
         self._name, self._lines, self._conventions = name, cells.index, conventions
         self._codes, distinct = pd.factorize(cells)
         self._distinct: list[str] = distinct.tolist()
+        if name in conventions.detection:
+            self._distinct = [cell.lstrip(BEYOND) for cell in self._distinct]
         self._present = [
             c for c in self._distinct if c.lower() not in MISSING and not conventions.is_missing(c)
         ]
@@ -116,8 +112,15 @@ class _Column:
         whole = all(isinstance(number, int) for number in numbers)
         if whole and max(map(abs, numbers)) > _EXACT_INTEGERS:
             return self._text()  # long identifiers would collide as floats
+        if len(set(numbers)) < len(numbers) and self._are_names():
+            return self._text()  # 1.1 and 1.10 are two subjects
         result = self._spread(self.values, numbers)
         return result.astype(np.int64 if whole and result.notna().all() else float)
+
+    def _are_names(self) -> bool:
+        """Of spellings that give one number. Measurements would have some such as 1.0 or 1.05."""
+        numbered = all(map(_NUMBERED.fullmatch, self.values)) or _NAMES_SUBJECTS.search(self._name)
+        return bool(numbered) and self._name not in self._conventions.detection
 
     def _refuse_strays(self, readable: Collection[str], kind: str) -> None:
         """A column of mostly numbers or dates, with a few words, is probably damaged."""
@@ -126,16 +129,26 @@ class _Column:
             self._spread(list(cells_of_kind), [1] * len(cells_of_kind)).notna()
             for cells_of_kind in (readable, strays)
         )
+        if rows.sum() > stray_rows.sum() and (limits := [x for x in strays if x[0] in BEYOND[:4]]):
+            raise DataError(
+                f"The column {self._name!r} holds numbers, but also {limits[0]!r}. Making such "
+                "values "
+                f"missing would bias the fit. Pass detection=[{self._name!r}] to read each as its "
+                "limit, and give that limit to the model in pm.Outcome(detection=)."
+            )
         if rows.sum() > stray_rows.sum():
             raise DataError(
-                f"The column {self._name!r} holds {kind}, but also {listing(strays, 3)} (first on "
+                f"The column {self._name!r} holds {kind}, but also "
+                f"{listing(map(numerals.unmarked, strays), 3)} (first on "
                 f"line {self._lines[int(stray_rows.argmax())]}). Correct the file; or pass "
-                f"missing={strays[:3]} if that means missing, or text=[{self._name!r}] to keep "
-                "the column as text."
+                f"missing={list(map(numerals.unmarked, strays[:3]))} if that means missing, or "
+                f"text=[{self._name!r}] to keep the column as text."
             )
 
     def _text(self) -> pd.Series:
-        return self._spread(self._present, self._present).infer_objects()
+        return self._spread(
+            self._present, list(map(numerals.unmarked, self._present))
+        ).infer_objects()
 
     def _spread(self, cells: list[str], values: Sequence[object]) -> pd.Series:
         """A value for every row, from one for each distinct cell; NaN for the other cells."""

@@ -53,3 +53,13 @@ def decimal_mark(name: str, cells: list[str], elsewhere: str | None) -> str:
 def value(cell: str, mark: str) -> int | float:
     text = _tidy(cell).replace("," if mark == "." else ".", "").replace(",", ".")
     return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def marked(number: float) -> str:
+    """A cell's number as text. An exponent shows that the point in 1.234 is a decimal one."""
+    text = repr(number)
+    return text + "e0" * (marks(text) == ".," and "." in text)
+
+
+def unmarked(cell: str) -> str:
+    return cell[:-2] if re.fullmatch(r"-?\d{1,3}\.\d{3}e0", cell) else cell

@@ -9,8 +9,8 @@ from typing import TypeVar, cast
 
 import pandas as pd
 
-from pymsmgam.data.columns import column_of, content
-from pymsmgam.errors import DataError, listing, require_choice, require_flag
+from pymsmgam.data.columns import BEYOND, column_of, content
+from pymsmgam.errors import DataError, DataWarning, listing, require_choice, require_flag, warn
 from pymsmgam.io.files import binary, layout, r_data
 from pymsmgam.io.files import text as delimited
 from pymsmgam.io.files.cells import Conventions, typed
@@ -40,6 +40,7 @@ def read_table(
     delimiter: str | None = None,
     header: int | None = None,
     labels: bool = True,
+    detection: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Stata, SPSS, SAS, ``.rds`` or ``.RData``, by extension.
 
@@ -69,6 +70,8 @@ def read_table(
     labels : bool, default True
         Turn a Stata, SPSS or haven variable whose values all have labels into a categorical.
         False keeps its codes.
+    detection : list of str, optional
+        Columns in which ``<0.5`` or ``>900`` is read as that limit. Give the limits to `Outcome`.
 
     Returns
     -------
@@ -91,7 +94,20 @@ def read_table(
     for name, number in (("years_from", years_from), ("header", header)):
         if number is not None and (not isinstance(number, Integral) or isinstance(number, bool)):
             raise DataError(f"{name} must be a whole number, not {number!r}.")
-    conventions = Conventions(decimal, dayfirst, years_from, {str(w) for w in words}, _listed(text))
+    named = _listed(text), _listed(detection)
+    conventions = Conventions(decimal, dayfirst, years_from, {str(w) for w in words}, *named)
+    of_cells = {
+        "decimal": decimal,
+        "dayfirst": dayfirst,
+        "years_from": years_from,
+        "header": header,
+    }
+    of_text = {"encoding": encoding, "delimiter": delimiter}
+    unused = (
+        {"table": table} if suffix in _TEXT else of_text | (of_cells if suffix in _TYPED else {})
+    )
+    if ignored := [name for name, value in unused.items() if value is not None]:
+        warn(f"{'= and '.join(ignored)}= cannot apply to a {suffix or 'text'} file.", DataWarning)
     try:
         if not file.is_file():
             raise DataError("There is no such file.")
@@ -140,6 +156,8 @@ def _chosen(
 ) -> pd.DataFrame:
     for name in conventions.text:
         column_of(frame, name, "text=")
+    for name in conventions.detection:
+        column_of(frame, name, "detection=")
     if columns is None:
         return frame
     return pd.concat([column_of(frame, name, "columns=") for name in _listed(columns)], axis=1)
@@ -152,5 +170,7 @@ def _tidied(frame: pd.DataFrame, missing: list[object], conventions: Conventions
         if content(column) == "string" and not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.str.strip().mask(lambda trimmed: trimmed == "")
         column = binary.without(column, missing)
+        if name in conventions.detection and content(column) == "string":
+            column = pd.to_numeric(column.str.lstrip(BEYOND))
         result[name] = column.astype("string") if name in conventions.text else column
     return pd.DataFrame(result)

@@ -1,25 +1,10 @@
-"""Tables with a row for each observation or each subject."""
+"""How much each subject moves the fit."""
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam.inference.refit import without_each
 from pymsmgam.prediction.context import Context
-
-
-def decoded(context: Context) -> pd.DataFrame:
-    rows, record = context.sample.rows, context.record
-    states = pd.Index(record.design.specification.states)
-    probabilities, path = context.decoded()
-    table = {
-        "subject": pd.Index(rows.subjects)[rows.subject],
-        "time": rows.time,
-        "observed": pd.Index(rows.labels)[rows.state],
-        "decoded": states[path],
-    }
-    return pd.DataFrame(
-        table | {f"p_{s}": values for s, values in zip(states, probabilities, strict=True)}
-    )
 
 
 def influence(context: Context) -> pd.DataFrame:

@@ -1,0 +1,117 @@
+"""The rows of some data that a model uses."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from pymsmgam._types import Bools, Floats, Label
+from pymsmgam.data.columns import Variable
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.rows import UNKNOWN, Rows
+from pymsmgam.data.sample import Sample
+from pymsmgam.data.selection import Lone, select
+from pymsmgam.design.design import R_CONSTANTS
+from pymsmgam.design.specification import Specification
+from pymsmgam.errors import DataError, listing
+
+
+def sample_for(
+    specification: Specification,
+    data: PanelData,
+    trained: Mapping[str, Variable] | None = None,
+    warned: bool = False,
+    lone: Lone | None = None,
+) -> Sample:
+    """The rows of the data that this model uses. By default, lone rows are kept if informative."""
+    if data._state == UNKNOWN and not specification.measured:
+        raise DataError("With state=None nothing is observed, unless the model has outcomes=.")
+    data = data._among(specification.states)
+    _check_labels(specification, data)
+    for component in specification.components:
+        data._rows = component.read(data, warned)
+    if (stay := specification.duration) is None and "stay" in set(specification.variables) - set(
+        data._frame.columns
+    ):
+        raise DataError(
+            "A formula uses 'stay', which is not a column of the data. For the time since a state "
+            "was entered, pass duration='stay' to Model."
+        )
+    known = data._frame.columns if trained is None else trained
+    names = [
+        n for n in specification.variables if n != stay and (n in known or n not in R_CONSTANTS)
+    ]
+    informative = specification.initial.count > 0 or specification.measured
+    lone = lone or ("living" if informative else "none")
+    needs = partial(_needs, specification, data)
+    return specification.extended(
+        select(data, specification.final, names, needs, trained, warned, lone)
+    )
+
+
+def _check_labels(specification: Specification, data: PanelData) -> None:
+    states, rows, censored = specification.states, data._rows, data._censored
+    valid = f"The model's states are {listing(states, 50)}."
+    for code, members in censored.items():
+        if code in states:
+            raise DataError(f"The censoring code {code!r} is also a state. Use another code.")
+        if unknown := [state for state in members if state not in states]:
+            raise DataError(f"censored lists {listing(unknown)}, which is not a state. {valid}")
+    strange = ~rows.has_state({*states, *censored}) & (rows.weight > 0)
+    if strange.any():
+        labels = [rows.labels[code] for code in np.unique(rows.state[strange])]
+        retyped = set(map(str, labels)) & set(map(str, states))
+        remedy = (
+            "One side has numbers where the other has text: write them alike."
+            if retyped
+            else "Add its transitions, recode those rows, or declare the code in censored=."
+        )
+        raise DataError(
+            f"The column {data._state!r} has the state {listing(labels)}, which the model does not "
+            f"have, for {rows.named(strange)}. {valid} {remedy}"
+        )
+    for label in data._exact_death:
+        if not set(censored.get(label, (label,))) <= set(specification.final):
+            raise DataError(
+                f"exact_death names {label!r}, but it must be an absorbing state that is never "
+                f"misclassified. The model's are: {listing(specification.final)}. For exactly "
+                "timed moves between living states, use exact_times= or exact_entry=."
+            )
+    entered = {states[i] for i in specification.graph.target} - set(specification.absorbing)
+    if wrong := [label for label in data._exact_entry if label not in entered]:
+        raise DataError(
+            f"exact_entry names {listing(wrong)}, but it takes living states that can be entered: "
+            f"{listing(sorted(entered, key=str))}. For a death, use exact_death=."
+        )
+
+
+def _needs(specification: Specification, data: PanelData, rows: Rows) -> dict[str, Bools]:
+    """A rate takes its covariates from the row that opens an interval, if it can act there.
+
+    That must not depend on how the interval ends, or the rows dropped would be those with moves.
+    """
+    graph, sets = specification.graph, label_sets(specification, data._censored, rows.labels)
+    states = sets[:, rows.state] > 0
+    for component in specification.components:
+        states = component.true_states(states, rows)
+    reached = np.where(np.roll(rows.exact, -1), states, graph.reach.T @ states) & ~rows.last
+    by_predictor = list(reached[graph.source])
+    for component in specification.components:
+        by_predictor += component.rows_used(specification, rows, sets[:, rows.state] > 0, reached)
+    needs: dict[str, Bools] = {}
+    for block in specification.blocks:
+        used = np.logical_or.reduce([by_predictor[k] for k in block.predictors])
+        needs |= {name: used | needs.get(name, False) for name in block.formula.variables}
+    return needs
+
+
+def label_sets(
+    specification: Specification,
+    censored: Mapping[Label, tuple[Label, ...]],
+    labels: Sequence[Label],
+) -> Floats:
+    """(states, labels): 1 for each state that a label stands for."""
+    meanings = [censored.get(label, (label,)) for label in labels]
+    return np.array(
+        [[state in meant for meant in meanings] for state in specification.states], float
+    )
