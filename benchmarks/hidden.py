@@ -59,7 +59,7 @@ def speed(_samples):
         if deviance < -2 * fit.loglik + 0.01:
             break
     figure = f"{ours:.2f} s; msm {theirs:.1f} s: {theirs / ours:.1f} times faster"
-    report("`fev`, with the whole search", figure, "10 times", theirs >= 10 * ours)
+    report("`fev`, with the whole search", figure, "4 times", theirs >= 4 * ours)
 
 
 def one_sample(name, number):

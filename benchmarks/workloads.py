@@ -114,8 +114,8 @@ def frail_cohort(subjects, seed=0, sd=0.6, visits=8, onset=0.4):
     return _cohort(rates, subjects, visits, 3, rng, covariates=people)
 
 
-def frail_model(term=" + s(id, bs='re')"):
-    return pm.Model({(1, 2): SPLINE + term, (2, 1): "1", (1, 3): "1", (2, 3): "1"})
+def frail_model(term=" + s(id, bs='re')", **options):
+    return pm.Model({(1, 2): SPLINE + term, (2, 1): "1", (1, 3): "1", (2, 3): "1"}, **options)
 
 
 def peak_memory(work, frame):
@@ -128,7 +128,12 @@ def peak_memory(work, frame):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     frame = pd.read_pickle(sys.argv[2])
-    model = {"duration": stay_model(), "frailty": frail_model()}.get(sys.argv[1], pm.Model(**PAPER))
+    models = {
+        "duration": stay_model(),
+        "frailty": frail_model(),
+        "integrated": frail_model("", subjects=pm.Frailty([(1, 2)])),
+    }
+    model = models.get(sys.argv[1], pm.Model(**PAPER))
     fit = model.fit(
         panel(frame, 3), preset="accurate" if sys.argv[1] == "accurate" else None, progress=False
     )

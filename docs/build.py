@@ -17,10 +17,12 @@ ROOT = Path(__file__).resolve().parent.parent
 LINKED = ("LICENSE", "CITATION.cff", "pymsmgam/cli/example.toml", "tests/fixtures")
 
 CONTENTS = {
-    "Models": "docs/data docs/observation-schemes docs/formulas docs/duration docs/outcomes",
+    "Models": "docs/data docs/observation-schemes docs/formulas docs/duration docs/outcomes "
+    "docs/subjects",
     "Results": "docs/interface docs/predictions docs/checks docs/saved-models",
     "Worked examples": "vignettes/cav vignettes/own-data vignettes/mgus2 "
-    "vignettes/censored-misclassified vignettes/is-cav-markov vignettes/fev vignettes/validating "
+    "vignettes/censored-misclassified vignettes/is-cav-markov vignettes/fev vignettes/psor "
+    "vignettes/validating "
     "vignettes/simulation-study",
     "Other ways in": "docs/command-line docs/r docs/phrasebook docs/troubleshooting",
     "Background": "docs/method docs/validation docs/performance docs/architecture",
@@ -29,7 +31,7 @@ CONTENTS = {
 TASKS = {
     "Prepare data": "PanelData read_table from_illness_death from_start_stop from_msdata "
     "from_event_times datasets.load datasets.cav_illness_death simulate",
-    "State and fit a model": "Model Shared Outcome Initial",
+    "State and fit a model": "Model Shared Outcome Initial Frailty Stayers",
     "Read a fit": "Fit Fit.summary Fit.coefficients Fit.smooths Fit.smooth_curve "
     "Fit.random_effects Fit.state_table Fit.bootstrap Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
@@ -38,7 +40,7 @@ TASKS = {
     " Fit.sojourn_times "
     "Fit.next_state_probabilities Fit.first_passage_times Fit.simulate Population Rising Steps",
     "Find hidden states": "Fit.decode Fit.forecast Fit.misclassification Fit.fitted_outcomes "
-    "Fit.initial_distribution",
+    "Fit.initial_distribution Fit.subject_effects Fit.stayers",
     "Check a model": "Fit.prevalence Fit.check_counts CountCheck Fit.kaplan_meier "
     "Fit.aalen_johansen Fit.check_markov Fit.pseudo_residuals Fit.check_k Fit.influence "
     "compare_fits",

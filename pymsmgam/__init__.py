@@ -8,6 +8,7 @@ from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
@@ -44,6 +45,7 @@ __all__ = [
     "DesignMatrices",
     "ExtrapolationWarning",
     "Fit",
+    "Frailty",
     "IdentifiabilityWarning",
     "Initial",
     "Model",
@@ -57,6 +59,7 @@ __all__ = [
     "RError",
     "Rising",
     "Shared",
+    "Stayers",
     "Steps",
     "Summary",
     "__version__",

@@ -191,4 +191,4 @@ def assert_derivatives(likelihood):
         assert_allclose((up.loglik - down.loglik) / 2, point.score @ way, rtol=1e-5)
         assert_allclose((down.score - up.score) / 2, information @ way, rtol=1e-3, atol=1e-7)
     totals = likelihood.by_subject(phi)[1].sum(axis=0)
-    assert_allclose(totals, point.score[: len(totals)], atol=1e-8)
+    assert_allclose(totals, likelihood.at(phi).score[: len(totals)], atol=1e-8)

@@ -28,10 +28,11 @@ NOT_CONVERGED = 3
 _TABLES = (
     "state_table", "coefficients", "smooths", "intensities", "transition_probabilities",
     "time_in_states", "prevalence", "misclassification", "fitted_outcomes", "initial_distribution",
+    "stayers",
 )  # fmt: skip
 _PLOTS = (
     "states", "intensities", "occupancy", "prevalence", "smooths", "forest", "survival",
-    "aalen_johansen", "intensities_by_stay", "pseudo_residuals",
+    "aalen_johansen", "intensities_by_stay", "pseudo_residuals", "subject_effects",
 )  # fmt: skip
 _FILES = (
     "model.json",
@@ -124,6 +125,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     offered: dict[str, Callable[[], Axes | Panels]] = {
         "intensities_by_stay": lambda: plot.intensities_by_stay(fit, single, **options),
         "pseudo_residuals": lambda: plot.pseudo_residuals(fit, rng=options["rng"]),
+        "subject_effects": lambda: plot.subject_effects(fit),
     }
     plots |= {
         name: offered[name] for c in specification.components for name in c.plots(specification)

@@ -12,6 +12,7 @@ import pandas as pd
 from pymsmgam._types import Label
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.data.columns import coded, column_of, suggestion
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
@@ -102,6 +103,8 @@ class ModelFile:
             model["misclassification"] = _keyed(model["misclassification"], states.pair)
         if "initial" in model:
             model["initial"] = _initial(model["initial"], states)
+        if "subjects" in model:
+            model["subjects"] = _subjects(model["subjects"], states)
         if "outcomes" in model:
             _check_keys(model["outcomes"], None, "[outcomes]")
             model["outcomes"] = {
@@ -185,6 +188,32 @@ def _initial(written: Any, states: _States) -> Any:
             _keyed(written["states"], states.one) if "states" in written else None,
         )
     return written if written == "estimate" else _keyed(written, states.one)
+
+
+def _subjects(written: Any, states: _States) -> list[Any]:
+    """A name, a list of names, or a table of their arguments."""
+    kinds = {"frailty": Frailty, "stayers": Stayers}
+    if not isinstance(written, dict):
+        written = {name: {} for name in _keyed(written, str)}
+    _check_keys(written, list(kinds), "subjects")
+    return [
+        _built(kinds[name], arguments, name, on=states.pair) for name, arguments in written.items()
+    ]
+
+
+def _built(
+    kind: Callable[..., Any], written: Any, where: str, **keyed: Callable[[object], Label]
+) -> Any:
+    """An object from a table of its arguments, some of which hold states."""
+    _check_keys(
+        written, [name for name in inspect.signature(kind).parameters if name[0] != "_"], where
+    )
+    return kind(
+        **(
+            written
+            | {name: _keyed(written[name], read) for name, read in keyed.items() if name in written}
+        )
+    )
 
 
 def _outcome(name: str, written: Any, frame: pd.DataFrame, states: _States) -> Outcome:

@@ -7,11 +7,14 @@ from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.components.outcomes.component import Outcomes
 from pymsmgam.components.stay.component import Stay
+from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.design.component import Component
 from pymsmgam.design.specification import Specification
 
 _ARGUMENTS: tuple[Any, ...] = (Stay, Misclassification, Outcomes)
-KINDS: dict[str, type[Component]] = {kind.name: kind for kind in (*_ARGUMENTS, FirstState)}
+KINDS: dict[str, type[Component]] = {
+    kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects)
+}
 
 
 def with_components(
@@ -23,5 +26,8 @@ def with_components(
     )
     first, hidden = FirstState.of(initial), any(component.hides for component in components)
     components += [first] * (hidden or initial is not None)
+    components += filter(
+        None, [SubjectEffects.of(arguments.get("subjects"), arguments.get("outcomes"))]
+    )
     require_compatible(components)
     return core.including(components)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -23,13 +24,14 @@ from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.cohorts import drawn_subjects
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import Quantity, at_rows, starting
 from pymsmgam.record.contents import Record
 
-_EM_STEPS = 200
+_EM_STEPS, _DRAWS = 200, 50
 _MOST_FROM_ONE = 20.0  # likelihood ratio, so that an outlier or two cannot decide
-_CONTRADICTED, _NEARLY_ALL = 12.0, 0.97  # a likelihood-ratio statistic, and a share
+_CONTRADICTED, _NEARLY_ALL = 12.0, 0.9  # a likelihood-ratio statistic, and a share
 InitialStates: TypeAlias = str | tuple[tuple[Label, float | None], ...] | None
 """A probability of None is estimated."""
 
@@ -119,11 +121,19 @@ class FirstState(Component):
         if self.states is not None:
             return
         columns, first = timeline.closing_columns(), np.flatnonzero(observations.first)
-        predictors = at_estimate(
-            record, design.emitted, {n: x[first] for n, x in columns.items()}, Notes()
+        estimated = partial(
+            at_estimate, record, columns={n: x[first] for n, x in columns.items()}, notes=Notes()
         )
-        predictors /= design.specification.units[design.emitted, None]
-        logs = observations.emission.take(first).log_densities(predictors)[0]
+        predictors, emission = estimated(design.emitted), observations.emission.take(first)
+        logs, rng = np.array(-np.inf), np.random.default_rng(0)
+        for _ in range(
+            _DRAWS if design.specification.latent else 1
+        ):  # of the subjects' own effects
+            offsets = drawn_subjects(record, {design.time: np.zeros(len(first))}, estimated, rng)[
+                0
+            ][design.emitted]
+            scaled = (predictors + offsets) / design.specification.units[design.emitted, None]
+            logs = np.logaddexp(logs, emission.log_densities(scaled)[0])
         densities, weight = softmax(logs, axis=0), observations.weight[first] / observations.unit
         shares, start = (
             np.full(len(logs), 1 / len(logs)),

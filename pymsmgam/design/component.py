@@ -6,11 +6,12 @@ turn, and by default they change nothing. They are listed in the order that a fi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Ints, Label
 from pymsmgam.design.blocks import Block
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from pymsmgam.prediction.notes import Notes
     from pymsmgam.prediction.problem import Solver
     from pymsmgam.prediction.profiles import Profiles
+    from pymsmgam.prediction.quantities import Quantity
     from pymsmgam.record.contents import Record
 
 from enum import IntEnum
@@ -42,6 +44,7 @@ class Site(IntEnum):
     RATE = 0  # at every moment, as the transitions' do
     ROW = 1  # on what a row shows
     FIRST = 2  # on the state of a first row
+    SUBJECT = 3  # once for each subject, by the covariates of their first row
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Component:
     name: ClassVar[str]  # its argument of `Model`, and its kind in a saved file
     site: ClassVar[Site]
     hides: ClassVar[bool] = False  # the true states are hidden, even on first rows
+    remembers: ClassVar[bool] = False  # the present state does not tell all that the past does
     remedy: ClassVar[str] = ""  # for a coefficient of its own that is not identified
     in_msm: ClassVar[bool] = False  # `compare_with_msm` can translate it
     when_impossible: ClassVar[str] = ""  # a remedy for a history that cannot occur
@@ -73,6 +77,16 @@ class Component:
         return ()
 
     @property
+    def latent(self) -> dict[str, Literal["number", "flag"]]:
+        """Its unseen variables, which a prediction may be given."""
+        return {}
+
+    @property
+    def boundaries(self) -> int:
+        """Its parameters whose null value is the edge of their range."""
+        return 0
+
+    @property
     def uncertain(self) -> set[Label]:
         """The states that a row cannot settle for good, even if they absorb."""
         return set()
@@ -85,9 +99,9 @@ class Component:
         """Their coefficients. ``which`` numbers them among all the model's predictors."""
         return []
 
-    def units(self, count: int) -> Floats:
+    def units(self, specification: Specification) -> Floats:
         """The size of a large change in each."""
-        return np.ones(count)
+        return np.ones(len(self.predictors(specification)))
 
     def initial(self, specification: Specification) -> InitialDistribution | None:
         return None
@@ -148,18 +162,28 @@ class Component:
     def relabellings(self, design: Design, observations: Observations) -> Iterable[Relabelling]:
         return ()
 
-    def learnt(self, design: Design, timeline: Timeline, fitted: Estimate) -> dict[str, Floats]:
-        """Arrays to keep in the record."""
-        return {}
+    def completed(self, record: Record, timeline: Timeline, fitted: Estimate) -> Record:
+        """With the arrays that it keeps in ``learnt``, and any other change."""
+        return record
 
     def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
         """Warn of what the finished fit shows."""
+
+    def tabulated(
+        self, record: Record, name: str, table: pd.DataFrame, level: float
+    ) -> pd.DataFrame:
+        """A table of `Fit`, such as ``coefficients``, with any change to its own rows."""
+        return table
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         """Its lines of the summary."""
         return []
 
     # Prediction and simulation. ``predictors`` gives its own, of shape (predictors, rows).
+
+    def averaged(self, design: Design, quantity: Quantity, given: Collection[str]) -> Quantity:
+        """Over whichever of its latent variables are not ``given``."""
+        return quantity
 
     def solver(self, specification: Specification, solver: Solver) -> Solver:
         return solver
@@ -172,15 +196,25 @@ class Component:
         return matrices
 
     def forecast(
-        self, probabilities: Floats, predictors: Callable[[], Floats]
+        self, mixture: list[tuple[Floats, Floats]], quantiles: Floats
     ) -> dict[str, Floats]:
-        """Its columns of a forecast, from the probabilities (states, rows) of the living."""
+        """Its columns of a forecast, from pairs of weights (states, rows) and of its predictors."""
         return {}
 
     @property
     def needed_to_simulate(self) -> list[str]:
         """Numeric columns, beside those of the formulas."""
         return []
+
+    def draw_subjects(
+        self,
+        record: Record,
+        predictors: Callable[[], Floats],
+        given: Mapping[str, Floats],
+        rng: np.random.Generator,
+    ) -> tuple[Floats | float, dict[str, Floats]]:
+        """Offsets (predictors, subjects) for new subjects, and their latent values."""
+        return 0.0, {}
 
     def draw_rows(self, rows: Simulated, predictors: Callable[[], Floats]) -> None:
         """Add what it observes to simulated rows."""

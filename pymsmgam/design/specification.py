@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -97,6 +97,10 @@ class Specification:
         return next((c.clock for c in self.components if c.clock), None)
 
     @property
+    def latent(self) -> dict[str, Literal["number", "flag"]]:
+        return {name: kind for c in self.components for name, kind in c.latent.items()}
+
+    @property
     def hidden(self) -> bool:
         return any(c.hides for c in self.components)
 
@@ -114,9 +118,7 @@ class Specification:
 
     @cached_property
     def units(self) -> Floats:
-        return np.concatenate(
-            [np.ones(self.n_rates), *(c.units(len(k)) for c, k in self.each.items())]
-        )
+        return np.concatenate([np.ones(self.n_rates), *(c.units(self) for c in self.components)])
 
     @cached_property
     def states(self) -> tuple[Label, ...]:

@@ -1,6 +1,7 @@
 """Observed against expected transition counts, with a parametric-bootstrap test."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
 
 import numpy as np
@@ -220,7 +221,7 @@ def _counts(
 
 def _predicted(context: Context) -> Floats:
     """For each interval, the expected count of each reading at its end, given the rows before."""
-    timeline, (probabilities, entries) = context.timeline, context.predicted()
-    predicted = np.where(timeline.observations.kind == Kind.EXACT, entries, probabilities)
+    timeline, exact = context.timeline, context.timeline.observations.kind == Kind.EXACT
+    predicted = reduce(np.add, (np.where(exact, x[1], x[0]) for x in context.sequential()))
     read = push(predicted, readings(context.record, timeline.closing_columns(), Notes()))
     return np.where(context.sample.rows.known[timeline.closing_row], predicted, read)

@@ -10,7 +10,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.numerics.paths import SegmentRates
 from pymsmgam.prediction.batch import at_estimate, exp_rates
-from pymsmgam.prediction.cohorts import Simulated
+from pymsmgam.prediction.cohorts import Simulated, drawn_subjects
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.simulation.schedule import Schedule, draw
@@ -26,14 +26,16 @@ def simulated_sample(
 ) -> Sample:
     """``source`` gives the row that each visit copies; ``labels`` starts with the states."""
     sample, rows, design = context.sample, context.sample.rows, context.record.design
-    start = draw(context.starting(), rng)
+    start, first = draw(context.starting(), rng), sample.take(rows.first).columns
+    estimated = partial(at_estimate, context.record, notes=Notes())
+    offsets = drawn_subjects(context.record, first, partial(estimated, columns=first), rng)[0]
     deaths = [s for label in sample.exact_death for s in sample.censored.get(label, (label,))]
     stay = rows.first_stay[rows.first]
-    (rates, legs) = _rates(context, schedule, source)
+    (rates, legs) = _rates(context, schedule, source, offsets)
     recorded = follow(design.specification, rates, schedule, legs, start, deaths, rng, stay)
     row = source[recorded.row]
     columns, known = sample.at(row, recorded.time), rows.known[row] & recorded.planned
-    predictors = partial(at_estimate, context.record, columns=columns, notes=Notes())
+    predictors = partial(estimated, columns=columns)
     reading = Simulated.of(context.record, recorded.state, columns, predictors, rng).reading
     state = np.where(known, recorded.state, reading)
     # A row that was censored is censored again, if its code covers the new state.
@@ -45,7 +47,9 @@ def simulated_sample(
     return replace(sample, rows=drawn, columns=columns).take(~(drawn.first & drawn.last))
 
 
-def _rates(context: Context, schedule: Schedule, source: Ints) -> tuple[SegmentRates, Legs]:
+def _rates(
+    context: Context, schedule: Schedule, source: Ints, offsets: Floats
+) -> tuple[SegmentRates, Legs]:
     """The fit's own: continuous, or constant on pieces."""
     design, theta, sample = context.record.design, context.record.theta[:, None], context.sample
     begin, end = schedule.time[~schedule.last], schedule.time[~schedule.first]
@@ -56,6 +60,7 @@ def _rates(context: Context, schedule: Schedule, source: Ints) -> tuple[SegmentR
     still = [basis for basis in design.bases_of(design.rates) if basis not in moving]
     matrices = design.evaluate(still, sample.at(row, pieces.time), len(row))
     held = design.predict(design.rates, matrices, theta, len(row))[:, :, 0]
+    held += offsets[design.rates][:, subject]
 
     def rates(time: Floats, piece: Ints, _state: Ints, stay: Floats) -> Floats:
         if not moving:

@@ -62,3 +62,18 @@ def weighted_chi_square(weights: Floats, value: float) -> float:
     w = np.sign(root) * np.sqrt(max(2 * root * value + np.log(growth).sum(), 1e-300))
     v = root * np.sqrt(2 * ((weights / growth) ** 2).sum())
     return float(special.ndtr(-(w + np.log(v / w) / w)))
+
+
+def boundary_test(statistic: float, df: float, boundaries: int) -> float:
+    """A likelihood ratio's p-value, when the null puts some of its parameters on their boundary.
+
+    Each is then estimated at that boundary half of the time (Self and Liang, 1987, JASA 82:605).
+    """
+    if np.isnan(statistic + df):
+        return np.nan
+    stuck, statistic = np.arange(boundaries + 1), max(statistic, 0)
+    free = np.maximum(df - stuck, 0)
+    tails = np.where(
+        free > 0.05, special.chdtrc(np.maximum(free, 0.05), statistic), statistic < 1e-4
+    )
+    return float(special.binom(boundaries, stuck) @ tails / 2**boundaries)

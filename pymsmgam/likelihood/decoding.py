@@ -27,8 +27,7 @@ def decode(
     probabilities = np.empty((2, observations.graph.n_states, len(observations)))
     path = np.empty((2, len(observations)), dtype=np.intp)
     for runs in subjects:
-        predictors, intervals = runs.predictors(gamma, offsets), runs.intervals
-        moves = intervals.at(intervals.predictors.values(gamma, offsets)).matrices()
+        predictors, moves = runs.predictors(gamma, offsets), runs.transitions(gamma, offsets)[1]
         logs, initial = runs.log_matrices(moves, predictors)[0], runs.log_initial(predictors)
         probabilities[:, :, runs.index] = _smooth(runs, initial, logs)
         path[:, runs.index] = _viterbi(runs.steps, initial, logs)

@@ -24,15 +24,17 @@ def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) 
     observations = timeline.observations
     rates, rate_map = rate_predictors(design, timeline)
     emitted, emitted_map = row_predictors(design, design.emitted, timeline, timeline.closing_row)
-    smooths = tuple(
-        Penalised(slot.span, slot.basis.penalties, tuple(int(r) for r in slot.basis.ranks))
-        for slot in design.smooths
-        if slot.basis.penalties
-    )
     components = design.specification.components
     relabellings = tuple(r for c in components for r in c.relabellings(design, observations))
-    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), smooths, relabellings)
+    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), penalised(design), relabellings)
     return MarkovLikelihood(observations, emitted, coordinates, rates, method, threads=threads)
+
+
+def penalised(design: Design) -> tuple[Penalised, ...]:
+    smooths = (slot for slot in design.smooths if slot.basis.penalties)
+    return tuple(
+        Penalised(s.span, s.basis.penalties, tuple(map(int, s.basis.ranks))) for s in smooths
+    )
 
 
 def row_predictors(

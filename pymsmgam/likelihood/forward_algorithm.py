@@ -7,7 +7,7 @@ With the emission e_k(j) of row k in state j, the forward probabilities of shape
 (Rabiner, 1989, Proc. IEEE 77:257). Each interval gives the log probability of its closing row given
 the rows before, and that term's score (Lystig and Hughes, 2002, JCGS 11:678). Such scores are
 uncorrelated, so their outer products estimate the information even when a whole history is hidden.
-Probabilities are rescaled at each row. Wherever one could still underflow, logarithms are used.
+Where a whole run is so unlikely that it could underflow, logarithms are used.
 """
 
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ from scipy.special import softmax
 from pymsmgam._types import Bools, Floats
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.likelihood.predictors import Offsets, Predictors
-from pymsmgam.likelihood.transition_matrices import Intervals
-from pymsmgam.numerics.graph import push
+from pymsmgam.likelihood.transition_matrices import Intervals, TransitionMatrices
+from pymsmgam.numerics.graph import pull, push
+from pymsmgam.numerics.recursion import Recursion
 
 LOG_ZERO = -1e30  # finite, so that differences are defined
-_FEW = 400
-_LONG = 50  # rows in a run
-_TINY, _LOG_TINY = 1e-300, -700.0
+_FEW, _WORTH_KEEPING = 400, 20_000
+_TINY = 1e-280
 
 
 def floored_log(probabilities: Floats) -> Floats:
@@ -47,6 +47,16 @@ class Filtered:
 
     before: Floats
     after: Floats
+
+
+@dataclass(frozen=True)
+class _Forward:
+    values: Floats  # each row's log-likelihood
+    before: Floats  # the forward probabilities, on the scale of the emissions here
+    after: Floats
+    emission: Floats
+    matrices: Floats  # moves times emissions
+    band: Floats
 
 
 class HiddenStates:
@@ -73,8 +83,19 @@ class HiddenStates:
         self._possible = self.emission.possible
         earlier = (np.arange(a.start, a.stop)[width(b)] for a, b in pairwise(runs.steps))
         self._previous = np.concatenate([np.arange(0), *earlier])  # of each later interval
-        self._underflows = False
+        self._recursion = Recursion(np.argsort(np.argsort(index)), np.arange(len(heads)))
+        self._recent: tuple[Floats, TransitionMatrices, Floats] | None = None
+        self._alone = len(index) > len(observations) / 4  # of few chunks, so memory is no concern
         self._layers = _exclusive(self._possible)
+
+    def transitions(self, gamma: Floats, offsets: Offsets) -> tuple[TransitionMatrices, Floats]:
+        """They are kept, for the next call often changes only the emissions."""
+        log_rates, recent = self.intervals.predictors.values(gamma, offsets), self._recent
+        if recent is None or not np.array_equal(recent[0], log_rates):
+            transitions = self.intervals.at(log_rates.copy())
+            recent = log_rates, transitions, transitions.matrices()
+            self._recent = recent if log_rates.shape[1] < _WORTH_KEEPING and self._alone else None
+        return recent[1], recent[2]
 
     def predictors(self, gamma: Floats, offsets: Offsets) -> Floats:
         return self._emitted.values(gamma[self.intervals.predictors.size : self.size], offsets)
@@ -86,9 +107,7 @@ class HiddenStates:
 
     def log_matrices(self, moves: Floats, predictors: Floats) -> tuple[Floats, Floats]:
         """Moves times emissions, and the emissions' slopes."""
-        probabilities, slopes = self.emission.log_densities(
-            predictors[: len(self.emission.bears_on)]
-        )
+        probabilities, slopes = self._emissions(predictors)
         return np.maximum(floored_log(moves) + probabilities, LOG_ZERO), slopes
 
     def filter(self, log_initial: Floats, log_matrices: Floats) -> Filtered:
@@ -100,24 +119,54 @@ class HiddenStates:
         return Filtered(before, after)
 
     def values(self, gamma: Floats, offsets: Offsets) -> Floats:
-        intervals, predictors = self.intervals, self.predictors(gamma, offsets)
-        moves = intervals.at(intervals.predictors.values(gamma, offsets)).matrices()
-        logs = self.log_matrices(moves, predictors)[0]
-        return self._values(self.filter(self.log_initial(predictors), logs))
+        moves, predictors = self.transitions(gamma, offsets)[1], self.predictors(gamma, offsets)
+        logs, initial = self._emissions(predictors)[0], self.log_initial(predictors)
+        if (forward := self._forward(initial, moves, logs)) is not None:
+            return forward.values
+        return self._values(self.filter(initial, np.maximum(floored_log(moves) + logs, LOG_ZERO)))
+
+    def smoothed_terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+        """As `terms`, but right only when summed over a run. A backward pass makes that cheaper."""
+        (transitions, moves), predictors = (
+            self.transitions(gamma, offsets),
+            self.predictors(gamma, offsets),
+        )
+        (logs, slopes), intervals = self._emissions(predictors), self.intervals
+        if (forward := self._forward(self.log_initial(predictors), moves, logs)) is None:
+            return self.terms(gamma, offsets)
+        backward, heads = self._recursion.backward(forward.band), self.steps[0]
+        backward /= (forward.after * backward).sum(axis=0)
+        gradient = transitions.sensitivity(forward.before, later := forward.emission * backward)[1]
+        by_row, posterior = np.zeros_like(predictors), forward.after * backward
+        by_row[: len(slopes)] = posterior[list(self.emission.bears_on)] * slopes
+        if self._initial.count:
+            start = (
+                forward.before[:, heads] * pull(moves[:, :, heads], later[:, heads]) * self._opening
+            )
+            by_row[len(slopes) :, heads] = np.einsum(
+                "in,iln->ln", start, self._initial.log_slopes(self._initial_logits(predictors))
+            )
+        by_rates = intervals.sum_pieces(intervals.predictors.scores(gradient))
+        return forward.values, np.vstack([by_rates, self._emitted.scores(by_row)])
+
+    def _emissions(self, predictors: Floats) -> tuple[Floats, Floats]:
+        return self.emission.log_densities(predictors[: len(self.emission.bears_on)])
 
     def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
-        intervals = self.intervals
-        rates = self.intervals.predictors
-        predictors = self.predictors(gamma, offsets)
-        transitions = intervals.at(rates.values(gamma, offsets))
-        moves = transitions.matrices()
-        probabilities, slopes = self.emission.log_densities(
-            predictors[: len(self.emission.bears_on)]
+        intervals, rates, predictors = (
+            self.intervals,
+            self.intervals.predictors,
+            self.predictors(gamma, offsets),
         )
-        initial = self.log_initial(predictors)
-        rescaled = None if self._underflows else self._rescaled(initial, moves, probabilities)
-        self._underflows = rescaled is None and bool(self.steps[_LONG:])  # so it will again
-        values, after, origin = rescaled or self._in_logs(initial, moves, probabilities)
+        (transitions, moves), (logs, slopes) = (
+            self.transitions(gamma, offsets),
+            self._emissions(predictors),
+        )
+        if (forward := self._forward(initial := self.log_initial(predictors), moves, logs)) is None:
+            values, after, origin = self._in_logs(initial, moves, logs)
+        else:
+            values, after = forward.values, forward.after / forward.after.sum(axis=0)
+            origin = forward.before[:, None] * forward.matrices / np.maximum(forward.after, 1e-305)
 
         # The score of each interval's own move and emission, given the state at its end.
         local = np.zeros((len(moves), self.size, len(self.index)))
@@ -156,37 +205,36 @@ class HiddenStates:
         origin *= filtered.after > LOG_ZERO / 2
         return self._values(filtered), np.exp(filtered.after - log_sum(filtered.after)), origin
 
-    def _rescaled(
-        self, initial: Floats, moves: Floats, probabilities: Floats
-    ) -> tuple[Floats, Floats, Floats] | None:
-        """The same in half the time; None if some product may have underflowed."""
-        top, current = probabilities.max(axis=0), np.exp(initial)
-        relative = np.exp(
-            np.where(self._possible, np.maximum(probabilities - top, _LOG_TINY), -np.inf)
-        )
-        joint, after, total = moves * relative, np.empty(probabilities.shape), np.empty(len(top))
-        least = _least(moves) * _least(relative) * _least(current)
-        for step in self.steps:
-            joint[:, :, step] *= current[:, None, width(step)]
-            current = joint[:, :, step].sum(axis=0)
-            total[step] = sums = current.sum(axis=0)
-            after[:, step] = current = current / sums
-        if not (least * _least(after) > _TINY and (total > 0).all()):
-            return None
-        joint /= np.maximum(after * total, _TINY)
-        return np.log(total) + top, after, joint
+    def _forward(self, initial: Floats, moves: Floats, logs: Floats) -> _Forward | None:
+        """None if underflow may matter.
 
-    def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+        Each matrix is scaled so that no row sums to more than one. What is lost to underflow can
+        then never grow, and is negligible unless the run's whole probability is nearly as small.
+        """
+        emission = np.exp(logs - (top := logs.max(axis=0)))
+        scale = np.maximum(np.einsum("ijn,jn->in", moves, emission).max(axis=0), _TINY)
+        emission /= scale
+        band, first = self._recursion.band(matrices := moves * emission), np.exp(initial)
+        after = self._recursion.forward(band, push(first, matrices[:, :, self.steps[0]]))
+        if not ((totals := after.sum(axis=0)) > _TINY).all():
+            return None
+        values = np.log(totals) + np.log(scale) + top
+        values[self.steps[0].stop :] -= np.log(totals[self._previous])
+        before = np.hstack([first, after.take(self._previous, axis=1)])
+        return _Forward(values, before, after, emission, matrices, band)
+
+    def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Floats]:
         """As `PanelLikelihood.predicted`."""
         intervals = self.intervals
         predictors = self.predictors(gamma, offsets)
         graph = self.intervals.graph
         transitions = intervals.at(intervals.predictors.values(gamma, offsets))
         logs = self.log_matrices(transitions.matrices(), predictors)[0]
-        before = softmax(self.filter(self.log_initial(predictors), logs).before, axis=0)
+        filtered = self.filter(self.log_initial(predictors), logs)
+        before = softmax(filtered.before, axis=0)
         exposure, entries = transitions.rates * intervals.length, np.zeros_like(before)
         np.add.at(entries, graph.target, before[graph.source] * intervals.sum_pieces(exposure))
-        return push(before, transitions.probabilities()), entries
+        return push(before, transitions.probabilities()), entries, self._values(filtered)
 
     def _values(self, filtered: Filtered) -> Floats:
         total, later = log_sum(filtered.after), slice(self.steps[0].stop, None)
@@ -207,11 +255,6 @@ class HiddenStates:
                         features * slopes[:, logit, None]
                     )
         return scores
-
-
-def _least(probabilities: Floats) -> float:
-    """The smallest that is not zero."""
-    return float(np.where(probabilities > 0, probabilities, 1).min())
 
 
 def _exclusive(possible: Bools) -> list[list[int]]:

@@ -3,7 +3,7 @@
 A level's score is the score along a shift of those rates, summed over its own subjects.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -91,7 +91,10 @@ class LevelLikelihood:
         with np.errstate(all="ignore"):
             score = np.r_[score @ to_gamma, (by_level * self.coordinates.scale).ravel()]
             return Point(
-                phi, float(loglik), score, self._arrow(to_gamma.T @ corner @ to_gamma, border)
+                phi,
+                float(loglik),
+                score,
+                self._arrow(to_gamma.T @ shifted.floored(corner) @ to_gamma, border),
             )
 
     def information(self, phi: Floats) -> Arrow:
@@ -143,6 +146,16 @@ class LevelLikelihood:
             drawn[self.level] = copies
             coordinates = replace(coordinates, copies=drawn)
         return replace(self, plain=self.plain.resampled(copies), coordinates=coordinates)
+
+    def finer(self) -> "LevelLikelihood":
+        return self if (finer := self.plain.finer()) is self.plain else replace(self, plain=finer)
+
+    def holding(self, values: Mapping[int, float]) -> "LevelLikelihood":
+        return replace(self, plain=self.plain.holding(values))
+
+    @property
+    def quadratures(self) -> int:
+        return self.plain.quadratures
 
     def nested(self, units: Ints) -> Ints:
         """The levels' places in ``theta``, if each lies within one unit; otherwise none."""

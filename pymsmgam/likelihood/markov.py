@@ -12,7 +12,7 @@ from pymsmgam.likelihood.decoding import Decoded, decode
 from pymsmgam.likelihood.forward_algorithm import HiddenStates
 from pymsmgam.likelihood.known_states import KnownStates
 from pymsmgam.likelihood.observations import Kind, Runs
-from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.panel import PanelLikelihood, gathered
 from pymsmgam.likelihood.predictors import Predictors
 from pymsmgam.likelihood.sojourns import Sojourns, are_sojourns
 from pymsmgam.likelihood.starting_values import Starts
@@ -40,17 +40,15 @@ class MarkovLikelihood(PanelLikelihood):
         return MarkovLikelihood(*arrays, self.rates, self.method, offsets=self.offsets)
 
     def decoded(self, gamma: Floats) -> Decoded:
-        return decode(self.observations, self.whole_subjects(), gamma, self.offsets)
-
-    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
-        probabilities, entries = np.zeros(
-            (2, self.observations.graph.n_states, len(self.observations))
+        return decode(
+            self.observations, self._kept("whole", self.whole_subjects), gamma, self.offsets
         )
-        for runs in self.whole_subjects():
-            probabilities[:, runs.index], entries[:, runs.index] = runs.predicted(
-                gamma, self.offsets
-            )
-        return probabilities, entries
+
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
+        runs = self._kept("whole", self.whole_subjects)
+        return gathered(
+            self.observations, ((x.index, x.predicted(gamma, self.offsets)) for x in runs)
+        )
 
     def whole_subjects(self) -> Iterator[HiddenStates]:
         """Every subject as one run."""

@@ -1,12 +1,12 @@
 """What every likelihood of panel data offers, as a sum over its chunks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial, reduce
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,7 @@ class PanelLikelihood(ABC):
     _: KW_ONLY
     threads: int = 1
     offsets: Offsets = None
+    _shared: dict[str, Any] = field(default_factory=dict, init=False)  # with its shifted copies
 
     if TYPE_CHECKING:
 
@@ -45,8 +46,9 @@ class PanelLikelihood(ABC):
         """The true states, given all of each subject's rows."""
 
     @abstractmethod
-    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
-        """Given the rows before, two arrays of shape (states, intervals).
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
+        """Given the rows before, two arrays of shape (states, intervals), and each interval's log
+        L.
 
         The first has the probability of each state in the instant before the closing row. The
         second, for an interval known to pass without a move, has the cumulative intensity of
@@ -71,6 +73,28 @@ class PanelLikelihood(ABC):
         """The likelihood that filters and decodes at some coefficients, and its ``gamma``."""
         return self, self.coordinates.theta_to_gamma @ theta
 
+    def variants(self, gamma: Floats) -> Iterator[tuple[Floats, "PanelLikelihood"]]:
+        """Likelihoods with no unseen effect, and each subject's posterior weight on each."""
+        yield np.ones(self.subjects), self
+
+    def sequential(self, gamma: Floats) -> Iterator[tuple[Floats, Floats, Floats, Offsets]]:
+        """For each variant: its weight given the rows before, `predicted`, and its offsets."""
+        probabilities, entries, _ = self.predicted(gamma)
+        yield np.ones(len(self.observations)), probabilities, entries, self.offsets
+
+    def floored(self, outer: Floats) -> Floats:
+        """M in ``gamma``, kept from vanishing where every score is zero by symmetry."""
+        return outer
+
+    def holding(self, values: Mapping[int, float]) -> "PanelLikelihood":
+        """With some of the subjects' own predictors held fixed, for a profile likelihood."""
+        return self
+
+    @property
+    def quadratures(self) -> int:
+        """How many rules, each with the same tolerance, add to the error."""
+        return 1
+
     def nested(self, units: Ints) -> Ints:
         """The coefficients that belong each to one unit, so that resampling cannot vary them."""
         return np.empty(0, dtype=np.intp)
@@ -78,7 +102,7 @@ class PanelLikelihood(ABC):
     def shifted(self, offsets: Offsets) -> Self:
         """With other offsets, and the same chunks."""
         shifted = copy(self)
-        shifted.__dict__.update(offsets=offsets, _chunks=self._chunks, _weights=self._weights)
+        shifted.__dict__["offsets"] = offsets
         return shifted
 
     @property
@@ -102,17 +126,33 @@ class PanelLikelihood(ABC):
             score[used] += part_score
             outer[used, used] += part_outer
         with np.errstate(all="ignore"):
-            return Point(phi, loglik, score @ to_gamma, to_gamma.T @ outer @ to_gamma)
+            return Point(phi, loglik, score @ to_gamma, to_gamma.T @ self.floored(outer) @ to_gamma)
 
     def information(self, phi: Floats) -> Floats:
-        total = sum(self._map(partial(self._information, phi)), np.zeros((len(phi), len(phi))))
+        to_gamma = self.coordinates.to_gamma
+        return self.weighted_information(to_gamma, to_gamma @ phi, self.observations.subject_weight)
+
+    def weighted_information(self, directions: Floats, gamma: Floats, weight: Floats) -> Floats:
+        """H along some columns of ``directions``, with a weight for each subject."""
+        parts = self._map(lambda chunk, _: self._information(directions, gamma, weight, chunk))
+        total = sum(parts, np.zeros((directions.shape[1],) * 2))
         return (total + total.T) / 2
+
+    def subject_values(self, gamma: Floats, offsets: Offsets) -> Floats:
+        """The first part of `subject_terms`."""
+        logliks = np.zeros(self.subjects)
+        values = self._map(lambda chunk, _: chunk.values(gamma[: chunk.size], offsets))
+        for (who, adding), by_term in zip(self._kept("owners", self._owners), values, strict=True):
+            logliks[who] += adding @ by_term
+        return logliks
 
     def subject_terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
         """Each subject's log-likelihood, and score of shape (subjects, gamma), without weights."""
         logliks, scores = np.zeros(self.subjects), np.zeros((self.subjects, len(gamma)))
-        terms = self._map(lambda chunk, _: chunk.terms(gamma[: chunk.size], offsets))
-        for (who, adding), (values, by_term) in zip(self._owners, terms, strict=True):
+        terms = self._map(lambda chunk, _: _totals(chunk)(gamma[: chunk.size], offsets))
+        for (who, adding), (values, by_term) in zip(
+            self._kept("owners", self._owners), terms, strict=True
+        ):
             logliks[who] += adding @ values
             scores[who, : len(by_term)] += adding @ by_term.T
         return logliks, scores
@@ -170,7 +210,7 @@ class PanelLikelihood(ABC):
 
     def release(self) -> None:
         """Free the chunks' own copies of the arrays. They are made again if they are needed."""
-        self.__dict__.pop("_chunks", None)
+        self._shared.clear()
 
     @abstractmethod
     def _split(self) -> Iterator[Chunk]: ...
@@ -179,21 +219,26 @@ class PanelLikelihood(ABC):
     def _worth_threads(self) -> bool:
         return len(self.observations.length) > 2 * PIECES_PER_CHUNK
 
-    @cached_property
+    def _kept(self, name: str, make: Callable[[], Iterable[T]]) -> list[T]:
+        if name not in self._shared:
+            self._shared[name] = list(make())
+        return self._shared[name]
+
+    @property
     def _chunks(self) -> Sequence[Chunk]:
-        return list(self._split())
+        return self._kept("chunks", self._split)
 
-    @cached_property
+    @property
     def _weights(self) -> list[Floats]:
-        return [self.observations.weight[chunk.index] for chunk in self._chunks]
+        return self._kept(
+            "weights", lambda: (self.observations.weight[c.index] for c in self._chunks)
+        )
 
-    @cached_property
-    def _owners(self) -> list[tuple[Ints, sparse.csc_array]]:
+    def _owners(self) -> Iterator[tuple[Ints, sparse.csc_array]]:
         """For each chunk, its subjects, and the matrix that adds up each one's terms."""
-        owners = [
-            np.unique(self.observations.subject[c.index], return_inverse=True) for c in self._chunks
-        ]
-        return [(who, summing(place, len(who), np.ones(len(place)))) for who, place in owners]
+        for chunk in self._chunks:
+            who, place = np.unique(self.observations.subject[chunk.index], return_inverse=True)
+            yield who, summing(place, len(who), np.ones(len(place)))
 
     def _sums(self, gamma: Floats, chunk: Chunk, weight: Floats) -> tuple[float, Floats, Floats]:
         terms, scores = chunk.terms(gamma[: chunk.size], self.offsets)
@@ -202,14 +247,16 @@ class PanelLikelihood(ABC):
             scores *= np.sqrt(weight)
         return float(terms @ weight), score, scores @ scores.T
 
-    def _information(self, phi: Floats, chunk: Chunk, weight: Floats) -> Floats:
-        to_gamma = self.coordinates.to_gamma[: chunk.size]
-        gamma = to_gamma @ phi
+    def _information(self, to_gamma: Floats, gamma: Floats, weight: Floats, chunk: Chunk) -> Floats:
+        to_gamma, gamma = to_gamma[: chunk.size], gamma[: chunk.size]
+        weight = weight[self.observations.subject[chunk.index]]
         if isinstance(chunk, Curved):
             return to_gamma.T @ chunk.information(gamma, self.offsets, weight) @ to_gamma
-        base = chunk.terms(gamma, self.offsets)[1] @ weight
+        base = _totals(chunk)(gamma, self.offsets)[1] @ weight
         moved = [
-            chunk.terms(gamma + DIFFERENCE_STEP * way, self.offsets)[1] @ weight
+            _totals(chunk)(gamma + DIFFERENCE_STEP * way, self.offsets)[1] @ weight
+            if way.any()
+            else base
             for way in to_gamma.T
         ]
         return (base - np.array(moved)) @ to_gamma / DIFFERENCE_STEP
@@ -232,3 +279,19 @@ class PanelLikelihood(ABC):
 def summing(group: Ints, groups: int, weight: Floats) -> sparse.csc_array:
     """The matrix (groups, terms) that adds weighted terms within groups."""
     return sparse.csc_array((weight, group, np.arange(len(group) + 1)), (groups, len(group)))
+
+
+def gathered(
+    observations: Observations, parts: Iterable[tuple[Ints, tuple[Floats, Floats, Floats]]]
+) -> tuple[Floats, Floats, Floats]:
+    """`PanelLikelihood.predicted`, from its values on some intervals at a time."""
+    probabilities, entries = np.zeros((2, observations.graph.n_states, len(observations)))
+    values = np.zeros(len(observations))
+    for index, part in parts:
+        probabilities[:, index], entries[:, index], values[index] = part
+    return probabilities, entries, values
+
+
+def _totals(chunk: Chunk) -> Callable[[Floats, Offsets], tuple[Floats, Floats]]:
+    """Its cheapest terms that add up to each subject's."""
+    return getattr(chunk, "smoothed_terms", chunk.terms)

@@ -8,6 +8,7 @@ from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.components import with_components
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.arguments import Shared
@@ -55,6 +56,8 @@ class Model:
     outcomes : dict, optional
         For each column that is measured in place of the state, or beside it, an `Outcome`. They
         are independent given the state, and any may be missing.
+    subjects : Frailty, Stayers or a list of both, optional
+        Unseen differences between subjects, which the likelihood integrates over.
 
     Raises
     ------
@@ -86,10 +89,16 @@ class Model:
         select: bool = False,
         duration: str | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
+        subjects: Frailty | Stayers | Sequence[Frailty | Stayers] | None = None,
     ) -> None:
         core = Specification.of(transitions, shared, knots, select)
         self.__dict__["_specification"] = with_components(
-            core, initial, duration=duration, misclassification=misclassification, outcomes=outcomes
+            core,
+            initial,
+            duration=duration,
+            misclassification=misclassification,
+            outcomes=outcomes,
+            subjects=subjects,
         )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -144,7 +153,8 @@ class Model:
             for results that you report. "paper" is ``grid=None, criterion="ubre",
             information="outer"``. With no preset the paper's method is used, with an
             `ApproximationWarning` where that matters; but a model with ``duration=``,
-            ``outcomes=`` or `Initial` defaults to "accurate". The next three arguments override it.
+            ``outcomes=``, ``subjects=`` or `Initial` defaults to "accurate". The next three
+            arguments override it.
         criterion : {"ubre", "reml", "marginal"}, optional
             How smoothing parameters are chosen. "marginal" is the Laplace marginal likelihood
             with the observed information; its intervals and AIC allow for their uncertainty.

@@ -74,7 +74,7 @@ def subject(
 ) -> Panels:
     """Plot one subject's measurements by decoded state, above the probability of each state.
 
-    Dashed lines are the fitted means of the states, at the subject's covariates.
+    Dashed lines are the fitted means of the states, at the subject's covariates and own level.
 
     Parameters
     ----------
@@ -90,7 +90,11 @@ def subject(
     -------
     array of Axes
     """
-    table, sample, design = fit.decode(data), fit._context(data).sample, fit._record.design
+    table, sample, design = (
+        fit.decode(data),
+        fit._subjects(data, None, None).contexts[0].sample,
+        fit._record.design,
+    )
     own = (table["subject"] == plain_label(subject)).to_numpy()
     if not own.any():
         raise DataError(
@@ -100,6 +104,8 @@ def subject(
     table, specification = table[own], design.specification
     time, columns = table["time"].to_numpy(), {n: x[own] for n, x in sample.columns.items()}
     measures = measures_of(specification)
+    levels = fit.subject_effects(data) if any(m.outcome.level for m in measures) else table
+    levels = levels[levels["subject"] == plain_label(subject)]
     axes = _style.panels(len(measures) + 1, axes, (6.6, 2.3), columns=1)
     for number, (name, outcome, model, which) in enumerate(measures):
         ax, (values, trials) = axes[number], sample.rows.measured[own, number :: len(measures)].T
@@ -107,9 +113,11 @@ def subject(
             here, colour = (table["decoded"] == fit.states[state]).to_numpy(), _style.colour(state)
             ax.plot(time[here], values[here], "os^Dv"[state % 5], color=colour, ms=4)
             if isinstance(model, Parametric):
-                means = model.means(at_estimate(fit._record, which, columns, Notes()), trials)[
-                    place
-                ]
+                level = levels[f"level({name})"].item() if outcome.level else 0
+                shift = level * (model.free[0] == 0)[:, None]
+                means = model.means(
+                    at_estimate(fit._record, which, columns, Notes()) + shift, trials
+                )[place]
                 ax.plot(
                     time[~np.isnan(values)], means[~np.isnan(values)], "--", color=colour, lw=0.9
                 )

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.errors import DataError, ExtrapolationWarning
@@ -64,6 +64,8 @@ class Batch:
     coefficients: Floats
     notes: Notes
     at_risk: Floats | None = None  # as in `Record`; with it, extrapolation that matters is noted
+    offsets: "Callable[[Batch], Floats] | None" = None  # gives (predictors, profiles, draws)
+    barred: Bools | None = None  # the transitions that these subjects never make
 
     @property
     def design(self) -> Design:
@@ -84,7 +86,10 @@ class Batch:
     def sample(self, profiles: int, draws: int) -> "Batch":
         """At most so many of each, without the estimate."""
         rows = np.unique(np.linspace(0, self.shape[0] - 1, profiles).astype(np.intp))
-        return Batch(self.profiles.take(rows), self.coefficients[:, 1 : 1 + draws], self.notes)
+        coefficients = self.coefficients[:, 1 : 1 + draws]
+        return replace(
+            self, profiles=self.profiles.take(rows), coefficients=coefficients, at_risk=None
+        )
 
     @property
     def varying(self) -> bool:
@@ -113,6 +118,8 @@ class Batch:
         if (key := (which, stays is None)) not in self._held:
             own = self._matrices(held, np.zeros(1), None, count)
             self._held[key] = design.predict(which, own, self.coefficients, count)
+            if self.offsets is not None:
+                self._held[key] += self.offsets(self)[list(which)]
         by_time, by_both = (
             self._matrices(*own)
             for own in ((common, times, stays, 1), (mixed, times, stays, count))

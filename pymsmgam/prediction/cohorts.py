@@ -54,6 +54,22 @@ class Simulated:
         self.added[f"true_{self.record.totals.state}"] = states[self.state]
 
 
+def drawn_subjects(
+    record: Record,
+    first: dict[str, Floats],
+    predictors: Callable[[range], Floats],
+    rng: np.random.Generator,
+) -> tuple[Floats, dict[str, Floats]]:
+    """`Component.draw_subjects`, for all components. ``first`` has the subjects' first rows."""
+    latent: dict[str, Floats] = {}
+    specification = record.design.specification
+    offsets = np.zeros((len(specification.predictors), len(first[record.design.time])))
+    for component, which in specification.each.items():
+        added, values = component.draw_subjects(record, partial(predictors, which), first, rng)
+        offsets, latent = offsets + added, latent | values
+    return offsets, latent
+
+
 def simulate(
     record: Record,
     n: int | None,
@@ -87,15 +103,19 @@ def simulate(
     def predictors(columns: dict[str, Floats], who: Ints, which: range) -> Floats:
         matrices = checked_matrices(design, design.bases_of(which), columns, notes)
         values = design.predict(which, matrices, coefficients, len(who))
-        return np.einsum("knd,dn->kn", values, effects[:, who])
+        return np.einsum("knd,dn->kn", values, effects[:, who]) + offsets[which][:, who]
 
     def rates(time: Floats, who: Ints, _state: Ints, stay: Floats) -> Floats:
         return exp_rates(
             predictors(profiles.columns(time, who) | {design.stay: stay}, who, design.rates)
         )
 
+    first = profiles.columns(schedule.time[schedule.first], np.arange(count))
+    offsets = np.zeros((len(specification.predictors), count))
+    offsets, latent = drawn_subjects(
+        record, first, partial(predictors, first, np.arange(count)), generator
+    )
     if initial is None:
-        first = profiles.columns(schedule.time[schedule.first], np.arange(count))
         logits = predictors(first, np.arange(count), design.initial)
         start = draw(specification.initial.probabilities(logits), generator)
     else:
@@ -112,7 +132,7 @@ def simulate(
     )
     result = {totals.subject: recorded.subject + 1, design.time: recorded.time}
     result[totals.state] = _recorded_as(record)[rows.reading]
-    result |= rows.added
+    result |= rows.added | {f"true_{name}": x[recorded.subject] for name, x in latent.items()}
     if UNKNOWN in dict(totals.censored):
         del result[totals.state]
     notes.give()

@@ -1,5 +1,6 @@
 """A fit joined to data again."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,13 +15,12 @@ from pymsmgam.data.selection import LONE, Lone
 from pymsmgam.errors import DataError
 from pymsmgam.inference.protocol import Likelihood, Point
 from pymsmgam.likelihood.continuous import tolerance
+from pymsmgam.likelihood.predictors import Offsets
 from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
-
-_MOST_HALVINGS = 6
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,25 @@ class Context:
         record, design = self.record, self.record.design.for_any_rows
         return record.settings.likelihood(design, self.timeline).accurate(record.theta)[0]
 
-    def predicted(self) -> tuple[Floats, Floats]:
+    def sequential(self) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """For each value of any unseen effect: weighted `predicted`, and offsets (predictors,
+        intervals).
+        """
         likelihood, gamma = self.likelihood.given(self.record.theta)
-        return likelihood.predicted(gamma)
+        for weight, probabilities, entries, offsets in likelihood.sequential(gamma):
+            yield (
+                weight * probabilities,
+                weight * entries,
+                self.offsets(offsets, likelihood.observations.subject),
+            )
+
+    def offsets(self, offsets: Offsets, subject: Ints) -> Floats:
+        """A likelihood's offsets on the design's own scale, for some subjects."""
+        units = self.record.design.specification.units
+        whole = np.zeros((len(units), len(subject)))
+        if offsets is not None:
+            whole[: len(offsets)] = offsets[:, subject] * units[: len(offsets), None]
+        return whole
 
     def logliks(self) -> Floats:
         """Of each subject, without their weight."""
@@ -74,25 +90,17 @@ class Context:
                 return likelihood, point
         raise DataError("This needs the very data that the model was fitted to, and these differ.")
 
-    def decoded(self, tolerance: float = np.inf) -> tuple[Floats, Ints]:
-        """For each row, the probability of each true state (states, rows), and the likeliest path.
-
-        A row that says nothing leaves log L as it is, however coarse the mesh. So for such rows the
-        mesh is refined until their probabilities change by less than a ``tolerance``.
-        """
+    def decoded(self) -> tuple[Floats, Ints]:
+        """The probabilities (states, rows) of the true states, and the likeliest path."""
         likelihood, gamma = self.likelihood.given(self.record.theta)
-        ends, timeline = likelihood.decoded(gamma), self.timeline
-        for _ in range(_MOST_HALVINGS if tolerance < np.inf else 0):
-            if (finer := likelihood.finer()) is likelihood:
-                break
-            likelihood, before, ends = finer, ends, finer.decoded(gamma)
-            if np.abs(ends.probabilities - before.probabilities).max() < tolerance:
-                break
-        path = np.empty(len(self.sample.rows), dtype=np.intp)
-        probabilities = np.empty((ends.probabilities.shape[1], len(path)))
-        for side, rows in enumerate((timeline.opening_row, timeline.closing_row)):
-            probabilities[:, rows], path[rows] = ends.probabilities[side], ends.path[side]
-        return probabilities, path
+        ends = likelihood.decoded(gamma)
+        return self.by_row(ends.probabilities), self.by_row(ends.path)
+
+    def by_row(self, ends: Any) -> Any:
+        """From values at the start and the end of each interval."""
+        values = np.empty((*ends.shape[1:-1], len(self.sample.rows)), dtype=ends.dtype)
+        values[..., self.timeline.opening_row], values[..., self.timeline.closing_row] = ends
+        return values
 
     def starting(self) -> Floats:
         """(states, subjects): the first row's state, or a hidden model's initial distribution."""

@@ -4,50 +4,25 @@ Rows that say nothing of the state are added at those times, and the likelihood 
 these predictions serve any kind of model.
 """
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Ints, Times
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.data.columns import changes, distinct_rows
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
-from pymsmgam.errors import DataError, DataWarning
+from pymsmgam.errors import DataWarning
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.record.contents import Record
 
 _TOLERANCE = 1e-4  # change from halving the mesh; the error left is a sixteenth of it
-_ROWS_AT_ONCE = 20_000
-
-
-def forecast(context: Context, ahead: Times, notes: Notes) -> pd.DataFrame:
-    record, rows = context.record, context.sample.rows
-    specification, ahead = record.design.specification, checked_times(ahead, "ahead")
-    if (ahead < 0).any():
-        raise DataError("ahead counts from each subject's last row, so it cannot be negative.")
-    _require_own_values(context, rows.last & ~rows.has_state(specification.final))
-    last = np.flatnonzero(rows.last).repeat(len(ahead))
-    time = rows.time[last] + np.resize(ahead, len(last))
-    probabilities = _at(record, context.sample, np.ones(len(rows), bool), rows.number[last], time)
-    subjects = pd.Index(rows.subjects)[rows.subject[last]]
-    table = pd.DataFrame({"subject": subjects, "ahead": np.resize(ahead, len(last)), "time": time})
-    for state, values in zip(specification.states, probabilities, strict=True):
-        table[f"p_{state}"] = values
-    if (living := ~rows.has_state(specification.final)[last]).any():
-        columns = context.sample.at(last[living], time[living])
-        at_estimate(record, record.design.rates, columns, notes)  # for its notes of extrapolation
-        for component, which in specification.each.items():
-            predictors = partial(at_estimate, record, which, columns, notes)
-            for name, values in component.forecast(probabilities[:, living], predictors).items():
-                table.loc[living, name] = values
-                for covariate in record.design.covariates(which):
-                    table.loc[context.sample.lacking(covariate)[last], name] = np.nan
-    return table
+_ROWS_AT_ONCE, _MOST_HALVINGS = 20_000, 6
 
 
 def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> Floats:
@@ -80,17 +55,67 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     stop, who = np.nonzero((times[:, None] > entry[chosen]) & (times[:, None] <= longest))
     reached = np.zeros((len(start), len(times), len(chosen)))
     if len(who):
-        reached[:, stop, who] = _at(
+        for future in futures(
             context.record, sample.take(kept), shown[kept], chosen[who], times[stop]
-        )
+        ):
+            variants = future.variants(context.record.theta)
+            reached[:, stop[future.index], who[future.index]] = sum(p for p, _ in variants)
         latest = sample.at(np.flatnonzero(rows.first)[chosen[who[-1:]]], times[stop[-1:]])
         at_estimate(context.record, design.rates, latest, notes)  # for its notes of extrapolation
     within = (times[:, None] > entry) & (times[:, None] <= until)
     return np.where(within, reached[:, :, twin], start[:, None])
 
 
-def _at(record: Record, sample: Sample, shown: Bools, subject: Ints, time: Floats) -> Floats:
-    """(states, times), for subjects by number, given what the ``shown`` rows say."""
+@dataclass(frozen=True)
+class Future:
+    """Some subjects' rows, with blank ones added at the times that are wanted."""
+
+    context: Context
+    index: Ints  # which of all the wanted times these are
+    rows: Ints  # their rows
+
+    @cached_property
+    def _likelihoods(self) -> tuple[Any, Any]:
+        """One for the estimate, and a coarser one for draws.
+
+        A blank row leaves log L as it is, however coarse the mesh. So the mesh is refined until the
+        probabilities on such rows settle.
+        """
+        coarse = fine = self.context.likelihood
+        theta = self.context.record.theta
+        values = sum(p for p, _ in self._on(fine, theta))
+        for _ in range(_MOST_HALVINGS):
+            if (finer := fine.finer()) is fine:
+                break
+            coarse, fine, before, values = (
+                fine,
+                finer,
+                values,
+                sum(p for p, _ in self._on(finer, theta)),
+            )
+            if np.abs(values - before).max() < _TOLERANCE:
+                break
+        return fine, coarse
+
+    def variants(self, theta: Floats, draw: bool = False) -> list[tuple[Floats, Floats]]:
+        """For each value of any unseen effect, its probability with each state, and offsets."""
+        return self._on(self._likelihoods[draw], theta)
+
+    def _on(self, likelihood: Any, theta: Floats) -> list[tuple[Floats, Floats]]:
+        context, (likelihood, gamma) = self.context, likelihood.given(theta)
+        subject, variants = context.sample.rows.number[self.rows], []
+        for weight, variant in likelihood.variants(gamma):
+            probabilities = context.by_row(variant.decoded(gamma).probabilities)[:, self.rows]
+            variants.append(
+                (probabilities * weight[subject], context.offsets(variant.offsets, subject))
+            )
+        return variants
+
+
+def futures(
+    record: Record, sample: Sample, shown: Bools, subject: Ints, time: Floats
+) -> Iterator[Future]:
+    """For subjects by number, each at a time, given what the ``shown`` rows say. In batches."""
     rows, states = sample.rows, record.design.specification.states
     record = replace(record, settings=replace(record.settings, continuous=True, cuts=None))
     # Complex numbers sort by their real part first.
@@ -105,31 +130,9 @@ def _at(record: Record, sample: Sample, shown: Bools, subject: Ints, time: Float
         columns=sample.at(source, keys.imag),
         censored=sample.censored | {UNKNOWN: states},
     )
-    probabilities, number = np.empty((len(states), len(keys))), extended.rows.number
+    number, row = extended.rows.number, np.searchsorted(keys, wanted, side="right") - 1
     batch = (np.flatnonzero(extended.rows.first) // _ROWS_AT_ONCE)[number]
-    needed = np.isin(number, subject)
-    for some in (needed & (batch == value) for value in np.unique(batch[needed])):
-        probabilities[:, some] = Context(record, extended.take(some)).decoded(_TOLERANCE)[0]
-    return probabilities[:, np.searchsorted(keys, wanted, side="right") - 1]
-
-
-def _require_own_values(context: Context, living: Bools) -> None:
-    """A value that the likelihood never needed may matter to the future."""
-    design, sample = context.record.design, context.sample
-    graph, states = (
-        design.specification.graph,
-        context.timeline.observations.sets[:, sample.rows.state] > 0,
-    )
-    for component in design.specification.components:
-        states = component.true_states(states, sample.rows)
-    for edge in design.rates:
-        for name in design.covariates([edge]):
-            if (
-                lacking := sample.lacking(name)
-                & living
-                & (graph.reach[:, graph.source[edge]] @ states)
-            ).any():
-                raise DataError(
-                    f"The forecast needs {name!r}, which is never given for "
-                    f"{sample.rows.named(lacking)}. Give it on their last row."
-                )
+    batch[~np.isin(number, subject)] = -1
+    for value in np.unique(batch[row]):
+        index, some = np.flatnonzero(batch[row] == value), batch == value
+        yield Future(Context(record, extended.take(some)), index, (np.cumsum(some) - 1)[row[index]])

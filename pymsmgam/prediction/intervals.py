@@ -14,7 +14,7 @@ from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import At, Profiles
+from pymsmgam.prediction.profiles import At, Profiles, frame_of
 from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.record.contents import Record
 
@@ -53,6 +53,12 @@ def checked_level(level: float) -> float:
     return float(level)
 
 
+def checked_draws(draws: int) -> int:
+    if not isinstance(draws, Integral) or draws < 0:
+        raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
+    return int(draws)
+
+
 def predict(
     record: Record,
     quantity: Quantity,
@@ -76,15 +82,17 @@ def predict(
         raise ModelError("samples=True gives no limits, so leave simultaneous= out.")
     if samples and draws == 0:
         raise ModelError("samples=True needs draws.")
-    if not isinstance(draws, Integral) or draws < 0:
-        raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
+    draws = checked_draws(draws)
     if contrast is not None:
         require_choice("contrast", contrast, ("difference", "ratio"))
         if versus is None:
             raise ModelError("contrast needs versus=, the profile to compare with.")
     group = NewGroup(record, exclude, marginal)
-    sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
     given = {"at": at} | ({} if versus is None else {"versus": versus})
+    named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
+    for component in record.design.specification.components:
+        quantity = component.averaged(record.design, quantity, named)
+    sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
     sides = [
         Profiles.of(record.design, own, quantity.needs, role, group.stand_ins)
         for role, own in given.items()

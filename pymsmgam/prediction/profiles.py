@@ -145,6 +145,9 @@ class Profiles:
                     if n in random
                 )
             )
+        for name, kind in design.specification.latent.items():
+            if name in frame.columns:
+                values[name] = read_values(Variable(name, kind), frame[name], role)
         path, origins, shown = {}, {}, frame.reset_index(drop=True)
         functions: dict[Path, int] = {}
         for name in needed:
@@ -246,7 +249,9 @@ def with_default(at: At, name: str, value: float) -> At:
 def frame_of(design: Design, at: At, role: str = "at") -> pd.DataFrame:
     if isinstance(at, Population):
         return at._frame
-    valid = [name for name in design.variables if name != design.time]
+    valid = [
+        name for name in (*design.variables, *design.specification.latent) if name != design.time
+    ]
     if at is None or isinstance(at, Mapping | pd.Series):
         by_name, frame = True, _broadcast({} if at is None else dict(at), role)
     else:

@@ -29,6 +29,8 @@ class Quantity:
     needs: list[str]
     follows_time: bool = False  # it depends on how the covariates move
     start: float = -np.inf  # the latest time at which the profiles are taken as given
+    predictors: Sequence[int] | None = None  # that it depends on; by default the log rates
+    hazards: bool = False  # its cells are the log rates' own, among those at risk
 
 
 def checked_times(values: object, role: str, endless: bool = False) -> Floats:
@@ -105,7 +107,9 @@ def intensities(design: Design, times: Times) -> Quantity:
         note_beyond_data(batch, times)
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
-    return Quantity(cells, times, compute, design.covariates(design.rates), start=times.max())
+    return Quantity(
+        cells, times, compute, design.covariates(design.rates), start=times.max(), hazards=True
+    )
 
 
 def between_states(
@@ -249,4 +253,6 @@ def at_rows(
         raise DataError(f"The {what} depend on {design.time!r}: give times=.")
     times = None if times is None else checked_times(times, "times")
     at = np.zeros(1) if times is None else times
-    return Quantity(cells, times, lambda batch: compute(batch, at), design.covariates(which))
+    return Quantity(
+        cells, times, lambda batch: compute(batch, at), design.covariates(which), predictors=which
+    )

@@ -1,5 +1,7 @@
 """One way to ask for probabilities, times, visits or rewards, from any kind of model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
@@ -7,7 +9,7 @@ from pymsmgam.numerics.kolmogorov import Output
 from pymsmgam.prediction import markov
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.problem import Horizon, Problem, Solver
-from pymsmgam.prediction.rewards import Rewards
+from pymsmgam.prediction.rewards import Reward, Rewards
 
 
 def solve(
@@ -24,4 +26,19 @@ def solve(
     solver: Solver = markov.solve
     for component in specification.components:
         solver = component.solver(specification, solver)
+    if batch.barred is not None and not (kept & ~batch.barred).any():
+        return _unmoving(solver, Problem(batch, horizon, output, discount, kept, rewards))
+    kept = kept if batch.barred is None else kept & ~batch.barred
     return solver(Problem(batch, horizon, output, discount, kept, rewards))
+
+
+def _unmoving(solver: Solver, problem: Problem) -> Floats:
+    """With no move open. The solvers need one, so they get the barred ones, at vanishing rates."""
+    states = problem.graph.n_states
+    if problem.output in ("probability", "visits"):
+        still = np.eye(states)[:, :, None, None] * (problem.output == "probability")
+        return np.tile(still, (len(problem.horizon.ends), 1, 1, *problem.batch.shape))
+    rewards = problem.rewards and replace(problem.rewards, per_move=(Reward(),) * len(problem.kept))
+    values = solver(replace(problem, rewards=rewards)) * 1.0
+    values[:, ~np.eye(states, dtype=bool)] = 0
+    return np.where(np.abs(values) > 1e50, np.copysign(np.inf, values), values)

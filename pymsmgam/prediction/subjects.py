@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from pymsmgam._types import Floats, Times
+from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.selection import LONE_DEATH
-from pymsmgam.errors import DataWarning, counted, warn
+from pymsmgam.errors import DataWarning, ModelError, counted, warn
 from pymsmgam.prediction.context import Context
-from pymsmgam.prediction.histories import forecast
+from pymsmgam.prediction.forecasts import Request, forecast
 from pymsmgam.prediction.new_groups import NewGroup
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
@@ -24,6 +24,8 @@ class Subjects:
 
     contexts: list[Context]
     weights: Floats  # (contexts, subjects): the probability of each value, given the subject's rows
+    group: NewGroup
+    effects: list[Floats]
 
     @classmethod
     def of(cls, record: Record, data: PanelData, warned: bool, group: NewGroup) -> "Subjects":
@@ -41,9 +43,8 @@ class Subjects:
         contexts, logs = [Context(x, sample) for x in records], np.log([[w] for w, _ in mixture])
         if len(contexts) > 1:
             logs = logs + [context.logliks() for context in contexts]
-        return cls(
-            contexts, np.broadcast_to(softmax(logs, axis=0), (len(logs), sample.rows.first.sum()))
-        )
+        weights = np.broadcast_to(softmax(logs, axis=0), (len(logs), sample.rows.first.sum()))
+        return cls(contexts, weights, group, [effects for _, effects in mixture])
 
     def decode(self) -> pd.DataFrame:
         rows, record = self.contexts[0].sample.rows, self.contexts[0].record
@@ -61,11 +62,54 @@ class Subjects:
             table | {f"p_{s}": p for s, p in zip(states, probabilities, strict=True)}
         )
 
-    def forecast(self, ahead: Times) -> pd.DataFrame:
+    def forecast(self, request: Request, draws: Floats) -> dict[str, Floats]:
+        """As `forecasts.forecast`, averaged over the values of the effect."""
         notes = Notes()
-        table, *others = (forecast(context, ahead, notes) for context in self.contexts)
-        weights = self.weights.repeat(len(table) // self.weights.shape[1], axis=1)
-        for name in table.columns[3:] if others else ():
-            table[name] = ([x[name] for x in (table, *others)] * weights).sum(axis=0)
+        total: dict[str, Floats] = {}
+        for context, weight, effects in zip(self.contexts, self.weights, self.effects, strict=True):
+            thetas = self.group.coefficients(draws, effects.repeat(draws.shape[1], axis=1))
+            for name, values in forecast(context, request, thetas, notes).items():
+                total[name] = total.get(name, 0) + values * weight[:, None, None]
         notes.give()
-        return table
+        return total
+
+    def table(self, request: Request, draws: Floats, level: float, samples: bool) -> pd.DataFrame:
+        """A column for each result at the estimate; or, with draws, a row for each."""
+        if len(request.quantiles) and len(self.contexts) > 1:
+            raise ModelError("Quantiles cannot be averaged over marginal=. Use exclude= for them.")
+        rows, states = (
+            self.contexts[0].sample.rows,
+            self.contexts[0].record.design.specification.states,
+        )
+        last, results = (
+            np.flatnonzero(rows.last).repeat(len(request.ahead)),
+            self.forecast(request, draws),
+        )
+        table = pd.DataFrame(
+            {
+                "subject": pd.Index(rows.subjects)[rows.subject[last]],
+                "ahead": np.resize(request.ahead, len(last)),
+            }
+        )
+        table["time"] = rows.time[last] + table["ahead"]
+        if draws.shape[1] == 1:
+            return table.assign(**{name: values.ravel() for name, values in results.items()})
+        of_states = {
+            f"{short}_{s}": (name, s)
+            for short, name in (("p", "probability"), ("time", "time"))
+            for s in states
+        }
+        cells = pd.DataFrame(
+            [of_states.get(name, (name, None)) for name in results],
+            columns=["quantity", "state"],
+            dtype=object,
+        )
+        table = table.merge(
+            cells.infer_objects() if cells["state"].notna().all() else cells, how="cross"
+        )
+        values = np.stack(list(results.values()), axis=2).reshape(len(table), -1)
+        if samples:
+            table = table.merge(pd.DataFrame({"draw": np.arange(1, draws.shape[1])}), how="cross")
+            return table.assign(value=values[:, 1:].ravel())
+        lower, upper = np.quantile(values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1)
+        return table.assign(estimate=values[:, 0], lower=lower, upper=upper)

@@ -1,5 +1,7 @@
 """What a user is warned of when a fit is finished, and reminded of in its summary."""
 
+from typing import cast
+
 import numpy as np
 
 from pymsmgam._types import Ints
@@ -15,6 +17,7 @@ from pymsmgam.inference.covariance import Covariance
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.continuous import tolerance
 from pymsmgam.likelihood.features import name_terms
+from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
@@ -22,7 +25,7 @@ from pymsmgam.record.contents import Record
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
 _INTERVALS_PER_LEVEL, _WILD_SD = 15, 5.0
-_ENOUGH_CLUSTERS = 20
+_ENOUGH_CLUSTERS, _ENOUGH_MOVES = 20, 3  # the second for each subject
 _BLAME_FREEZING = (
     "But frozen rates see a curve only where intervals start, so the method may be at fault and "
     "not the data: try preset='accurate' first."
@@ -90,7 +93,7 @@ def caution(
             ),
             IdentifiabilityWarning,
         )
-    if fitted.error > tolerance(timeline):
+    if fitted.error > tolerance(timeline) * cast(PanelLikelihood, fitted.likelihood).quadratures:
         warn(
             f"The log-likelihood could be computed only to about {fitted.error:.2g}, as some rate "
             "varies too fast. Check for a term that is infinite at some time, replace a jump in "
@@ -137,12 +140,17 @@ def _sparse_levels(record: Record) -> None:
         moves = sum(
             counts.get(design.specification.transitions[k][0], 0) for k in slot.block.predictors
         )
-        if moves < slot.basis.width and slot.basis.width >= _ENOUGH_CLUSTERS:
+        personal = slot.basis.width >= record.totals.subjects
+        if _ENOUGH_CLUSTERS <= slot.basis.width > moves / (_ENOUGH_MOVES if personal else 1):
             warn(
                 f"{slot.basis.terms[0]} on {slot.block.label} has {slot.basis.width:,} levels and "
                 f"only {moves:,} moves seen. Its standard deviation is then biased towards zero, "
-                "and its interval cannot be trusted. To allow for dependence alone, use cluster= "
-                "instead.",
+                "and its interval cannot be trusted. "
+                + (
+                    "Use subjects=pm.Frailty(), which has no such bias."
+                    if personal
+                    else "To allow for dependence alone, use cluster= instead."
+                ),
                 ApproximationWarning,
             )
 

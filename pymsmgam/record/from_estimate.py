@@ -43,11 +43,8 @@ def make_record(
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.rates)))
     frozen = settings.cuts is None and not settings.continuous and moving
-    learnt: dict[str, Floats] = {}
     posterior = covariance.posterior
-    for component in design.specification.components:
-        learnt |= component.learnt(design, timeline, fitted)
-    return Record(
+    record = Record(
         design=design,
         settings=settings,
         totals=_totals(design, data, timeline.sample),
@@ -72,10 +69,12 @@ def make_record(
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
-        learnt=learnt,
         at_risk=diagnosis.times_at_risk(timeline),
         random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
     )
+    for component in design.specification.components:
+        record = component.completed(record, timeline, fitted)
+    return record
 
 
 def _random_sd(design: Design, fitted: Estimate, covariance: Covariance) -> Iterator[Floats]:

@@ -2,16 +2,18 @@
 
 import pandas as pd
 
-from pymsmgam._runtime import serial_blas
+from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Seed, Times
 from pymsmgam.components.outcomes import residuals
 from pymsmgam.components.stay import markov_assumption
+from pymsmgam.components.subjects.tables import subject_effects
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import cluster_codes
 from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, influence, prevalence, survival
-from pymsmgam.errors import DataError
+from pymsmgam.errors import DataError, ModelError, require_flag
 from pymsmgam.prediction.context import Context, as_fitted
-from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.prediction.forecasts import Request
+from pymsmgam.prediction.intervals import checked_draws, checked_level
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.subjects import Subjects
 from pymsmgam.record.contents import Record
@@ -64,10 +66,17 @@ class CheckMethods:
         ahead: Times,
         data: PanelData | None = None,
         *,
+        draws: int = 0,
+        level: float = 0.95,
+        rng: Seed = None,
+        samples: bool = False,
+        time_in_states: bool = False,
+        quantiles: Times | None = None,
         exclude: Terms = None,
         marginal: Terms = None,
     ) -> pd.DataFrame:
-        """Each subject's future, given all their rows so far, at the estimated coefficients.
+        """Each subject's future, given all their rows: the hidden state, the stay and their own
+        effects.
 
         Covariates keep their last values, or rise if the fit's data declared them ``rising``.
 
@@ -76,20 +85,52 @@ class CheckMethods:
         ahead : float or array
             Times counted from each subject's last row. Zero gives the present state.
         data : PanelData, optional
-            The fit's own by default; new subjects may be given instead.
+            The fit's own by default; new subjects may be given instead, with one row or many.
+        draws : int, default 0
+            Draws of the coefficients, for limits. 200 is usually enough.
+        level, rng, samples
+            As in `intensities`. ``samples`` takes 200 draws unless told otherwise.
+        time_in_states : bool, default False
+            Add the expected time in each state, from the last row on.
+        quantiles : list of float, optional
+            Add these quantiles of each numeric outcome, such as ``[0.1, 0.9]``.
         exclude, marginal : str or list of str, optional
-            For a centre that the fit has not seen: terms to set to zero, or random effects to
-            average over, given each subject's own rows.
+            As in `decode`.
 
         Returns
         -------
         DataFrame
-            ``subject``, ``ahead``, ``time``, the probability ``p_<state>`` of each state, and
-            ``mean_<outcome>`` for each numeric outcome, given that it can still be measured. That
-            mean ignores truncation, and is for one trial if their number is a column.
+            ``subject``, ``ahead`` and ``time``. Without draws, a column for each result: the
+            probability ``p_<state>``, ``time_<state>``, and ``mean_<outcome>`` and
+            ``q0.1_<outcome>``, given that the outcome can still be measured. That mean ignores
+            truncation, and is for one trial if their number is a column. With draws, a row for
+            each: its ``quantity`` and ``state``, with ``estimate``, ``lower`` and ``upper``.
+        """
+        require_flag("samples", samples)
+        request, level = Request.of(ahead, time_in_states, quantiles), checked_level(level)
+        if len(request.quantiles) and not self._record.design.specification.measured:
+            raise ModelError("quantiles= is for outcomes, and this model has none.")
+        thetas = self._record.draws(checked_draws(draws) or 200 * samples, random_generator(rng))
+        with serial_blas():
+            return self._subjects(data, exclude, marginal).table(request, thetas, level, samples)
+
+    def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:
+        """What each subject's rows say of their own unseen effects, at the estimated coefficients.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The fit's own by default; new subjects may be given instead.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``; the posterior mean of each effect, under its name such as ``frailty`` or
+            ``level(fev)``, and its standard deviation, such as ``frailty_sd``; and the probability
+            ``stayer``.
         """
         with serial_blas():
-            return self._subjects(data, exclude, marginal).forecast(ahead)
+            return subject_effects(self._subjects(data, None, None).contexts[0])
 
     def pseudo_residuals(self, *, rng: Seed = None, data: PanelData | None = None) -> pd.DataFrame:
         """Each measurement's normal quantile in its forecast from the subject's earlier rows.

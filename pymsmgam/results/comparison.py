@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymsmgam.errors import (
     ApproximationWarning,
@@ -14,6 +13,7 @@ from pymsmgam.errors import (
     listing,
     warn,
 )
+from pymsmgam.inference.significance import boundary_test
 from pymsmgam.record.contents import Record
 from pymsmgam.results.fit import Fit
 
@@ -26,7 +26,9 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     Each fit is tested against the next smaller one. That the models are nested is for you to
     ensure; AIC needs no nesting. With penalised smooths the p-values are approximate. The test's
     ``df`` then exceeds the difference in ``edf``, as it allows for shrinkage and for the choice
-    of the smoothing parameters.
+    of the smoothing parameters. A frailty, a level or a share of stayers that is added is tested
+    against a mixture of chi-squares, as its null value is on the boundary.
+
 
     Parameters
     ----------
@@ -75,7 +77,14 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     counted = pd.Series({name: _test_df(fit._record) for name, fit in named.items()})[table.index]
     table["statistic"], table["df"] = 2 * table["loglik"].diff(), counted.diff()
     testable = table["df"].where(table["df"] > _SAME_EDF)
-    table["p_value"] = special.chdtrc(testable, np.maximum(table["statistic"], 0))
+    edges = pd.Series(
+        {
+            n: sum(c.boundaries for c in f._record.design.specification.components)
+            for n, f in named.items()
+        }
+    )
+    added = edges[table.index].diff().clip(lower=0).fillna(0).astype(int)
+    table["p_value"] = list(map(boundary_test, table["statistic"], testable, added))
     grids = {name: _grid(fit._record) for name, fit in named.items()}
     if len({grid for grid in grids.values() if grid is not None}) > 1:
         warn(

@@ -20,7 +20,8 @@ end : float or array
 at : dict, DataFrame or Population, optional
     Covariates: one profile, a row for each profile, or subjects to average over. A value may
     be a function of time, such as `Rising` or `Steps`. With ``duration=``, the stay is the time
-    already spent in the state, by default zero.
+    already spent in the state, by default zero. With ``subjects=`` or a level, ``frailty``,
+    ``stayer`` or ``level(<outcome>)`` gives such a subject; otherwise the result is their average.
 step : float, optional
     Freeze the rates at the left end of steps of this length, as the paper does. By default the
     answer is accurate to 1e-6.

@@ -202,7 +202,7 @@ class Fit(PredictionMethods, CheckMethods):
         return tables.smooths(self._record)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The standard deviation of each term with ``bs='re'``, on the scale of the log rate.
+        """The standard deviation of each term with ``bs='re'``, of a frailty, and of each level.
 
         Parameters
         ----------

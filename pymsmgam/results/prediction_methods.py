@@ -11,6 +11,7 @@ from pymsmgam.components.first_state import initial_distribution
 from pymsmgam.components.misclassification import error_probabilities
 from pymsmgam.components.outcomes.component import fitted_outcomes
 from pymsmgam.components.stay.component import with_clock
+from pymsmgam.components.subjects.tables import share_of_stayers
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction import quantities
@@ -372,3 +373,18 @@ class PredictionMethods:
             them. They describe the distribution before any truncation.
         """
         return self._predict(fitted_outcomes(self._record.design, times), at, options)
+
+    @with_parameters
+    def stayers(
+        self, at: At = None, *, times: Times | None = None, **options: Unpack[Options]
+    ) -> pd.DataFrame:
+        """The share of stayers among subjects on their first row.
+
+        ``at`` and ``times`` are needed only if the formula of `Stayers` uses them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile.
+        """
+        return self._predict(share_of_stayers(self._record.design, times), at, options)

@@ -34,6 +34,12 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         for name, source in ratios.items():
             table[name] = np.where(is_ratio, np.exp(table[source].to_numpy()), np.nan)
+    return _by_components(record, "coefficients", table, level)
+
+
+def _by_components(record: Record, name: str, table: pd.DataFrame, level: float) -> pd.DataFrame:
+    for component in record.design.specification.components:
+        table = component.tabulated(record, name, table, level)
     return table
 
 
@@ -61,7 +67,8 @@ def random_effects(record: Record, level: float) -> pd.DataFrame:
         slot, (lower, upper) = record.design.slots[place], record.random_sd_at(place, roots)
         limits = np.minimum(lower, sd), np.maximum(upper, sd)
         rows.append((slot.block.label, slot.basis.terms[0], slot.basis.width, sd, *limits))
-    return pd.DataFrame(rows, columns=["transition", "term", "levels", "sd", "lower", "upper"])
+    table = pd.DataFrame(rows, columns=["transition", "term", "levels", "sd", "lower", "upper"])
+    return _by_components(record, "random_effects", table, level)
 
 
 def history(record: Record) -> pd.DataFrame:

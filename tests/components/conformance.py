@@ -57,6 +57,14 @@ ENTRIES = {
     "initial": Entry(
         lambda s: {"initial": pm.Initial("x")}, needs=("misclassification", "outcomes")
     ),
+    "subjects": Entry(
+        lambda s: {
+            "subjects": [
+                pm.Frailty([(s.well, s.ill), (s.ill, s.dead)]),
+                pm.Stayers(on=[(s.well, s.ill)], share=0.2),
+            ]
+        }
+    ),
     "levels": Entry(terms={0: "s(factor(subject), bs='re', sp=4)"}, at={"subject": 7}),
 }
 
@@ -82,9 +90,7 @@ class Case:
         ]
         options = {}
         for entry in self.entries:
-            for key, value in entry.model(scale).items():
-                both = key == "subjects" and key in options
-                options[key] = [options[key], value] if both else value
+            options |= entry.model(scale)
         return pm.Model(dict(zip(pairs, formulas, strict=True)), **options)
 
     def cohort(self, n=130):

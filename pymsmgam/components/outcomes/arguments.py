@@ -61,6 +61,8 @@ class Outcome:
         data show to be deaths.
     categories : list, optional
         Their order; the first is the reference. By default, sorted.
+    level : bool, default False
+        Give each subject an unseen normal effect on the location, the same in every state.
     """
 
     family: str
@@ -74,6 +76,7 @@ class Outcome:
     trials: int | str | None = None
     states: Sequence[Label] | None = None
     categories: Sequence[Label] | None = None
+    level: bool = False
     _unit: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
@@ -85,6 +88,7 @@ class Outcome:
                 f"The families are {listing(known)}."
             )
         require_flag("shared_scale", self.shared_scale)
+        require_flag("level", self.level)
         checked = {
             "family": family,
             "formula": _each(self.formula, lambda text: formula_text(text, "pm.Outcome")),

@@ -81,7 +81,7 @@ class Outcomes(Component):
         measures = self.measures(specification)
         return [b for m in measures for b in outcome_blocks(*m[:3], self.states, m.which.start)]
 
-    def units(self, count: int) -> Floats:
+    def units(self, specification: Specification) -> Floats:
         return np.concatenate([model.units for model in self.models])
 
     def check(self, specification: Specification) -> None:
@@ -131,15 +131,21 @@ class Outcomes(Component):
         return facts
 
     def forecast(
-        self, probabilities: Floats, predictors: Callable[[], Floats]
+        self, mixture: list[tuple[Floats, Floats]], quantiles: Floats
     ) -> dict[str, Floats]:
-        columns, values = {}, predictors()
+        columns = {}
         for name, outcome, model, which in self.measures():
-            if isinstance(model, Parametric):
-                trials = np.array([1 if isinstance(outcome.trials, str) else outcome.trials or 1])
-                weights = probabilities[list(model.states)]
-                means = (weights * model.means(values[which], trials)).sum(axis=0)
-                columns[f"mean_{name}"] = means / np.maximum(weights.sum(axis=0), 1e-300)
+            if not isinstance(model, Parametric):
+                continue
+            trials = np.array([1.0 if isinstance(outcome.trials, str) else outcome.trials or 1])
+            parts = [(weights[list(model.states)], values[which]) for weights, values in mixture]
+            total = np.maximum(sum(weights.sum(axis=0) for weights, _ in parts), 1e-300)
+            parts = [(weights / total, values) for weights, values in parts]
+            columns[f"mean_{name}"] = np.sum(
+                [w * model.means(x, trials) for w, x in parts], axis=(0, 1)
+            )
+            for share in quantiles.tolist():
+                columns[f"q{share:g}_{name}"] = model.mixture_quantile(parts, trials, share)
         return columns
 
     @property
@@ -179,7 +185,7 @@ def measures_of(specification: Specification) -> list[Measure]:
 
 _SAVED = (
     "family", "formula", "shared", "shared_scale", "fixed", "truncated", "detection", "trials",
-    "states", "categories", "_unit",
+    "states", "categories", "level", "_unit",
 )  # fmt: skip
 
 

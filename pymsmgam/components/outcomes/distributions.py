@@ -103,6 +103,21 @@ class Parametric:
         low, high = frozen.cdf(self.truncated[0] - self._gap), frozen.cdf(self.truncated[1])
         return np.clip(frozen.ppf(low + shares * (high - low)), *self.detection)
 
+    def mixture_quantile(
+        self, parts: list[tuple[Floats, Floats]], trials: Floats, share: float
+    ) -> Floats:
+        """Of a mixture, given as pairs of weights (states, rows) and predictors. By bisection."""
+        weights = np.vstack([weight for weight, _ in parts])
+        each = self.family.distribution(trials, *np.hstack([self._natural(x)[0] for _, x in parts]))
+        first, last = each.cdf(self.truncated[0] - self._gap), each.cdf(self.truncated[1])
+        quantiles = each.ppf(first + share * (last - first))
+        low, high = quantiles.min(axis=0) - 1e-9, quantiles.max(axis=0)
+        for _ in range(45):
+            middle = (low + high) / 2
+            short = (weights * (each.cdf(middle) - first) / (last - first)).sum(axis=0) < share
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.round(high) if self.family.support.discrete else high
+
     def starting_values(self, y: Floats, trials: Floats, weights: Floats) -> Floats:
         """From the moments of the rows that ``weights`` (states, rows) gives to each state."""
         y = np.clip(

@@ -27,23 +27,27 @@ def pseudo_residuals(context: Context, rng: Seed) -> pd.DataFrame:
         record, range(design.emitted.start, measures[0].which.start), columns, notes
     )
     recorded = np.exp(state_column.log_densities(logits)[0])
-    # The floor lets a state that was recorded count, however unlikely it seemed.
-    before = np.maximum(context.predicted()[0], 1e-200)
-    probabilities = np.where(observations.kind == Kind.EXACT, 1, before) * recorded
-
-    tables = []
-    for (name, outcome, _, which), measured in zip(
-        measures, cast(Measurements, measurements).parts, strict=True
-    ):
-        present, model = measured.present, measured.model
-        values, row = measured.values[present], context.timeline.closing_row[present]
-        weights = probabilities[np.ix_(np.array(model.states), present)]
-        predictors = at_estimate(record, which, columns, notes)[:, present]
-        below, at, above = (
-            (weights * tail).sum(axis=0) / weights.sum(axis=0)
-            for tail in model.tails(predictors, values, measured.trials[present])
+    parts, natural = (
+        cast(Measurements, measurements).parts,
+        at_estimate(record, design.emitted, columns, notes),
+    )
+    tails = [np.zeros((3, len(part.present))) for part in parts]
+    for before, _, offsets in context.sequential():
+        # The floor lets a state that was recorded count, however unlikely it seemed.
+        before = (
+            np.where(observations.kind == Kind.EXACT, before.sum(axis=0), before + 1e-200)
+            * recorded
         )
-        share = generator.random(len(present))
+        for (*_, model, which), part, total in zip(measures, parts, tails, strict=True):
+            predictors = (natural[np.array(which, int) - design.emitted.start] + offsets[which])[
+                :, part.present
+            ]
+            by_state = model.tails(predictors, part.values[part.present], part.trials[part.present])
+            total += (before[np.ix_(np.array(model.states), part.present)] * by_state).sum(axis=1)
+    tables = []
+    for (name, outcome, *_), part, total in zip(measures, parts, tails, strict=True):
+        values, row = part.values[part.present], context.timeline.closing_row[part.present]
+        (below, at, above), share = total / total.sum(axis=0), generator.random(len(row))
         below, above = below + share * at, above + (1 - share) * at
         size = -special.ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
         table = {

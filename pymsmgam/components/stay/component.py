@@ -31,7 +31,7 @@ from pymsmgam.record.contents import Record
 
 @dataclass(frozen=True)
 class Stay(Component):
-    name, site, preset = "duration", Site.RATE, "accurate"
+    name, site, preset, remembers = "duration", Site.RATE, "accurate", True
 
     variable: str
 
@@ -92,15 +92,16 @@ class Stay(Component):
 
         return semi_markov
 
-    def learnt(self, design: Design, timeline: Timeline, fitted: Estimate) -> dict[str, Floats]:
+    def completed(self, record: Record, timeline: Timeline, fitted: Estimate) -> Record:
         rows = timeline.sample.rows
         latest = np.where(
             first_states(timeline), (rows.time - rows.first_stay)[rows.first], -np.inf
         )
-        return {
-            "longest_stays": longest_stays(design, timeline),
+        learnt = {
+            "longest_stays": longest_stays(record.design, timeline),
             "latest_entries": latest.max(axis=1),
         }
+        return replace(record, learnt=record.learnt | learnt)
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         specification = record.design.specification

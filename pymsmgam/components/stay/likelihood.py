@@ -17,7 +17,7 @@ from pymsmgam.likelihood.continuous import tolerance, total_error, worst
 from pymsmgam.likelihood.decoding import Decoded
 from pymsmgam.likelihood.features import MAX_ENTRIES, assemble, held_matrices, point_predictors
 from pymsmgam.likelihood.mesh import Mesh
-from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.panel import PanelLikelihood, gathered
 from pymsmgam.likelihood.predictors import Predictors
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
@@ -108,7 +108,7 @@ class SemiMarkovLikelihood(PanelLikelihood):
         both = np.maximum(both, 0)
         return Decoded(both / both.sum(axis=1, keepdims=True), both.argmax(axis=1))
 
-    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
         raise NotImplementedError("It needs the design, which a resample leaves behind.")
 
     @property
@@ -153,16 +153,15 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
             allowed=tolerance(timeline),
         )  # fmt: skip
 
-    def predicted(self, gamma: Floats) -> tuple[Floats, Floats]:
-        probabilities, entries = np.zeros(
-            (2, self.observations.graph.n_states, len(self.observations))
+    def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
+        def blind() -> Iterator[Volterra]:
+            segments, every = self.builder.segments(foresight=False), np.arange(len(self.level))
+            return (chunk for _, chunk in self.builder.chunks(segments, self.level, every))
+
+        runs = self._kept("blind", blind)
+        return gathered(
+            self.observations, ((x.intervals, x.predicted(gamma, self.offsets)) for x in runs)
         )
-        segments, every = self.builder.segments(foresight=False), np.arange(len(self.level))
-        for _, runs in self.builder.chunks(segments, self.level, every):
-            probabilities[:, runs.intervals], entries[:, runs.intervals] = runs.predicted(
-                gamma, self.offsets
-            )
-        return probabilities, entries
 
     def finer(self) -> "CheckedSemiMarkov":
         level = np.minimum(self.level + 1, len(SIZES) - 1)

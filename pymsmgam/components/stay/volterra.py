@@ -59,6 +59,7 @@ class _Level:
 @dataclass(frozen=True)
 class _Forward:
     loglik: Floats  # of each run
+    top: Floats  # the log emission that each row was divided by
     mass: Floats
     scale: Floats  # that each mass was divided by
     survival: Floats
@@ -110,6 +111,9 @@ class Volterra:
         later = np.arange(masses.bounds[2], len(masses))
         later = later[self._carried[later]]
         self._witness = later[np.unique(masses.segment[later], return_index=True)[1]]
+        self._witnessed = np.searchsorted(
+            self.intervals, segments.interval[masses.segment[self._witness] - 1]
+        )
         self._levels = self._linked(masses)
 
     def values(self, gamma: Floats, offsets: Offsets) -> Floats:
@@ -159,7 +163,7 @@ class Volterra:
         backward, onward = self._backward(forward, np.ones(len(self.firsts)))
         return self._at_start(forward, backward), self._at_rows(forward, onward)
 
-    def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+    def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Floats]:
         """As `PanelLikelihood.predicted`, if the segments were made without foresight."""
         forward = self._forward(gamma, offsets)
         before = np.where(self._jumping, self._carried, forward.survival) * forward.mass
@@ -169,7 +173,8 @@ class Volterra:
             row = self._cell[stretch.masses] % len(self.intervals)
             for edge, exposure in zip(stretch.edges, stretch.exposure(gamma, offsets), strict=True):
                 np.add.at(entries[self._graph.target[edge]], row, counted * exposure.sum(axis=0))
-        return np.maximum(self._by_cell(before), 0), entries
+        values = forward.top + np.bincount(self._witnessed, np.log(forward.scale[self._witness]))
+        return np.maximum(self._by_cell(before), 0), entries, values
 
     def _credited(self, logliks: Floats) -> Floats:
         values = np.zeros(len(self.index))
@@ -243,7 +248,7 @@ class Volterra:
             mass[level.following] = reached / scale[level.following]
         loglik = np.add.reduceat(top, self._heads)
         loglik += np.bincount(self._run[self._witness], np.log(scale[self._witness]))
-        results = loglik, mass, scale, survival, emission, predictors, slopes
+        results = loglik, top, mass, scale, survival, emission, predictors, slopes
         return _Forward(*results, transposes, gradients)
 
     def _backward(self, forward: _Forward, weight: Floats) -> tuple[Floats, Floats]:

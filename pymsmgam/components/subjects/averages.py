@@ -1,0 +1,155 @@
+"""Predictions that average over the unseen effects, or are given them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from pymsmgam._types import Bools, Floats
+from pymsmgam.components.subjects.effects import Effects
+from pymsmgam.numerics.quadrature import gauss_rule
+from pymsmgam.prediction.batch import Batch, exp_rates
+from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.problem import Horizon
+from pymsmgam.prediction.quantities import Quantity
+from pymsmgam.prediction.solution import solve
+
+_NEVER = -1000.0  # lowers a log rate past the least that is used
+_MOST_NODES = 41
+_SOON = 1e-6  # of the range of time: the limit in which a cohort starts to reach later states
+
+
+@dataclass(frozen=True)
+class Average:
+    effects: Effects
+    which: range  # the predictors of its estimated parameters
+    quantity: Quantity
+    touched: Bools  # the other predictors that the quantity depends on
+
+    def __call__(self, batch: Batch) -> Floats:
+        total, weights = np.zeros(1), np.zeros(1)
+        spells = self._spells(batch) if self.quantity.hazards else None
+        for weight, variant in self._variants(batch):
+            values = self.quantity.compute(variant)
+            if self.quantity.hazards:
+                weight = weight * self._at_risk(variant, spells)
+                values = values * (1 if variant.barred is None else ~variant.barred[:, None, None])
+            total, weights = total + np.where(weight > 0, values, 0) * weight, weights + weight
+        return total / weights
+
+    def _variants(self, batch: Batch) -> Iterator[tuple[Floats, Batch]]:
+        effects, given = self.effects, batch.profiles.values
+        loadings, rules = self._loadings(batch), []
+        for j, name in enumerate(effects.names):
+            sizes = np.abs(loadings[:-1][effects.effect == j]).T @ np.abs(
+                effects.patterns[effects.effect == j] * self.touched
+            )
+            size = np.quantile(
+                (sizes / batch.design.specification.units[: len(self.touched)]).max(axis=1), 0.9
+            )
+            count = 1 if name in given or size == 0 else min(int(7 + 12 * size), _MOST_NODES)
+            rules.append(np.transpose(special.roots_hermitenorm(count)) / [1, np.sqrt(2 * np.pi)])
+        share = self._share(batch) if (effects.barred & self.touched).any() else np.zeros((1, 1))
+        for stayer, weight in enumerate((1 - share, share)):
+            barred = effects.barred[batch.design.rates] if stayer else None
+            for chosen in product(*rules) if weight.any() else ():
+                z, weights = np.reshape(chosen, (len(rules), 2)).T
+                yield (
+                    weight * weights.prod(),
+                    replace(batch, offsets=partial(self._offsets, z, stayer), barred=barred),
+                )
+
+    def _loadings(self, batch: Batch) -> Floats:
+        """The parameters (parameters, draws), with no value for the stayers' formula."""
+        slots = batch.design.slots_of(
+            self.which[: np.count_nonzero(self.effects.estimated < len(self.effects.effect))]
+        )
+        values = np.zeros((len(self.which), batch.shape[1]))
+        values[: len(slots)] = batch.coefficients[[slot.span.start for slot in slots]]
+        return self.effects.parameters(values)
+
+    def _share(self, batch: Batch) -> Floats:
+        if "stayer" in batch.profiles.values:
+            return batch.profiles.values["stayer"][:, None]
+        if not np.isnan(odds := self.effects.fixed[-1]):
+            return special.expit(np.full((1, 1), odds))
+        first = (
+            batch.design.ranges[batch.design.time][0]
+            if self.quantity.hazards
+            else self.quantity.start
+        )
+        return special.expit(batch.predictors(self.which[-1:], np.array([first]))[0, 0])
+
+    def _offsets(self, z: Floats, stayer: int, batch: Batch) -> Floats:
+        given = {name: x[:, None] for name, x in batch.profiles.values.items()}
+        z = z[:, None, None] * np.ones(batch.shape)
+        offsets = self.effects.offsets(
+            *self.effects.given(self._loadings(batch)[:, None], z, given), stayer, _NEVER
+        )
+        return np.concatenate([offsets, np.zeros((len(self.which), *batch.shape))])
+
+    def _at_risk(self, variant: Batch, spells: Floats | None) -> Floats:
+        """(times, edges, profiles, draws): how many of this kind are at risk of each transition.
+
+        They are a cohort that starts at the earliest time. In a state with a clock, they are those
+        who entered it on their first row, and have lasted through the stay.
+        """
+        design, times = variant.design, cast(Floats, self.quantity.times)
+        graph, (low, high) = design.specification.graph, design.ranges[design.time]
+        normal = np.abs(self.effects.patterns).sum(axis=1) > 0
+        unknown = {
+            self.effects.names[j]
+            for j in self.effects.effect[
+                self.effects.patterns[:, design.rates].any(axis=1) & normal
+            ]
+        }
+        if unknown | ({"stayer"} if self.effects.barred.any() else set()) <= set(
+            variant.profiles.values
+        ):
+            return np.ones((1, 1, 1, 1))
+        values = variant.profiles.values | {
+            name: 0 * x for name, x in variant.profiles.values.items() if name == design.stay
+        }
+        fresh = replace(
+            variant, profiles=replace(variant.profiles, values=values), notes=Notes(), at_risk=None
+        )
+        p = solve(fresh, Horizon(low, np.maximum(times, low + _SOON * (high - low))), "probability")
+        start = design.specification.initial.possible
+        # A state that the cohort cannot reach has one of its own.
+        start = np.where(graph.reach.T @ start, start[:, None], np.eye(graph.n_states))
+        at_risk = np.einsum("ij,tijnd->tjnd", start, p)
+        if spells is not None and variant.offsets is not None:
+            exits = np.einsum(
+                "se,tend->tsnd",
+                graph.leaving,
+                spells * exp_rates(variant.offsets(variant)[design.rates]),
+            )
+            at_risk = np.where(
+                design.specification.semi_markov[:, None, None], np.exp(-exits), at_risk
+            )
+        return np.maximum(at_risk[:, graph.source], 1e-200)
+
+    def _spells(self, batch: Batch) -> Floats | None:
+        """(times, edges, profiles, draws): each rate's integral over the stay so far."""
+        design, times, rule = batch.design, cast(Floats, self.quantity.times), gauss_rule(16, True)
+        if not design.specification.semi_markov.any():
+            return None
+        stays, totals = (
+            batch.profiles.values[design.stay],
+            np.zeros((len(times), len(design.rates), *batch.shape)),
+        )
+        for stay in np.unique(stays[stays > 0]):
+            alike = replace(batch, profiles=batch.profiles.take(stays == stay), notes=Notes())
+            when = np.maximum(
+                times[:, None] - stay * rule.rest, design.ranges[design.time][0] + 1e-9 * stay
+            ).ravel()
+            rates = exp_rates(
+                alike.predictors(design.rates, when, np.resize(stay * rule.nodes, len(when)))
+            )
+            rates = rates.reshape(len(rates), len(times), len(rule), *alike.shape)
+            totals[:, :, stays == stay] = stay * np.einsum("etknd,k->tend", rates, rule.weights)
+        return totals

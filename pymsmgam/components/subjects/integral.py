@@ -1,0 +1,257 @@
+"""Each subject's likelihood, integrated over their unseen effects.
+
+With the share p of stayers and the likelihood L(z, c) of a subject with effects z in class c,
+
+    L = integral of [(1 - p) L(z, mover) + p L(z, stayer)] phi(z) dz.
+
+The score is the posterior mean of the scores given z and c (Fisher's identity), and the information
+is the posterior mean of theirs less the posterior variance of those scores (Louis, 1982, JRSS B
+44:226). One call of the inner likelihood serves a *layer*: one node for every subject.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.components.subjects.effects import Effects
+from pymsmgam.components.subjects.lattice import Lattice
+from pymsmgam.data.columns import changes
+from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
+from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.predictors import Offsets, Predictors
+
+_GROWS, _KEPT = 2e-5, 2e-6  # posterior weights at which a node needs neighbours, and keeps them
+_NEGLIGIBLE = 2e-5  # a layer with no greater weight adds nothing to the information
+_MOST_ROUNDS, _MOST_STEPS = 14, 16
+_REMEMBERED = 3
+SCANNED = 4.6  # in z
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """Nodes in order, with their posterior weights."""
+
+    nodes: Ints
+    weights: Floats
+    logliks: Floats  # of each subject
+
+
+class SubjectIntegral:
+    """The one `Chunk` of a mixture. It starts from the nodes that served at a nearby ``gamma``."""
+
+    def __init__(
+        self,
+        inner: PanelLikelihood,
+        effects: Effects,
+        subject: Predictors,
+        lattice: Lattice,
+        shifts: Floats,
+    ) -> None:
+        self.inner, self.effects, self.subject, self.lattice, self._shifts = (
+            inner,
+            effects,
+            subject,
+            lattice,
+            shifts,
+        )
+        self.index, self._inner_size = np.flatnonzero(inner.observations.first), shifts.shape[1]
+        self.size = self._inner_size + subject.size
+        self.held: Mapping[int, float] = {}
+        self.known: list[tuple[Floats, Ints]] = []
+
+    def parameters(self, gamma: Floats) -> Floats:
+        parameters = self.effects.parameters(self.subject.values(gamma[self._inner_size :]))
+        for place, value in self.held.items():
+            parameters[place] = value
+        return parameters
+
+    def values(self, gamma: Floats, offsets: Offsets) -> Floats:
+        return self.weighed(gamma, offsets).logliks
+
+    def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+        sums = _Sums(self.inner.subjects, self._inner_size + len(self.effects.fixed))
+        logliks = self.weighed(gamma, offsets, sums).logliks
+        scores = sums.mean().T
+        gradient = scores[self._inner_size :]
+        gradient[-1] -= special.expit(self.parameters(gamma)[-1])
+        gradient[list(self.held)] = 0
+        return logliks, np.vstack(
+            [scores[: self._inner_size], self.subject.scores(gradient[self.effects.estimated])]
+        )
+
+    def information(
+        self, directions: Floats, gamma: Floats, offsets: Offsets, weight: Floats
+    ) -> Floats:
+        """Along some columns of ``directions``. The effects' few take differences."""
+        size, weighed = self._inner_size, self.weighed(gamma, offsets)
+        total, means = np.zeros((directions.shape[1],) * 2), np.zeros((self.inner.subjects, size))
+        curvature = np.zeros((self.size, self.size))
+        least = _NEGLIGIBLE / (20 if self.lattice.active.sum() > 1 else 1)
+        for share, shifted in self.layered(weighed, gamma, offsets, least):
+            total += shifted.weighted_information(directions[:size], gamma[:size], weight * share)
+            scores = np.where(
+                share[:, None] > 0, shifted.subject_terms(gamma[:size], shifted.offsets)[1], 0
+            )
+            curvature[:size, :size] -= (scores.T * (weight * share)) @ scores
+            means += scores * share[:, None]
+        curvature[:size, :size] += (means.T * weight) @ means
+        base = self.terms(gamma, offsets)[1] @ weight
+        for k, step in zip(
+            range(size, self.size), DIFFERENCE_STEP * np.eye(self.size)[size:], strict=True
+        ):
+            curvature[k] = curvature[:, k] = (
+                base - self.terms(gamma + step, offsets)[1] @ weight
+            ) / DIFFERENCE_STEP
+        return total + directions.T @ curvature @ directions
+
+    def layered(
+        self, weighed: Weighed, gamma: Floats, offsets: Offsets, least: float
+    ) -> Iterator[tuple[Floats, PanelLikelihood]]:
+        """The inner likelihood at each layer, the likeliest first, with its subjects' weights."""
+        subject, parameters = self.lattice.subject(weighed.nodes), self.parameters(gamma)
+        order = np.lexsort((-weighed.weights, subject))
+        layers = [
+            order[x]
+            for x in self.lattice.layers(weighed.nodes)
+            if weighed.weights[order[x]].max() > least
+        ]
+        used = np.concatenate(layers)
+        totals = np.bincount(subject[used], weighed.weights[used])
+        for layer in layers:
+            share = np.zeros(self.inner.subjects)
+            share[subject[layer]] = (
+                np.where((x := weighed.weights[layer]) > 1e-12, x, 0) / totals[subject[layer]]
+            )
+            nodes = weighed.nodes[layer]
+            yield (
+                share,
+                self.inner.shifted(
+                    self._offsets(parameters, nodes, self.lattice.z(nodes), offsets)
+                ),
+            )
+
+    def weighed(
+        self,
+        gamma: Floats,
+        offsets: Offsets,
+        sums: "_Sums | None" = None,
+        nodes: Ints | None = None,
+    ) -> Weighed:
+        """Add nodes until every likely one has all its neighbours."""
+        lattice, nodes = self.lattice, self._start(gamma) if nodes is None else nodes
+        logs = self.log_joint(nodes, gamma, offsets, sums)
+        for attempt in range(_MOST_ROUNDS):
+            weighed = self.normalised(nodes, logs)
+            likely = nodes[weighed.weights > _GROWS]
+            added = np.setdiff1d(lattice.around(likely), nodes, assume_unique=True)
+            if not len(added) or attempt == _MOST_ROUNDS - 1:
+                break
+            if attempt:  # a posterior that has moved far is followed in longer strides
+                far = np.isin(lattice.subject(likely), lattice.subject(added))
+                near = lattice.around(
+                    likely[far], min(2**attempt, _MOST_STEPS) // lattice.active.sum().clip(1)
+                )
+                added = np.setdiff1d(near, nodes, assume_unique=True)
+            nodes, logs = (
+                np.r_[nodes, added],
+                np.r_[logs, self.log_joint(added, gamma, offsets, sums)],
+            )
+            order = np.argsort(nodes)
+            nodes, logs = nodes[order], logs[order]
+        if np.isfinite(weighed.logliks).all():
+            kept = np.intersect1d(
+                nodes, lattice.around(nodes[weighed.weights > _KEPT]), assume_unique=True
+            )
+            self.known = [*self.known[1 - _REMEMBERED :], (gamma, kept)]
+        return weighed
+
+    def normalised(self, nodes: Ints, logs: Floats) -> Weighed:
+        subject = self.lattice.subject(nodes)
+        top = np.maximum.reduceat(logs, np.flatnonzero(changes(subject)))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            weights = np.nan_to_num(np.exp(logs - top[subject]))
+            totals = np.bincount(subject, weights)
+            return Weighed(nodes, weights / np.maximum(totals, 1)[subject], top + np.log(totals))
+
+    def log_prior(self, nodes: Ints, z: Floats, parameters: Floats) -> Floats:
+        odds = parameters[-1, self.lattice.subject(nodes)] * (2 * self.lattice.stayer(nodes) - 1)
+        return self.lattice.log_weights(nodes, z) + special.log_expit(odds)
+
+    def log_joint(
+        self,
+        nodes: Ints,
+        gamma: Floats,
+        offsets: Offsets,
+        sums: "_Sums | None" = None,
+        moved: Floats | float = 0.0,
+    ) -> Floats:
+        """Each node's term of its subject's integral. ``moved`` shifts z, by effect and subject."""
+        lattice, parameters, inner = self.lattice, self.parameters(gamma), gamma[: self._inner_size]
+        subject, signs = lattice.subject(nodes), self.effects.signs(parameters[:, 0])
+        z = lattice.z(nodes) + np.broadcast_to(moved, lattice.spacing.shape)[:, subject]
+        logs = self.log_prior(nodes, z, parameters)
+        for layer in lattice.layers(nodes):
+            who, shifted = (
+                subject[layer],
+                self._offsets(parameters, nodes[layer], z[:, layer], offsets),
+            )
+            if sums is None:
+                values = self.inner.subject_values(inner, shifted)
+            else:
+                values, scores = self.inner.subject_terms(inner, shifted)
+            logs[layer] += np.nan_to_num(values[who], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            if sums is not None:
+                scores = scores[who]
+                by_loading = scores @ self._shifts.T * signs * z[self.effects.effect][:, layer].T
+                sums.add(
+                    who,
+                    logs[layer],
+                    np.column_stack([scores, by_loading, lattice.stayer(nodes[layer])]),
+                )
+        return logs
+
+    def _offsets(self, parameters: Floats, nodes: Ints, z: Floats, outer: Offsets) -> Floats:
+        who = self.lattice.subject(nodes)
+        offsets = np.zeros((len(self.effects.barred), self.inner.subjects))
+        offsets[:, who] = self.effects.offsets(
+            parameters[:, who], z, self.lattice.stayer(nodes).astype(float)
+        )
+        return offsets if outer is None else offsets + outer[: len(offsets)]
+
+    def _start(self, gamma: Floats) -> Ints:
+        if self.known:
+            return min(self.known[::-1], key=lambda known: float(np.abs(known[0] - gamma).sum()))[1]
+        return self.whole(SCANNED)
+
+    def whole(self, limit: float) -> Ints:
+        """Every node within a distance of zero."""
+        lattice = self.lattice
+        nodes = lattice.at(np.arange(self.inner.subjects), 0 * lattice.spacing)
+        for j in np.flatnonzero(lattice.active).tolist():
+            nodes = lattice.across(nodes, j, limit)
+        nodes = nodes[(lattice.z(nodes) ** 2).sum(axis=0) <= limit**2]
+        return np.unique(np.r_[nodes, nodes ^ lattice.stayers])
+
+
+class _Sums:
+    """Weighted means for each subject, gathered a layer at a time so that no layer is kept."""
+
+    def __init__(self, subjects: int, size: int) -> None:
+        self._top, self._total, self._sums = (
+            np.full(subjects, -1e300),
+            np.zeros(subjects),
+            np.zeros((subjects, size)),
+        )
+
+    def add(self, who: Ints, logs: Floats, values: Floats) -> None:
+        top = np.maximum(self._top[who], logs)
+        old, new = np.exp(self._top[who] - top), np.exp(logs - top)
+        values[(new < 1e-14) & ~np.isfinite(values).all(axis=1)] = 0
+        self._sums[who] = self._sums[who] * old[:, None] + values * new[:, None]
+        self._top[who], self._total[who] = top, self._total[who] * old + new
+
+    def mean(self) -> Floats:
+        return self._sums / self._total[:, None]

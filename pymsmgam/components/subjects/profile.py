@@ -1,0 +1,67 @@
+"""The profile likelihood of each standard deviation, and the tests of zero."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+from scipy import interpolate
+
+from pymsmgam._types import Floats
+from pymsmgam.inference.estimate import Estimate
+from pymsmgam.inference.scoring import Optimiser
+from pymsmgam.record.contents import SD_ROOTS, Record
+
+_ROUGH = 1e-4  # tolerance of a refit, in squared standard errors
+_MOST_TRIES = 4
+
+
+class Profiler:
+    """Refits with some parameters held, under the fit's own smoothing parameters."""
+
+    def __init__(self, record: Record, fitted: Estimate) -> None:
+        self._record, self._fitted = record, fitted
+        self._penalty = fitted.likelihood.coordinates.penalties.total(fitted.sp)
+
+    def statistic(self, held: Mapping[int, float], theta: Floats | None = None) -> float:
+        """Twice the fall in the penalised log-likelihood."""
+        likelihood = cast(Any, self._fitted.likelihood).holding(held)
+        phi = self._fitted.point.phi if theta is None else likelihood.coordinates.phi_of(theta)
+        if not (point := likelihood.at(phi)).finite:
+            return np.inf
+        optimiser = Optimiser(likelihood, point, self._record.settings.max_iter, bool)
+        optimiser.maximise(self._penalty, _ROUGH)
+        return max(2 * (self._fitted.maxima[0].penalised - optimiser.objective(self._penalty)), 0.0)
+
+    def deviations(self, place: int, coefficient: int, unit: float, at_zero: float) -> Floats:
+        """The standard deviation at each of `SD_ROOTS`, from refits near its 95% limits.
+
+        The signed root of the statistic is interpolated in the variance, in which it is smooth at
+        zero.
+        """
+        theta, root = self._record.theta, self._record.posterior.root
+        sd, se = abs(theta[coefficient]), float(np.linalg.norm(root[coefficient]))
+        slope = root @ root[coefficient] / se**2 * np.sign(theta[coefficient])
+
+        def signed(value: float) -> float:
+            start = theta + slope * (value - sd) * (sd > 2 * se)
+            return np.sign(value - sd) * np.sqrt(self.statistic({place: value / unit}, start))
+
+        known = {0.0: sd} | {-np.sqrt(at_zero) if at_zero > 1e-6 else 0.0: 0.0}
+        if sd > 2.5 * se:
+            known[signed(sd - 1.9 * se)] = sd - 1.9 * se
+        step = min(2.1 * se, unit)
+        for _ in range(_MOST_TRIES):
+            known[reached := signed(sd + step)] = sd + step
+            if 1.7 < reached < 2.6:
+                break
+            step *= np.clip(2 / max(reached, 1e-3), 0.2, 4) ** 0.7
+        roots = np.array(sorted(filter(np.isfinite, known)))
+        values = np.maximum.accumulate([known[x] for x in roots])
+        if len(roots) < 2 or roots[-1] < 0.5:
+            return np.where(SD_ROOTS > 0, np.inf, 0)
+        inside = np.sqrt(
+            interpolate.pchip_interpolate(
+                roots, values**2, np.clip(SD_ROOTS, roots[0], roots[-1])
+            ).clip(0)
+        )
+        return inside + np.maximum(SD_ROOTS - roots[-1], 0) * (values[-1] - sd) / roots[-1]
