@@ -137,6 +137,8 @@ if __name__ == "__main__":
     fit = model.fit(
         panel(frame, 3), preset="accurate" if sys.argv[1] == "accurate" else None, progress=False
     )
+    if sys.argv[1] == "forecast":
+        fit.forecast(5, draws=200)
     if sys.argv[1] == "standardise":
         fit.occupancy(0, np.linspace(0, 5, 51), pm.Population(frame.groupby("PTNUM").first()))
     status = Path("/proc/self/status").read_text()

@@ -31,19 +31,22 @@ CONTENTS = {
 TASKS = {
     "Prepare data": "PanelData read_table from_illness_death from_start_stop from_msdata "
     "from_event_times datasets.load datasets.cav_illness_death simulate",
-    "State and fit a model": "Model Shared Outcome Initial Frailty Stayers",
+    "State and fit a model": "Model Shared Outcome Initial Frailty Stayers Visits Background "
+    "LifeTable pool",
     "Read a fit": "Fit Fit.summary Fit.coefficients Fit.smooths Fit.smooth_curve "
     "Fit.random_effects Fit.state_table Fit.bootstrap Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
     "Fit.transition_matrix Fit.occupancy Fit.survival Fit.time_in_states Fit.life_expectancy "
     "Fit.rewards Fit.passage_probabilities Fit.expected_entries Fit.expected_visits"
     " Fit.sojourn_times "
-    "Fit.next_state_probabilities Fit.first_passage_times Fit.simulate Population Rising Steps",
+    "Fit.next_state_probabilities Fit.first_passage_times Fit.simulate Population Rising Steps "
+    "Fit.visit_rates Fit.excess_mortality",
     "Find hidden states": "Fit.decode Fit.forecast Fit.misclassification Fit.fitted_outcomes "
     "Fit.initial_distribution Fit.subject_effects Fit.stayers",
     "Check a model": "Fit.prevalence Fit.check_counts CountCheck Fit.kaplan_meier "
     "Fit.aalen_johansen Fit.check_markov Fit.pseudo_residuals Fit.check_k Fit.influence "
-    "compare_fits",
+    "Fit.check_visits VisitCheck compare_fits",
+    "Score forecasts": "Fit.score cross_validate",
     "Plot": " ".join(f"plot.{name}" for name in pm.plot.__all__),
     "Save and work with R": "Fit.save load Fit.design DesignMatrices "
     + " ".join(f"r.{name}" for name in pm.r.__all__),

@@ -6,9 +6,12 @@ The public interface is the names in ``__all__`` here and in the modules `datase
 
 from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
+from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
+from pymsmgam.components.visits.arguments import Visits
+from pymsmgam.components.visits.check import VisitCheck
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
@@ -29,15 +32,18 @@ from pymsmgam.errors import (
 )
 from pymsmgam.io.files.table import read_table
 from pymsmgam.model import Model
+from pymsmgam.model.cross_validation import cross_validate
 from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.results.comparison import compare_fits
 from pymsmgam.results.fit import Fit, load
 from pymsmgam.results.matrices import DesignMatrices
+from pymsmgam.results.pooling import pool
 from pymsmgam.results.summary import Summary
 from pymsmgam.simulation.cohort import simulate
 
 __all__ = [
     "ApproximationWarning",
+    "Background",
     "ConvergenceWarning",
     "CountCheck",
     "DataError",
@@ -48,6 +54,7 @@ __all__ = [
     "Frailty",
     "IdentifiabilityWarning",
     "Initial",
+    "LifeTable",
     "Model",
     "ModelError",
     "OptimumWarning",
@@ -62,8 +69,11 @@ __all__ = [
     "Stayers",
     "Steps",
     "Summary",
+    "VisitCheck",
+    "Visits",
     "__version__",
     "compare_fits",
+    "cross_validate",
     "datasets",
     "from_event_times",
     "from_illness_death",
@@ -71,6 +81,7 @@ __all__ = [
     "from_start_stop",
     "load",
     "plot",
+    "pool",
     "r",
     "read_table",
     "simulate",

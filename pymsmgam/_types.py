@@ -22,7 +22,7 @@ Shares: TypeAlias = Label | Mapping[Label, float]
 """One state, or a share for each."""
 Times: TypeAlias = ArrayLike
 """One time, or a flat list of them."""
-Visits: TypeAlias = Sequence[float] | Sequence[ArrayLike] | Floats
+VisitTimes: TypeAlias = Sequence[float] | Sequence[ArrayLike] | Floats
 """Times for everyone, or for each subject."""
 Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
 Plain: TypeAlias = Any

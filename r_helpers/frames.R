@@ -45,3 +45,29 @@ msm_dataset <- function(name) {
   }
   frame_columns(getExportedValue(package, name))
 }
+
+# A ratetable, with its dates as decimal years.
+rate_table <- function(name) {
+  parts <- strsplit(name, "::", fixed = TRUE)[[1]]
+  table <- tryCatch(
+    if (length(parts) == 2) getExportedValue(parts[1], parts[2]) else suppressWarnings(readRDS(name)),
+    error = function(e) NULL
+  )
+  if (!inherits(table, "ratetable")) {
+    refuse("data", name, " is no ratetable. Name one, such as survival::survexp.us, or an .rds file.")
+  }
+  cuts <- attr(table, "cutpoints")
+  types <- attr(table, "type")
+  if (is.null(types)) refuse("data", name, " is in an old format, with no type attribute. Rebuild it.")
+  for (k in which(types >= 3)) {
+    origin <- if (inherits(cuts[[k]], c("Date", "POSIXt"))) "1970-01-01" else "1960-01-01"
+    days <- if (inherits(cuts[[k]], "POSIXt")) as.Date(cuts[[k]]) else cuts[[k]]
+    date <- as.POSIXlt(as.Date(as.numeric(days), origin = origin))
+    cuts[[k]] <- 1900 + date$year + date$yday / 365.25
+  }
+  names <- if (is.null(attr(table, "dimid"))) names(dimnames(table)) else attr(table, "dimid")
+  list(
+    rates = as.numeric(table), shape = dim(table), names = names, types = as.integer(types),
+    cuts = unname(lapply(cuts, as.numeric)), labels = unname(lapply(dimnames(table), as.character))
+  )
+}

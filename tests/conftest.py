@@ -13,6 +13,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share cached fits go to one worker: those of a file, or of a conformance case."""
+    for item in items:
+        case = (
+            item.callspec.id
+            if item.path.stem == "test_conformance" and hasattr(item, "callspec")
+            else ""
+        )
+        item.add_marker(pytest.mark.xdist_group(item.path.stem + case))
+
+
 def pytest_collection_finish():
     """Spare the collector from walking every imported library again and again."""
     gc.freeze()

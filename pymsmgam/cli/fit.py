@@ -12,12 +12,13 @@ from pymsmgam import plot
 from pymsmgam._types import Label
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
+from pymsmgam.components.visits.component import SEEN, SINCE
 from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import state_labels
 from pymsmgam.errors import DataError
 from pymsmgam.plot._curves import with_stay
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.profiles import At, Population, Profiles, Rising, frame_of
+from pymsmgam.prediction.profiles import At, Population, Profiles, Rising, frame_of, with_default
 from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
 
@@ -28,11 +29,12 @@ NOT_CONVERGED = 3
 _TABLES = (
     "state_table", "coefficients", "smooths", "intensities", "transition_probabilities",
     "time_in_states", "prevalence", "misclassification", "fitted_outcomes", "initial_distribution",
-    "stayers",
+    "stayers", "visit_rates",
 )  # fmt: skip
 _PLOTS = (
     "states", "intensities", "occupancy", "prevalence", "smooths", "forest", "survival",
     "aalen_johansen", "intensities_by_stay", "pseudo_residuals", "subject_effects",
+    "visit_rates",
 )  # fmt: skip
 _FILES = (
     "model.json",
@@ -109,7 +111,14 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
     for component, which in specification.each.items():
         if name := component.table:
             moving = design.time in design.used_by(which)
-            tables[name] = getattr(fit, name)(at, times=times if moving else None, **options)
+            needs = set(design.covariates(which)) & set(specification.derived_from)
+            whom = with_default(at, SINCE, design.ranges[SINCE][1] / 10) if SINCE in needs else at
+            whom = (
+                with_default(whom, SEEN, design.variables[SEEN].levels[0])
+                if SEEN in needs
+                else whom
+            )
+            tables[name] = getattr(fit, name)(at=whom, times=times if moving else None, **options)
     for name, table in tables.items():
         save_table(table, folder / f"{name}.csv")
 
@@ -126,6 +135,7 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "intensities_by_stay": lambda: plot.intensities_by_stay(fit, single, **options),
         "pseudo_residuals": lambda: plot.pseudo_residuals(fit, rng=options["rng"]),
         "subject_effects": lambda: plot.subject_effects(fit),
+        "visit_rates": lambda: plot.visit_rates(fit, single, **options),
     }
     plots |= {
         name: offered[name] for c in specification.components for name in c.plots(specification)
@@ -148,7 +158,11 @@ def _profiles(fit: Fit, at: object) -> At:
     design = fit._record.design
     if at is not None:
         return Profiles.of(design, at if isinstance(at, dict) else _table(at), []).shown
-    names = [name for name in design.variables if name not in (design.time, design.stay)]
+    names = [
+        name
+        for name in design.variables
+        if name not in (design.time, design.stay, *design.specification.derived_from)
+    ]
     if not names:
         return None
     sample = fit._context(None).sample

@@ -9,8 +9,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pymsmgam._version import __version__
-from pymsmgam.cli import check, demo, fit, model_file
+from pymsmgam.cli import check, demo, fit, model_file, subjects
 from pymsmgam.errors import PymsmgamError
+
+
+def _on_new_subjects(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    command.add_argument("fit", type=Path, metavar="MODEL.json", help="a saved fit")
+    command.add_argument("data", type=Path, metavar="DATA", help="with the fit's own columns")
+    command.add_argument("--model", type=Path, metavar="MODEL.toml", help="to read or convert DATA")
+    command.add_argument("--out", type=Path, metavar="FILE", help="a CSV file (default: print it)")
+    command.add_argument("--overwrite", action="store_true", help="replace that file")
+    command.add_argument("--level", type=float, default=0.95, help="of the limits")
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--exclude", nargs="+", metavar="TERM", help="smooths to set to zero")
+    command.add_argument("--marginal", nargs="+", metavar="TERM", help="random effects to average")
+    return command
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,6 +54,27 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(
         run=lambda given: fit.run(given.data, given.model, given.out, given.overwrite)
     )
+
+    command = _on_new_subjects(
+        commands.add_parser("forecast", help="forecast each subject from a saved fit")
+    )
+    command.add_argument(
+        "--ahead",
+        type=float,
+        nargs="+",
+        help="times from each last row (default: 0, a tenth and a quarter of the fit's range)",
+    )
+    command.add_argument("--draws", type=int, default=200, help="for the limits; 0 skips them")
+    command.add_argument("--time-in-states", action="store_true", help="add the time in each state")
+    command.add_argument("--quantiles", type=float, nargs="+", help="of each outcome")
+    command.set_defaults(run=subjects.forecast)
+
+    command = _on_new_subjects(
+        commands.add_parser("score", help="score a saved fit on other subjects")
+    )
+    command.add_argument("--landmarks", type=float, nargs="+", help="times to forecast from")
+    command.add_argument("--horizons", type=float, nargs="+", help="times ahead of each landmark")
+    command.set_defaults(run=subjects.score)
 
     command = commands.add_parser("example", help="print an example model file")
     command.set_defaults(run=lambda _: print(model_file.EXAMPLE.read_text("utf-8"), end=""))

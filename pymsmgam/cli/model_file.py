@@ -10,9 +10,11 @@ from typing import Any
 import pandas as pd
 
 from pymsmgam._types import Label
+from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
+from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.columns import coded, column_of, suggestion
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
@@ -52,6 +54,7 @@ _SECTIONS = {
 @dataclass(frozen=True)
 class ModelFile:
     sections: dict[str, dict[str, Any]]
+    folder: Path  # where other files that it names lie
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
@@ -79,7 +82,7 @@ class ModelFile:
             raise ModelError(
                 f'{path} needs [transitions], with lines such as "1 -> 2" = "s(time)".'
             )
-        return cls(content)
+        return cls(content, path.parent)
 
     def build(self, data_path: Path) -> tuple[PanelData, Model]:
         frame = read_table(data_path, **self.sections["read"])
@@ -105,6 +108,13 @@ class ModelFile:
             model["initial"] = _initial(model["initial"], states)
         if "subjects" in model:
             model["subjects"] = _subjects(model["subjects"], states)
+        if isinstance(model.get("visits"), dict):
+            by_state = {
+                key: states.one for key, x in model["visits"].items() if isinstance(x, dict)
+            }
+            model["visits"] = _built(Visits, model["visits"], "visits", **by_state)
+        if "background" in model:
+            model["background"] = _background(model["background"], states, self.folder)
         if "outcomes" in model:
             _check_keys(model["outcomes"], None, "[outcomes]")
             model["outcomes"] = {
@@ -199,6 +209,24 @@ def _subjects(written: Any, states: _States) -> list[Any]:
     return [
         _built(kinds[name], arguments, name, on=states.pair) for name, arguments in written.items()
     ]
+
+
+def _background(written: Any, states: _States, folder: Path) -> Background:
+    """``table`` is a column, or the arguments of `LifeTable` with a ``file`` or a ``ratetable``."""
+    _check_keys(written, ["table", "into", "kind"], "background")
+    if isinstance(table := written.get("table"), dict):
+        _check_keys(
+            table,
+            None if "ratetable" in table else ["file", *_options(LifeTable)],
+            "table in background",
+        )
+        options = {key: x for key, x in table.items() if key not in ("file", "ratetable")}
+        if "ratetable" in table:
+            table = LifeTable.from_r(table["ratetable"], **options)
+        else:
+            table = LifeTable(read_table(folder / table.get("file", "")), **options)
+    into = states.one(written["into"]) if "into" in written else None
+    return Background(table, into, written.get("kind", "excess"))
 
 
 def _built(

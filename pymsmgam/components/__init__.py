@@ -2,16 +2,18 @@
 
 from typing import Any
 
+from pymsmgam.components.background.component import BackgroundRate
 from pymsmgam.components.compatibility import require_compatible
 from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.components.outcomes.component import Outcomes
 from pymsmgam.components.stay.component import Stay
 from pymsmgam.components.subjects.component import SubjectEffects
+from pymsmgam.components.visits.component import VisitProcess
 from pymsmgam.design.component import Component
 from pymsmgam.design.specification import Specification
 
-_ARGUMENTS: tuple[Any, ...] = (Stay, Misclassification, Outcomes)
+_ARGUMENTS: tuple[Any, ...] = (Stay, VisitProcess, BackgroundRate, Misclassification, Outcomes)
 KINDS: dict[str, type[Component]] = {
     kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects)
 }

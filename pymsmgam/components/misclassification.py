@@ -111,7 +111,7 @@ class Misclassification(Component):
     when_impossible = "allow more errors in misclassification="
 
     errors: tuple[tuple[Pair, str | float], ...]  # each has a formula, or a fixed probability
-    edges: tuple[tuple[int, int], ...]
+    places: tuple[tuple[int, int], ...]
     n_states: int
 
     @classmethod
@@ -123,7 +123,7 @@ class Misclassification(Component):
     @cached_property
     def matrix(self) -> ErrorMatrix:
         fixed, estimated = np.zeros((self.n_states,) * 2), []
-        for edge, (_, value) in zip(self.edges, self.errors, strict=True):
+        for edge, (_, value) in zip(self.places, self.errors, strict=True):
             if isinstance(value, str):
                 estimated.append(edge)
             else:
@@ -163,7 +163,7 @@ class Misclassification(Component):
     def observe(
         self, specification: Specification, observations: Observations, rows: Rows
     ) -> Observations:
-        misread = observations.sets[np.ravel(self.edges)].any(axis=0)[rows.state] & ~rows.known
+        misread = observations.sets[np.ravel(self.places)].any(axis=0)[rows.state] & ~rows.known
         recorded = Misread(observations.sets, rows.state, misread, self.matrix)
         emission = Joint((recorded, *observations.emission.parts[1:]))
         return replace(observations, misread=misread, emission=emission)
@@ -235,7 +235,7 @@ def error_probabilities(design: Design, times: Times | None) -> Quantity:
 def checked_errors(misclassification: object) -> tuple[tuple[Pair, str | float], ...]:
     if misclassification is None or misclassification in ([], (), {}):
         return ()
-    pairs = checked_pairs(misclassification, "misclassification")
+    pairs = checked_pairs(misclassification, "misclassification", loops=False)
     if not isinstance(misclassification, Mapping):
         return tuple((pair, "1") for pair in pairs)
     errors: list[tuple[Pair, str | float]] = []

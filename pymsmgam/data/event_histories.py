@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data.columns import Frame, as_frame, changes, coded, column_of, flags, plain_label
-from pymsmgam.data.panel import ENTERED, state_labels
+from pymsmgam.data.panel import ENTERED, RECURRED, state_labels
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import alike_times
@@ -40,7 +40,8 @@ def from_start_stop(
     state : str
         The column of the state held on (start, stop].
     event : str
-        The column of the state entered at ``stop``.
+        The column of the state entered at ``stop``. If that is the state held, it is an event
+        within that state, and is marked in the column ``state_recurred``.
     no_event : label
         What that column holds when no state was entered. None stands for a missing value.
     gaps : {"refuse", "split"}, default "refuse"
@@ -74,12 +75,8 @@ def from_start_stop(
     if not quiet.any() and str(no_event) in set(entered.astype(str)):
         raise DataError(f"no_event={no_event!r} must be written as in {event!r}: text or a number.")
     who = _Subjects(own["subject"])
-    who.refuse(
-        (~quiet & (entered == held)).to_numpy(),
-        f"{event!r} is the very state that was held",
-        "For recurrent events, number the states by the events so far; otherwise use no_event.",
-    )
-    spells = pd.DataFrame({"held": held, "next": entered.where(~quiet, held)})
+
+    spells = pd.DataFrame({"held": held, "next": entered.where(~quiet, held), "event": ~quiet})
     covariates = frame.drop(columns=list(set(roles.values())))
     return _rows(who, own["start"], own["stop"], spells, covariates, gaps)
 
@@ -112,11 +109,7 @@ def from_msdata(frame: Frame, *, gaps: Literal["refuse", "split"] = "refuse") ->
         "One stay ends in several transitions",
         "Keep status 1 on one of its rows.",
     )
-    who.refuse(
-        (frame["from"].astype(object) == frame["to"].astype(object)).to_numpy(),
-        "A transition leads to the state that it leaves",
-        "For recurrent events, number the states by the events so far.",
-    )
+
     exits = frame.groupby("from", observed=True)["to"].transform("nunique")
     who.refuse(
         (frame["to"].groupby(spell).transform("nunique") < exits).to_numpy(),
@@ -138,7 +131,11 @@ def from_msdata(frame: Frame, *, gaps: Literal["refuse", "split"] = "refuse") ->
     )
     held = frame["from"].astype(object)
     spells = pd.DataFrame(
-        {"held": held, "next": frame["to"].astype(object).where(moved[chosen] == 1, held)}
+        {
+            "held": held,
+            "next": frame["to"].astype(object).where(moved[chosen] == 1, held),
+            "event": moved[chosen] == 1,
+        }
     )
     return _rows(_Subjects(frame["id"]), frame["Tstart"], frame["Tstop"], spells, others, gaps)
 
@@ -229,7 +226,7 @@ def from_event_times(
         _Subjects(ids.iloc[row]),
         _like(began, opens),
         _like(began, closes),
-        pd.DataFrame({"held": labels[before], "next": labels[after]}),
+        pd.DataFrame({"held": labels[before], "next": labels[after], "event": False}),
         frame.drop(columns=list(used)).iloc[row],
         "refuse",
         None if entry is None else since[row],
@@ -286,6 +283,9 @@ def _rows(
     start, stop = _as_numbers(starts), _as_numbers(stops)
     codes, labels = coded(pd.concat([spells["held"], spells["next"]]))
     held, following = np.split(codes, 2)
+    recurs = spells["event"].to_numpy(dtype=bool) & (held == following)
+    if recurs.any() and RECURRED in covariates:
+        raise DataError(f"Rename the column {RECURRED!r}: the result uses that name.")
     lacking = ~np.isfinite(start + stop) | (held < 0) | (following < 0)
     who.refuse(lacking, "A time, a state or an event is missing", "Fill it in.")
     slack = _ROUNDING * np.abs(stop).max()
@@ -299,7 +299,7 @@ def _rows(
             DataWarning,
         )
     order = np.lexsort((stop, start, who.codes))
-    order = order[(~instant | (held != following))[order]]
+    order = order[(~instant | (held != following) | recurs)[order]]
     if not len(order):
         raise DataError("No row has any length, so there is no follow-up. Check the times.")
     later, lag = ~changes(who.codes[order]), start[order] - np.roll(stop[order], 1)
@@ -321,23 +321,28 @@ def _rows(
     closing = ~changes(row)
     time = np.where(closing, stop[row], start[row])
     state = np.where(closing, following[row], held[row])
+    recurred = np.where(closing, recurs[row], np.roll(recurs[row], 1) & ~changes(stretch))
+    spell = np.cumsum(changes(state) | recurred)
     shortest = np.diff(np.unique(time))
     gap = max(_SLIVER * shortest[shortest > slack].min(initial=1.0), 100 * slack)
     result = pd.DataFrame(
         {
             "subject": who.column.iloc[row].reset_index(drop=True),
-            "time": _like(starts, parted(stretch, time, state, gap)),
+            "time": _like(starts, parted(stretch, time, spell, gap)),
             "state": pd.Index(labels)[state],
         }
     )
     if since is not None or broken.any():
-        person, moved = who.codes[row], ~changes(stretch) & changes(state)
+        person, moved = who.codes[row], ~changes(stretch) & changes(spell)
+
         # Without other word, a subject's first state starts with their follow-up.
         entered = np.where(changes(person), (start if since is None else since)[row], np.nan)
-        began = np.flatnonzero(changes(person, state))
+        began = np.flatnonzero(changes(person, spell))
         entered = np.where(moved, _as_numbers(result["time"]), entered)[began]
         result[ENTERED] = _like(starts, entered.repeat(np.diff(began, append=len(row))))
         covariates = covariates.drop(columns=ENTERED, errors="ignore")
+    if recurred.any():
+        result[RECURRED] = recurred
     if gaps == "split":
         number = pd.Series(stretch + 1) - pd.Series(stretch).groupby(who.codes[row]).transform(
             "min"

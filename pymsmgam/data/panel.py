@@ -26,6 +26,7 @@ from pymsmgam.data.times import Origin, numeric_times, on_time_scale
 from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
 
 ENTERED = "state_entered"  # the column in which converters date the entry to each row's state
+RECURRED = "state_recurred"  # and that in which they mark an event within a state
 
 
 class PanelData:
@@ -69,6 +70,12 @@ class PanelData:
     exact_entry : label or list of labels, optional
         Living states every entry to which has a row at its own time, while the state just before
         is not known, as with a stroke. Further rows in the same state are visits.
+    initiated : bool or str, optional
+        For ``Model(visits=)``: a boolean column that marks the visits that a subject sought. True
+        means every visit after the first; a row that says only "alive" is no visit.
+    recurred : str, optional
+        For a transition such as ``(2, 2)``: a boolean column that marks the rows at whose time it
+        happened. The converters' column ``state_recurred`` is used unless another is named.
 
     Raises
     ------
@@ -99,6 +106,8 @@ class PanelData:
         tie_gap: float | None = None,
         entered: str | None = None,
         exact_entry: Labels = None,
+        initiated: bool | str | None = None,
+        recurred: str | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         self._subject, self._time, self._state = subject, time, UNKNOWN if state is None else state
@@ -114,8 +123,12 @@ class PanelData:
         self._censored = _censoring(censored)
         self._entered, self._origin, self._unit, self._tie_gap = entered, origin, unit, tie_gap
         self._exact_times, self._known_state, self._weights = exact_times, known_state, weights
+        self._initiated, self._recurred = initiated, recurred
         self._refuse_column_of_deaths()
+        self._marks(initiated, "initiated=")
         rows = self._read(origin, unit)
+        recurred = recurred or (RECURRED if RECURRED in self._frame else None)
+        rows = rows.marked(Flag.RECURRED, self._marks(recurred, "recurred=") == 1)
         if entered is None and ENTERED in self._frame:
             entered = ENTERED
         entries = None if entered is None else self._entries(entered, rows, unit)
@@ -249,7 +262,8 @@ class PanelData:
         if not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
             raise DataError(f"tie_gap must be a small positive time, not {gap!r}.")
         rows = rows.take(np.lexsort((rows.time, rows.subject)))
-        time = parted(rows.subject, rows.time, rows.state, gap)
+        spell = np.cumsum(changes(rows.state) | rows.flagged(Flag.RECURRED))
+        time = parted(rows.subject, rows.time, spell, gap)
         crossed = ~rows.first & changes(rows.time) & (np.diff(time, prepend=0) <= 0)
         if crossed.any():
             raise DataError(f"tie_gap passes another row for {rows.named(crossed)}. Lower it.")
@@ -265,7 +279,8 @@ class PanelData:
             left &= np.roll(rows.time, 1) < rows.time
             ever_left = np.isin(rows.state, rows.state[left | rows.first])
             keys = (
-                ~rows.known, ~rows.exact, rows.state, rows.has_state(self._censored), ~ever_left,
+                ~rows.known, ~rows.exact, ~rows.flagged(Flag.RECURRED), rows.state,
+ rows.has_state(self._censored), ~ever_left,
                 rows.has_state(self._exact_entry), rows.has_state(self._exact_death), rows.time,
                 rows.subject,
             )  # fmt: skip
@@ -300,6 +315,11 @@ class PanelData:
             | rows.has_state(self._censored)
             | rows.exact
         )
+        if (twice := ~changes(rows.subject, rows.time) & rows.flagged(Flag.RECURRED)).any():
+            raise DataError(
+                f"Two events within a state share a time for {rows.named(twice)}. Keep one, or "
+                "part them with tie_gap=."
+            )
         if (tied & ~excused).any():
             raise DataError(tie_message(rows, tied & ~excused))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,16 @@ _PER_ROW = (
 class Flag(IntFlag):
     ENTRY = 1  # the row is the moment of entry to its living state
     UNWATCHED = 2  # since the row before, not even dated events would have been recorded
+    RECURRED = 4  # the row is the moment of an event within its state
+    SOUGHT = 8  # the subject asked for this visit
+
+
+class Signal(IntEnum):
+    """What an edge of the likelihood's graph stands for, and what set the time of a row."""
+
+    MOVE = 0  # a change of state, if anything
+    RECURRENCE = 1
+    VISIT = 2
 
 
 @dataclass(frozen=True)
@@ -98,6 +108,19 @@ class Rows:
     def entry(self) -> Bools:
         return self.flagged(Flag.ENTRY)
 
+    @property
+    def signal(self) -> Ints:
+        """Of each row. A first row has none, as the likelihood starts from it."""
+        flagged = [self.flagged(Flag.RECURRED), self.flagged(Flag.SOUGHT)]
+        return (np.select(flagged, [Signal.RECURRENCE, Signal.VISIT]) * ~self.first).astype(np.int8)
+
+    def marked(self, flag: Flag, rows: Bools) -> "Rows":
+        """With a flag on just these rows."""
+        return replace(
+            self,
+            flags=np.where(rows, self.flags | flag, self.flags & ~np.uint8(flag)).astype(np.uint8),
+        )
+
     def lost_with(self, unusable: Bools) -> Bools:
         """The rows to drop, when some cannot open an interval.
 
@@ -108,6 +131,7 @@ class Rows:
         head = np.maximum.accumulate(np.where(self.first, place, 0))
         begun = np.maximum.accumulate(np.where(unusable, -1, place)) >= head
         needed = np.roll(self.exact, -1) & ~(self.exact & ~changes(self.state)) | self.entry
+        needed |= self.signal > 0
         ends = unusable & begun & needed & ~self.last
         latest = np.roll(np.maximum.accumulate(np.where(ends, place, -1)), 1)
         after = ~self.first & (latest >= head)

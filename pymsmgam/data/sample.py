@@ -6,11 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Index, Ints, Label
-from pymsmgam.data.columns import Variable, changes, coded, column_of
-from pymsmgam.data.panel import PanelData
+from pymsmgam.data.columns import Variable
 from pymsmgam.data.rows import Rows
-from pymsmgam.data.suspicions import check_spellings
-from pymsmgam.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Sample:
         meanings = [repr(sorted(map(str, self.censored.get(x, (x,))))) for x in rows.labels]
         digests = [hashlib.sha256(text.encode()).digest()[:4] for text in meanings]
         state = np.frombuffer(b"".join(digests), dtype="<u4")[rows.state]
-        kind = np.where(rows.exact, 2, self.dated) + 4 * rows.known
+        kind = np.where(rows.exact, 2, self.dated) + 4 * rows.known + 8 * rows.signal
         mixed = np.zeros(int((~rows.first).sum()), dtype=np.uint64)
         whole = (
             np.sort(np.nan_to_num(rows.measured, nan=np.inf) + 0.0, axis=None)
@@ -74,19 +71,3 @@ class Sample:
                 bits = (values[end] + 0.0).astype(np.float64).view(np.uint64)
                 mixed = (mixed ^ bits ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
         return hashlib.sha256(np.sort(mixed).astype("<u8").tobytes() + whole).hexdigest()
-
-
-def cluster_codes(data: PanelData, rows: Rows, name: str) -> Ints:
-    """Each subject's cluster, counting up from zero."""
-    codes, labels = coded(column_of(data._frame, name, "cluster=").iloc[rows.source])
-    if name != data._subject:
-        check_spellings(labels, name, "clusters")
-    split = (codes < 0) | (~rows.first & changes(codes))
-    if split.any():
-        raise DataError(
-            f"The column {name!r} must put each subject in one cluster, but is missing or "
-            f"changes for {rows.named(split)}."
-        )
-    if codes.max() == 0:
-        raise DataError(f"The column {name!r} makes only one cluster. Cluster by a finer column.")
-    return codes[rows.first]

@@ -8,7 +8,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import DataError, DataWarning, warn
 
-_COLUMNS = ("exact_times", "known_state", "weights", "entered")  # options that may name one
+_COLUMNS = ("exact_times", "known_state", "weights", "entered", "initiated", "recurred")
 
 
 def scheme_of(data: PanelData) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def read_as(data: PanelData, scheme: Mapping[str, Any], used: Container[str]) ->
     if set(scheme["censored"]) - {UNKNOWN, *data._censored}:
         taken["censored"] = scheme["censored"] | data._censored
     if data._state == UNKNOWN:
-        taken = {name: x for name, x in taken.items() if name in ("rising", "weights", "entered")}
+        taken = {name: x for name, x in taken.items() if name in ("rising", *_COLUMNS[2:])}
     if not taken:
         return data
     columns: dict[str, Any] = {

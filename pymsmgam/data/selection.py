@@ -10,7 +10,7 @@ import pandas as pd
 from pymsmgam._types import Bools, Ints, Label
 from pymsmgam.data.columns import Variable, changes, column_of
 from pymsmgam.data.panel import PanelData, tie_message
-from pymsmgam.data.rows import Rows, dropped_message
+from pymsmgam.data.rows import Flag, Rows, dropped_message
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, DataWarning, listing, warn
@@ -157,7 +157,9 @@ def _without_repeats(
         return rows
     moment = np.cumsum(changes(rows.subject, rows.time, rows.state))
     gaps = sum((lost[rows.source] for lost in absent.values()), np.zeros(len(rows), dtype=int))
-    rows = rows.take(np.lexsort((gaps, moment)))
+    merged = np.bitwise_or.reduceat(rows.flags, np.flatnonzero(changes(moment)))[moment - 1]
+    events = merged & np.uint8(Flag.RECURRED | Flag.SOUGHT)
+    rows = replace(rows, flags=rows.flags | events).take(np.lexsort((gaps, moment)))
     repeat = ~changes(rows.subject, rows.time, rows.state)
     kept = rows.source[np.maximum.accumulate(np.where(repeat, 0, np.arange(len(rows))))]
     for name, lost in absent.items():
@@ -210,5 +212,8 @@ def _with_covariates(
     missing = {name: blank[whole.source] for name, blank in lost.items() if blank.any()}
     unusable = ~np.isin(whole.source, rows.source)
     if not warned:
-        warn(dropped_message(whole, missing, unusable, data._exact_death), DataWarning)
+        advice = (
+            " If they are not known, impute them several times, and combine the fits with pm.pool."
+        )
+        warn(dropped_message(whole, missing, unusable, data._exact_death) + advice, DataWarning)
     return whole.without(unusable, f"with {listing(missing).replace(', ', ' or ')} missing")

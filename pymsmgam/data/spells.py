@@ -7,7 +7,7 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.data.columns import changes
-from pymsmgam.data.rows import Rows
+from pymsmgam.data.rows import Flag, Rows
 
 _VALUES = 400  # distinct plausible stays
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -25,10 +25,11 @@ class Spells:
 
     @classmethod
     def of(cls, rows: Rows) -> "Spells":
-        head = np.flatnonzero(changes(rows.subject, rows.state))
+        recurred = rows.flagged(Flag.RECURRED)
+        head = np.flatnonzero(changes(rows.subject, rows.state) | recurred)
         latest = (rows.time - rows.first_stay)[head]
         earliest = np.where(
-            (rows.first | rows.exact | rows.entry)[head], latest, rows.time[head - 1]
+            (rows.first | rows.exact | rows.entry | recurred)[head], latest, rows.time[head - 1]
         )
         tail = np.r_[head[1:], len(rows)] - 1
         return cls(

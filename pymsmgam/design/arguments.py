@@ -67,14 +67,16 @@ def formula_text(formula: object, owner: str) -> str:
     return " ".join(filter(None, lines)).removeprefix("~").strip()
 
 
-def checked_pairs(items: object, role: str) -> tuple[Pair, ...]:
+def checked_pairs(items: object, role: str, loops: bool = True) -> tuple[Pair, ...]:
     pairs = []
     for item in items if isinstance(items, Iterable) else [items]:
         pair = tuple(map(plain_label, item)) if isinstance(item, tuple | list) else ()
         if len(pair) != 2 or not all(isinstance(state, str | int | float) for state in pair):
             raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
-        if pair[0] == pair[1] or pair in pairs:
-            raise ModelError(f"{role} has {pair}: list each pair of different states once.")
+        if (pair[0] == pair[1] and not loops) or pair in pairs:
+            raise ModelError(
+                f"{role} has {pair}: list each pair of {'different ' * (not loops)}states once."
+            )
         pairs.append((pair[0], pair[1]))
     if not pairs:
         raise ModelError(f"{role} needs at least one pair of states.")

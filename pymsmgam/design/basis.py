@@ -4,12 +4,13 @@ It evaluates itself on new rows, and is all that a fitted model knows of R. A re
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy import linalg
 
 from pymsmgam import rbridge
 from pymsmgam._types import Bools, Floats, Ints, Plain
@@ -47,6 +48,32 @@ class Basis:
     @classmethod
     def of(cls, plain: Plain) -> "Basis":
         return cls(**(plain | {"penalties": tuple(plain["penalties"])}))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Basis"]) -> "Basis":
+        """Several fits' versions of one smooth, side by side."""
+        first, widths = parts[0], np.array([part.width for part in parts])
+        recipe = first.recipe | {"stacked": [part.recipe for part in parts], "widths": widths}
+        terms = first.terms[:1] * int(widths.sum())
+        penalties = tuple(
+            linalg.block_diag(*x) for x in zip(*(part.penalties for part in parts), strict=True)
+        )
+        names = tuple(f"{term}.{i}" for i, term in enumerate(terms, 1))
+        return cls(
+            recipe,
+            names,
+            terms,
+            penalties,
+            np.sum([part.ranks for part in parts], axis=0),
+            first.scales,
+            first.sp,
+        )
+
+    @cached_property
+    def parts(self) -> list["Basis"]:
+        """Those that were `stacked`; otherwise none."""
+        pairs = zip(self.recipe.get("stacked", ()), self.recipe.get("widths", ()), strict=True)
+        return [replace(self, recipe=recipe, names=self.names[:width]) for recipe, width in pairs]
 
     @property
     def is_smooth(self) -> bool:
@@ -106,7 +133,8 @@ class Basis:
         """A smooth's own curve, before it is multiplied by its by= variable."""
         (by,) = self.recipe["smooth"][".value"]["by"]
         columns = {name: e for name, e in self.recipe["columns"].items() if name != by}
-        return replace(self, recipe=self.recipe | {"columns": columns, "left_out": (by,)})
+        parts = {"stacked": [part.without_by().recipe for part in self.parts]} if self.parts else {}
+        return replace(self, recipe=self.recipe | {"columns": columns, "left_out": (by,)} | parts)
 
     def matrix(
         self, columns: Mapping[str, Floats], variables: Mapping[str, Variable], n: int
@@ -114,6 +142,8 @@ class Basis:
         """Its design columns, as rows of shape ``(width, n)``, and its offset if it has one."""
         if not self.is_smooth and not self.expressions:
             return np.ones((self.width, n)), None
+        if self.parts:
+            return np.vstack([part.matrix(columns, variables, n)[0] for part in self.parts]), None
         if self.codes is not None:
             return cast(
                 Floats, Indicators.among(self.codes, columns[self.variables[0]], self.terms[0])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from pymsmgam import rbridge
+from pymsmgam.design.basis import Basis
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Block:
     formula: Formula
     predictors: tuple[int, ...]
     multipliers: tuple[float, ...] = (1.0,)  # of its effect on each
+    known: Basis | None = None  # a `KnownOffset`, which stands in place of the formula's terms
 
 
 def plain_formula(text: str, shared_baseline: bool = False) -> Formula:

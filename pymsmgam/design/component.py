@@ -28,12 +28,13 @@ if TYPE_CHECKING:
     from pymsmgam.likelihood.building import Build, Builder
     from pymsmgam.likelihood.observations import Observations
     from pymsmgam.likelihood.timeline import Timeline
-    from pymsmgam.prediction.cohorts import Simulated
+    from pymsmgam.prediction.cohorts import Followed, Simulated
     from pymsmgam.prediction.notes import Notes
     from pymsmgam.prediction.problem import Solver
     from pymsmgam.prediction.profiles import Profiles
     from pymsmgam.prediction.quantities import Quantity
     from pymsmgam.record.contents import Record
+    from pymsmgam.simulation.attendance import Seeker
 
 from enum import IntEnum
 
@@ -91,6 +92,15 @@ class Component:
         """The states that a row cannot settle for good, even if they absorb."""
         return set()
 
+    @property
+    def derived_from(self) -> dict[str, tuple[str, ...]]:
+        """The variables that `extend` adds, and the columns of a first row that each needs."""
+        return {}
+
+    def edges(self, specification: Specification) -> list[tuple[int, int]]:
+        """For each of its log rates: a loop for visits, or the transition that it adds to."""
+        return []
+
     def predictors(self, specification: Specification) -> list[str]:
         """The labels of its linear predictors."""
         return []
@@ -136,6 +146,10 @@ class Component:
         """With any variable that it derives for the formulas."""
         return sample
 
+    def renewed(self, specification: Specification, sample: Sample) -> Sample:
+        """With those that depend on the rows' times and states, for rows that were simulated."""
+        return sample
+
     def derived(self, sample: Sample, row: Ints, time: Floats) -> dict[str, Floats]:
         """Those variables at some times after some rows, as nearly as the rows tell."""
         return {}
@@ -143,6 +157,14 @@ class Component:
     def ranges(self, sample: Sample) -> dict[str, tuple[float, float]]:
         """Their ranges, where the sample's own are too narrow."""
         return {}
+
+    def typical(self, sample: Sample) -> dict[str, Floats]:
+        """Values to build bases on, where those at the rows are not typical of all times."""
+        return {}
+
+    def jumps(self, timeline: Timeline) -> tuple[Ints, Floats]:
+        """Intervals, and times within them at which one of its rates jumps or bends."""
+        return np.empty(0, dtype=np.intp), np.empty(0)
 
     def observe(
         self, specification: Specification, observations: Observations, rows: Rows
@@ -190,6 +212,14 @@ class Component:
 
     def note_profiles(self, record: Record, profiles: Profiles, start: float, notes: Notes) -> None:
         """Note what a prediction assumes, where the profiles hold at ``start``."""
+
+    def profiled(self, profiles: Profiles, start: Floats | float) -> Profiles:
+        """With the variables that it derives, for profiles that hold at ``start``."""
+        return profiles
+
+    def seeker(self, record: Record, cohort: Followed) -> Seeker | None:
+        """What simulates the visits that subjects seek."""
+        return None
 
     def readings(self, matrices: Floats, predictors: Callable[[], Floats]) -> Floats:
         """(true states, recorded states, rows): how the state column reads."""

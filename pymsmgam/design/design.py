@@ -96,8 +96,30 @@ class Design:
 
     @property
     def rates(self) -> range:
-        """The predictors that are log rates."""
+        """The predictors that are the transitions' log rates."""
         return range(self.specification.n_rates)
+
+    @property
+    def intensities(self) -> range:
+        """Every log rate of the likelihood: those, and the components'."""
+        return range(len(self.specification.process.edges))
+
+    @property
+    def moves(self) -> tuple[int, ...]:
+        """The log rates that move subjects between states."""
+        return self.with_summands(self.rates)
+
+    def with_summands(self, which: Sequence[int]) -> tuple[int, ...]:
+        return (*which, *(k for k, to in self.specification.summands.items() if to in which))
+
+    def summed(self, which: Sequence[int], values: Floats) -> Floats:
+        """From the values of `with_summands`, the logs of whole rates. It overwrites them."""
+        for k, added in zip(
+            self.with_summands(which)[len(which) :], values[len(which) :], strict=True
+        ):
+            place = which.index(self.specification.summands[k])
+            values[place] = np.logaddexp(values[place], added)
+        return values[: len(which)]
 
     @cached_property
     def emitted(self) -> range:
@@ -123,7 +145,7 @@ class Design:
 
     @cached_property
     def varies_with_time(self) -> bool:
-        return self.time in self.used_by(self.rates)
+        return self.time in self.used_by(self.moves)
 
     @cached_property
     def breaks(self) -> Floats:
@@ -187,7 +209,9 @@ class Design:
         return values
 
     def _expressions_of(self, names: set[str]) -> list[Plain]:
-        expressions = (e for slot in self.slots_of(self.rates) for e in slot.basis.expressions)
+        expressions = (
+            e for slot in self.slots_of(self.intensities) for e in slot.basis.expressions
+        )
         return [e for e in expressions if names & set(e["variables"])]
 
     @cached_property

@@ -9,6 +9,8 @@ import numpy as np
 
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
+from pymsmgam.data.columns import changes
+from pymsmgam.data.rows import Flag
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.basis import Basis
@@ -55,10 +57,14 @@ def _learnt(
     specification: Specification, sample: Sample, enlarge: bool, groups: dict[str, Floats]
 ) -> Design:
     """mgcv sees each of ``groups`` with two levels only, as it would write their matrices out."""
-    shown = {name: own[_training_rows(sample.rows.weight)] for name, own in sample.columns.items()}
+    typical = dict(sample.columns)
+    for component in specification.components:
+        typical |= component.typical(sample)
+    shown = {name: own[_training_rows(sample.rows.weight)] for name, own in typical.items()}
     shown |= {name: np.where(shown[name] == own[0], own[0], own[1]) for name, own in groups.items()}
     at_events = tuple(name for name, at in specification.knots if at == EVENTS)
-    requests = [_request(specification, block, bool(at_events)) for block in specification.blocks]
+    blocks = [block for block in specification.blocks if block.known is None]
+    requests = [_request(specification, block, bool(at_events)) for block in blocks]
     distinct = [own for place, own in enumerate(requests) if own not in requests[:place]]
     learnt = rbridge.call(
         "learn_blocks",
@@ -99,7 +105,8 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
     """The variables at each observed move along some edges; mid-interval if it was not timed."""
     rows, pairs = sample.rows, [specification.transitions[k][0] for k in edges]
     made = np.array([[(a, b) in pairs for b in rows.labels] for a in rows.labels])
-    closing = np.flatnonzero(made[np.roll(rows.state, 1), rows.state] & ~rows.first)
+    happened = changes(rows.state) | rows.flagged(Flag.RECURRED)
+    closing = np.flatnonzero(made[np.roll(rows.state, 1), rows.state] & ~rows.first & happened)
     timed = (rows.exact | sample.dated)[closing]
     end = rows.time[closing]
     time = np.where(timed, end, (rows.time[closing - 1] + end) / 2)
@@ -112,7 +119,10 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
 def distinctly_named(
     specification: Specification, by_block: list[list[Basis]]
 ) -> tuple[tuple[Basis, ...], ...]:
-    """Where a label would be used twice, the later one is numbered, as in ``s(x)[2]``."""
+    """Every block's bases, from those of the blocks that are not known offsets.
+
+    Where a label would be used twice, the later one is numbered, as in ``s(x)[2]``.
+    """
     uses: Counter[tuple[str, str]] = Counter()
 
     def numbered(block: Block, name: str) -> str:
@@ -128,13 +138,15 @@ def distinctly_named(
                 terms, names = basis.terms, tuple(numbered(block, name) for name in basis.names)
             yield basis if names == basis.names else replace(basis, names=names, terms=terms)
 
-    pairs = zip(specification.blocks, by_block, strict=True)
-    return tuple(tuple(named(block, bases)) for block, bases in pairs)
+    learnt = iter(by_block)
+    return tuple(
+        (b.known,) if b.known else tuple(named(b, next(learnt))) for b in specification.blocks
+    )
 
 
 def _request(specification: Specification, block: Block, at_events: bool) -> dict[str, Plain]:
     """A block, with those other formulas of each of its transitions that may change its columns."""
-    formula, blocks = block.formula, specification.blocks
+    formula, blocks = block.formula, tuple(b for b in specification.blocks if not b.known)
     place = next(i for i, other in enumerate(blocks) if other is block)
 
     def beside(others: tuple[Block, ...]) -> list[list[str]]:

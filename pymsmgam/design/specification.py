@@ -12,9 +12,10 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Label, Pair
+from pymsmgam._types import Bools, Floats, Ints, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.rows import Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import Knots, Shared, checked_knots, checked_pairs, formula_text
 from pymsmgam.design.blocks import Block, plain_formula, shared_formula
@@ -131,6 +132,33 @@ class Specification:
     @cached_property
     def graph(self) -> Graph:
         return Graph(len(self.states), tuple(self.edge(pair) for pair, _ in self.transitions))
+
+    @cached_property
+    def process(self) -> Graph:
+        """The likelihood's graph, with an edge for every log rate: the components' come last."""
+        added = (edge for c in self.components for edge in c.edges(self))
+        return Graph(len(self.states), (*self.graph.edges, *added))
+
+    @cached_property
+    def signals(self) -> Ints:
+        """The `Signal` of each edge of `process`."""
+        own = np.arange(len(self.process.edges)) < self.n_rates
+        return self.process.loops * np.where(own, Signal.RECURRENCE, Signal.VISIT)
+
+    @cached_property
+    def summands(self) -> dict[int, int]:
+        """The components' rates that add to a transition's, each with that transition."""
+        edges = list(enumerate(self.process.edges))[self.n_rates :]
+        return {k: self.graph.edges.index((i, j)) for k, (i, j) in edges if i != j}
+
+    @cached_property
+    def derived_from(self) -> dict[str, tuple[str, ...]]:
+        return {name: x for c in self.components for name, x in c.derived_from.items()}
+
+    def inputs(self, variables: Iterable[str]) -> list[str]:
+        """Some variables, with each that is derived from columns replaced by those."""
+        sources = (x for name in variables for x in self.derived_from.get(name) or [name])
+        return list(dict.fromkeys(sources))
 
     @cached_property
     def semi_markov(self) -> Bools:

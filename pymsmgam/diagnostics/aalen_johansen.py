@@ -97,7 +97,9 @@ def aalen_johansen(
     rates = rates[:, np.clip(np.searchsorted(cells, times) - 1, 0, len(cells) - 2)]
     # A state in which no one is at risk keeps its share, in both estimates.
     rates = np.maximum(rates * (at_risk.T > 1e-9)[graph.source], 1e-300)
-    fitted = propagator(graph, rates, np.diff(times, prepend=origin)).matrices()
+    fitted = propagator(
+        graph.changing, rates[~graph.loops], np.diff(times, prepend=origin)
+    ).matrices()
     states = pd.Index(context.record.design.specification.states)
     estimate, index = _product(initial, moves), np.searchsorted(times, shown)
     spans = np.searchsorted(times, [begin, end], side="right")

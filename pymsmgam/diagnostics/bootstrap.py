@@ -4,12 +4,14 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 
 from pymsmgam._runtime import random_generator
 from pymsmgam._types import Floats, Ints, Seed
 from pymsmgam.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, counted, warn
+from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Inverses
 from pymsmgam.inference.posterior import Bootstrap, Posterior
 from pymsmgam.inference.protocol import Likelihood
@@ -24,16 +26,13 @@ _SLACK = 300  # settles a refit's edf to 0.003, far within the spread between re
 class _Job:
     likelihood: Likelihood
     refit: Refit
-    clusters: Ints  # the unit that each subject is drawn with
+    clusters: Clusters
     open: int  # directions that the whole data leave unidentified
 
     def __call__(self, seed: int) -> tuple[Floats, bool] | str:
         """The estimate and whether it left more unidentified, or the reason for failure."""
-        units = int(self.clusters.max()) + 1
-        drawn = np.bincount(
-            np.random.default_rng(seed).integers(units, size=units), minlength=units
-        )
-        resampled = partial(self.likelihood.resampled, drawn[self.clusters], self.clusters)
+        copies = cast(Ints, self.clusters.drawn(np.random.default_rng(seed)))
+        resampled = partial(self.likelihood.resampled, copies, self.clusters.codes)
         if isinstance(refitted := self.refit.attempt(resampled), str):
             return refitted
         still_open = Inverses(refitted.likelihood, refitted.point, refitted.sp, "outer").open
@@ -47,11 +46,16 @@ def checked_replicates(replicates: object) -> int:
 
 
 def bootstrap(
-    context: Context, clusters: Ints, replicates: int, rng: Seed, n_jobs: int | None, progress: bool
+    context: Context,
+    clusters: Clusters,
+    replicates: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
 ) -> Record:
     record, replicates = context.record, checked_replicates(replicates)
     open_now = Inverses(*context.at_optimum(), record.all_sp, "outer").open.shape[1]
-    plain = context.likelihood.resampled(np.ones(len(clusters), dtype=np.intp))
+    plain = context.likelihood.resampled(np.ones(len(clusters.codes), dtype=np.intp))
     job = _Job(
         plain, record.settings.refit(record.theta, record.settings.sp, _SLACK), clusters, open_now
     )
@@ -79,7 +83,7 @@ def bootstrap(
         )
     normal = Posterior(record.posterior.cov, record.posterior.root, record.posterior.levels)
     if len(
-        nested := context.likelihood.nested(clusters)
+        nested := context.likelihood.nested(clusters.codes)
     ):  # a subject's own effect is never resampled
         theta[nested] = normal.draws(record.theta, len(kept), generator)[nested]
     cov = np.atleast_2d(np.cov(theta[normal.ordinary]))

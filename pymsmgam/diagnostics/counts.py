@@ -10,7 +10,7 @@ import pandas as pd
 from pymsmgam._runtime import progress_bar, random_generator
 from pymsmgam._types import Floats, Label, Seed, Times
 from pymsmgam.data.columns import changes
-from pymsmgam.data.rows import Rows
+from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.diagnostics.bootstrap import checked_replicates
 from pymsmgam.diagnostics.parametric_bootstrap import simulated_sample
@@ -82,10 +82,12 @@ def check_counts(
     statistic, simulated = _statistic(observed, expected), []
     design = replace(context.record.design, tabulated=True)
     context = Context(replace(context.record, design=design), context.sample)
-    visits = _visits(context, cuts)
+    planned = (rows.signal == 0) | rows.last
+    visits = _visits(Context(context.record, context.sample.take(planned)), cuts)
     with progress_bar(progress, "Simulating", "replicates", replicates) as bar:
         for _ in range(replicates):
             schedule, source = visits.completed(generator)
+            source = np.flatnonzero(planned)[source]
             if refitted := _refit(
                 Context(
                     context.record, simulated_sample(context, schedule, source, labels, generator)
@@ -159,6 +161,7 @@ def _split(context: Context, sample: Sample, cuts: Floats) -> Sample:
     order = np.argsort(source, kind="stable")
     source, time = source[order], time[order]
     split = replace(rows.take(source), time=time, exact=rows.exact[source] | (order >= len(rows)))
+    split = replace(split, flags=split.flags * (order < len(rows)))
     return replace(sample, rows=split, columns=sample.at(source, time))
 
 
@@ -187,9 +190,11 @@ def _counts(
 
     A dated death ends its interval early, so each is first moved to the next scheduled visit.
     Exactly timed intervals count only their jumps, against the cumulative intensity.
+    Where the process itself sets the times of rows, deaths have no next visit to move to. The
+    other rows are then counted, given that they took place.
     """
-    sample = context.sample
-    moved = _visits(context, cuts).deaths_at_visits(rng)
+    sample, graph = context.sample, context.record.design.specification.process
+    moved = sample if graph.loops.any() else _visits(context, cuts).deaths_at_visits(rng)
     at_visits = Context(context.record, _split(context, moved, cuts))
     timeline, observations = at_visits.timeline, at_visits.timeline.observations
     place = np.array([labels.index(x) if x in labels else 0 for x in sample.rows.labels])
@@ -199,6 +204,15 @@ def _counts(
 
     probabilities = np.zeros((len(labels), len(observations)))
     probabilities[: observations.graph.n_states] = _predicted(at_visits)
+    exact = observations.kind == Kind.EXACT
+    weight = observations.weight * (observations.kind != Kind.OPENING)
+    if graph.loops.any():
+        dated = observations.sets[:, [x in sample.exact_death for x in sample.rows.labels]].any(
+            axis=1
+        )
+        probabilities[np.ix_(np.flatnonzero(dated), ~exact)] = 0
+        probabilities[:, ~exact] /= np.maximum(probabilities[:, ~exact].sum(axis=0), 1e-300)
+        weight *= exact | ~at_visits.sample.dated[timeline.closing_row]
     censored = np.flatnonzero(place[observations.end] >= observations.graph.n_states)
     covered = (
         probabilities[: observations.graph.n_states, censored]
@@ -209,12 +223,12 @@ def _counts(
 
     start = place[observations.start]
     end = place[observations.end]
-    exact = observations.kind == Kind.EXACT
-    weight = observations.weight * (observations.kind != Kind.OPENING)
-    probabilities[start[exact], exact] = 0
+    recurs = np.isin(start, graph.source[observations.channels.signals == Signal.RECURRENCE])
+    probabilities[start[exact & ~recurs], exact & ~recurs] = 0
+    quiet = exact & (start == end) & (observations.signal != Signal.RECURRENCE)
     period = np.searchsorted(cuts, at_visits.sample.rows.time[timeline.opening_row], side="right")
     observed, expected = np.zeros((2, len(cuts) + 1, len(labels), len(labels)))
-    np.add.at(observed, (period, start, pool[end]), weight * ~(exact & (start == end)))
+    np.add.at(observed, (period, start, pool[end]), weight * ~quiet)
     np.add.at(expected, (period, start, pool[:, None]), probabilities * weight)
     return observed, expected
 

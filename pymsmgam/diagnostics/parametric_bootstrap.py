@@ -10,7 +10,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.numerics.paths import SegmentRates
 from pymsmgam.prediction.batch import at_estimate, exp_rates
-from pymsmgam.prediction.cohorts import Simulated, drawn_subjects
+from pymsmgam.prediction.cohorts import Followed, Simulated, drawn_subjects
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.simulation.schedule import Schedule, draw
@@ -32,19 +32,35 @@ def simulated_sample(
     deaths = [s for label in sample.exact_death for s in sample.censored.get(label, (label,))]
     stay = rows.first_stay[rows.first]
     (rates, legs) = _rates(context, schedule, source, offsets)
-    recorded = follow(design.specification, rates, schedule, legs, start, deaths, rng, stay)
+    keys = schedule.subject + 1j * schedule.time  # complex numbers sort by their real part first
+
+    def columns_at(time: Floats, who: Ints) -> dict[str, Floats]:
+        return sample.at(source[np.searchsorted(keys, who + 1j * time, side="right") - 1], time)
+
+    def predictors(columns: dict[str, Floats], who: Ints, which: range) -> Floats:
+        return estimated(which, columns) + offsets[which][:, who]
+
+    seeker = Followed(columns_at, predictors, rng).seeker(context.record)
+    recorded = follow(
+        design.specification, rates, schedule, legs, start, deaths, rng, stay, seeker=seeker
+    )
     row = source[recorded.row]
     columns, known = sample.at(row, recorded.time), rows.known[row] & recorded.planned
-    predictors = partial(estimated, columns=columns)
-    reading = Simulated.of(context.record, recorded.state, columns, predictors, rng).reading
-    state = np.where(known, recorded.state, reading)
+    by_row = partial(predictors, columns, recorded.subject)
+    reading = Simulated.of(context.record, recorded.state, columns, by_row, rng).reading
+    state = np.where(
+        known, recorded.state, np.where(recorded.reading < 0, reading, recorded.reading)
+    )
     # A row that was censored is censored again, if its code covers the new state.
     for code, members in sample.censored.items():
         hidden = recorded.planned & rows.has_state({code})[row] & among(labels, members)[state]
         state = np.where(hidden & (code not in sample.exact_death), labels.index(code), state)
     drawn = replace(rows.take(row), time=recorded.time, state=state, labels=labels)
-    drawn = replace(drawn, exact=recorded.watched, known=known)
-    return replace(sample, rows=drawn, columns=columns).take(~(drawn.first & drawn.last))
+    drawn = replace(drawn, exact=recorded.watched, known=known, flags=recorded.flags)
+    sample = replace(sample, rows=drawn, columns=columns).take(~(drawn.first & drawn.last))
+    for component in design.specification.components:
+        sample = component.renewed(design.specification, sample)
+    return sample
 
 
 def _rates(
@@ -56,19 +72,19 @@ def _rates(
     pieces = Pieces.of(begin, end, context.record.settings.cuts)
     row, subject = (x[~schedule.last].repeat(pieces.counts) for x in (source, schedule.subject))
     changing = {*sample.moving, design.stay} if context.record.settings.continuous else set()
-    moving = [basis for basis in design.bases_of(design.rates) if changing & set(basis.variables)]
-    still = [basis for basis in design.bases_of(design.rates) if basis not in moving]
+    moving = [basis for basis in design.bases_of(design.moves) if changing & set(basis.variables)]
+    still = [basis for basis in design.bases_of(design.moves) if basis not in moving]
     matrices = design.evaluate(still, sample.at(row, pieces.time), len(row))
-    held = design.predict(design.rates, matrices, theta, len(row))[:, :, 0]
-    held += offsets[design.rates][:, subject]
+    held = design.predict(design.moves, matrices, theta, len(row))[:, :, 0]
+    held += offsets[list(design.moves)][:, subject]
 
     def rates(time: Floats, piece: Ints, _state: Ints, stay: Floats) -> Floats:
         if not moving:
-            return exp_rates(held.take(piece, axis=1))
+            return exp_rates(design.summed(design.rates, held.take(piece, axis=1)))
         matrices = design.interpolate(
             moving, sample.at(row[piece], time) | {design.stay: stay}, len(time)
         )
-        values = design.predict(design.rates, matrices, theta, len(time))[:, :, 0]
-        return exp_rates(values + held.take(piece, axis=1))
+        values = design.predict(design.moves, matrices, theta, len(time))[:, :, 0]
+        return exp_rates(design.summed(design.rates, values + held.take(piece, axis=1)))
 
     return rates, Legs(subject, pieces.start, pieces.end, steady=not moving)

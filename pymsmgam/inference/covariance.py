@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats
 from pymsmgam.inference import algebra
+from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.hessian import steadied
@@ -104,11 +105,11 @@ class Inverses:
 
 
 def covariance(
-    fitted: Estimate, information: str, clusters: Ints | None, sp_uncertain: bool = False
+    fitted: Estimate, information: str, clusters: Clusters | None, sp_uncertain: bool = False
 ) -> Covariance:
     """V = (I + S)^-1, where I is M as in the paper's section 3.4, or else H.
 
-    ``clusters`` gives each subject's. With the sum U of the outer products of their scores, the
+    With the sum U of the outer products of the scores of ``clusters``, the
     sandwich is V (U + S) V (Liang and Zeger, 1986): S there allows for smoothing bias, as V does.
     """
     eliminating = information if clusters is None else "observed"
@@ -117,9 +118,8 @@ def covariance(
     root = inverses.observed if information == "observed" else inverses.outer
     shrinkage = root @ (root.T @ inverses.penalty)
     if clusters is not None:
-        totals, bread = np.zeros((clusters.max() + 1, len(root))), inverses.observed
-        np.add.at(totals, clusters, profile.by_subject()[1])
-        filling = totals.T @ totals + profile.filling(inverses.prior)
+        bread = inverses.observed
+        filling = clusters.filling(profile.by_subject()[1]) + profile.filling(inverses.prior)
         root = bread @ algebra.firm_cholesky(bread.T @ filling @ bread)
     added_df, chosen = 0.0, profile.ordinary(fitted.chosen)
     if sp_uncertain and chosen.any():

@@ -22,6 +22,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.learning import distinctly_named
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, PymsmgamError, require_flag
+from pymsmgam.inference.pooling import Pooled
 from pymsmgam.inference.posterior import Bootstrap, LevelCovariance, Posterior
 from pymsmgam.io.encoding import decode, encode
 from pymsmgam.io.migrations import migrate
@@ -34,18 +35,20 @@ _DAMAGE = LookupError, TypeError, ValueError, AttributeError, RecursionError, Ov
 _SCHEMA: dict[type, str] = {
     Record: "theta edf sp smooth_p loglik unidentified drift trend_priors added_df test_df at_risk "
     "random_sd learnt",
-    Settings: "sp criterion information method max_iter cuts cluster continuous preset starts",
+    Settings: "sp criterion information method max_iter cuts cluster continuous preset starts "
+    "strata",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
     "censored dropped moves fingerprint rising ageing scheme",
     Search: "converged gradient steps smoothing rounds error optima",
     Posterior: "cov root",
     Bootstrap: "cov root replicates failures unidentified",
+    Pooled: "cov root centres roots df",
     LevelCovariance: "index roots",
     Basis: "recipe names terms penalties ranks scales sp",
     Variable: "name kind levels",
 }
 _SECTIONS = {"settings": Settings, "totals": Totals, "search": Search}
-_POSTERIORS = {"normal": Posterior, "bootstrap": Bootstrap}
+_POSTERIORS = {"normal": Posterior, "bootstrap": Bootstrap, "pooled": Pooled}
 
 
 def save(record: Record, path: str | PathLike[str], subject_labels: bool = False) -> None:
@@ -140,7 +143,10 @@ def _posterior(plain: dict[str, Any]) -> Posterior:
 
 
 def _plain_design(design: Design) -> dict[str, Any]:
-    model, bases = design.specification, list(dict.fromkeys(slot.basis for slot in design.slots))
+    model, bases = (
+        design.specification,
+        list(dict.fromkeys(s.basis for s in design.slots if not s.block.known)),
+    )
     specification = {
         "transitions": model.transitions,
         "shared": [
@@ -153,7 +159,11 @@ def _plain_design(design: Design) -> dict[str, Any]:
     return {
         "specification": specification,
         "bases": list(map(_plain, bases)),
-        "blocks": [list(map(bases.index, block)) for block in design.bases],
+        "blocks": [
+            list(map(bases.index, block))
+            for block, own in zip(design.bases, model.blocks, strict=True)
+            if not own.known
+        ],
         "time": design.time,
         "variables": list(map(_plain, design.variables.values())),
         "ranges": design.ranges,
@@ -176,7 +186,7 @@ def _design(plain: dict[str, Any]) -> Design:
         KINDS[x["kind"]].from_plain(core, x) for x in model["components"]
     )
     bases = [_made(Basis, basis) for basis in plain["bases"]]
-    for basis in bases:
+    for basis in (part for whole in bases for part in (whole, *whole.parts)):
         rbridge.call("check_recipe", recipe=basis.recipe)
     by_block = distinctly_named(
         specification, [[bases[i] for i in block] for block in plain["blocks"]]

@@ -23,7 +23,7 @@ class Builder:
 
     def __call__(self, design: Design, timeline: Timeline) -> PanelLikelihood:
         """Rates that are constant between rows need no mesh."""
-        if self.continuous and timeline.sample.moving & set(design.used_by(design.rates)):
+        if self.continuous and timeline.sample.moving & set(design.used_by(design.intensities)):
             return ContinuousLikelihood.of(design, timeline, self.method, self.threads)
         return assemble(design, timeline, self.method, self.threads)
 

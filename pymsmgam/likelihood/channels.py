@@ -3,6 +3,9 @@
 If every entry to a state has a row of its own, then none happened between two rows. Those moves
 still take probability out of their state, but it goes nowhere. The matrices come from a graph with
 one more state to receive it, so that every generator is proper.
+
+Visits that are sought, and events within a state, are such moves from a state to itself. Their
+rates L make the matrices those of Q - L (Lange and others, 2015, Biometrics 71:90).
 """
 
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.numerics.exponential import propagator
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.propagator import Propagator, Split
@@ -20,17 +23,28 @@ from pymsmgam.numerics.propagator import Propagator, Split
 class Channels:
     graph: Graph  # an edge for each log rate
     recorded: Bools  # the edges that cannot be taken unseen
+    signals: Ints  # of each edge
 
     @cached_property
     def unseen(self) -> Graph:
         """The moves that can happen between rows."""
         return self.graph.keeping(~self.recorded)
 
+    @cached_property
+    def parallel(self) -> Bools:
+        """The moves whose rate is a sum of several edges'."""
+        graph = self.graph
+        return np.array([graph.edges.count(edge) > 1 for edge in graph.edges]) & ~graph.loops
+
+    def jumps(self, signal: int) -> Floats:
+        """(states, states): where a row with this signal can lead."""
+        return (self.graph.leaving * (self.signals == signal)) @ self.graph.entering.T
+
     def propagator(
         self, rates: Floats, lengths: Floats, method: str, stay: Bools, watched: Bools
     ) -> Propagator:
         """As `numerics.exponential.propagator`. Where no one ``watched``, any move may happen."""
-        if not self.recorded.any():
+        if not (self.recorded.any() or self.parallel.any()):
             return propagator(self.graph, rates, lengths, method, stay)
         if watched.all() or not watched.any():
             return _Merged(*self._routes[bool(watched[0])], rates, lengths, method, stay)

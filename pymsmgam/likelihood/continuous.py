@@ -108,7 +108,9 @@ class ContinuousLikelihood(MarkovLikelihood):
         )
 
     def _log_rates(self, matrices: Matrices, theta: Floats, count: int) -> Floats:
-        return self.design.predict(self.design.rates, matrices, theta[:, None], count)[:, :, 0]
+        return self.design.predict(self.design.intensities, matrices, theta[:, None], count)[
+            :, :, 0
+        ]
 
     def _halving(
         self, mesh: Mesh, index: Ints, theta: Floats, held: Floats, emitted: Floats

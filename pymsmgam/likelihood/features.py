@@ -58,14 +58,16 @@ def rate_predictors(
     _check_size(design, len(timeline.observations.length))
     matrices = _piece_matrices(design, timeline)
     return _predictors(
-        design, design.rates, matrices, timeline.sample.rows, timeline.piece_row, like
+        design, design.intensities, matrices, timeline.sample.rows, timeline.piece_row, like
     )
 
 
 def moving_matrices(design: Design, timeline: Timeline) -> Matrices:
     """For each piece, the columns of the rates' parts that change between rows."""
     observations, moving = timeline.observations, timeline.sample.moving
-    bases = [basis for basis in design.bases_of(design.rates) if moving & set(basis.variables)]
+    bases = [
+        basis for basis in design.bases_of(design.intensities) if moving & set(basis.variables)
+    ]
     evaluate = design.interpolate if observations.magnus else design.evaluate
     return evaluate(bases, timeline.piece_columns(), len(observations.length))
 
@@ -73,7 +75,7 @@ def moving_matrices(design: Design, timeline: Timeline) -> Matrices:
 def held_matrices(design: Design, timeline: Timeline) -> Matrices:
     """For each interval, the columns of the other parts."""
     sample = timeline.sample
-    bases = [p for p in design.bases_of(design.rates) if not sample.moving & set(p.variables)]
+    bases = [p for p in design.bases_of(design.intensities) if not sample.moving & set(p.variables)]
     columns = {name: values[timeline.opening_row] for name, values in sample.columns.items()}
     return design.evaluate(bases, columns, len(timeline.observations))
 
@@ -116,7 +118,9 @@ def name_terms(design: Design, coefficients: Ints) -> str:
 
 
 def _check_size(design: Design, pieces: int) -> None:
-    columns = sum(sum(basis.width for basis in bases) for bases in _groups(design, design.rates))
+    columns = sum(
+        sum(basis.width for basis in bases) for bases in _groups(design, design.intensities)
+    )
     if pieces * columns > MAX_ENTRIES:
         raise ModelError(
             f"The design needs {pieces:,} pieces of time by {columns:,} columns, about "
@@ -178,7 +182,7 @@ def point_predictors(
     _require_finite(matrices, rows, row)
     groups = [
         Group(numbers, features_of(g.from_columns, [matrices[p][0] for p in bases]), g.from_columns)
-        for bases, g in zip(_groups(design, design.rates), like.groups, strict=True)
+        for bases, g in zip(_groups(design, design.intensities), like.groups, strict=True)
         if (numbers := tuple(edges.index(k) for k in g.members if k in edges))
     ]
     used = np.concatenate([np.arange(s.start, s.stop) for k, _, s in like.each() if k in edges])

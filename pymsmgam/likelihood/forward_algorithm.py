@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.data.rows import Signal
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.likelihood.transition_matrices import Intervals, TransitionMatrices
@@ -233,8 +234,11 @@ class HiddenStates:
         filtered = self.filter(self.log_initial(predictors), logs)
         before = softmax(filtered.before, axis=0)
         exposure, entries = transitions.rates * intervals.length, np.zeros_like(before)
+        exposure[intervals.channels.signals == Signal.VISIT] = 0
         np.add.at(entries, graph.target, before[graph.source] * intervals.sum_pieces(exposure))
-        return push(before, transitions.probabilities()), entries, self._values(filtered)
+        reached = push(before, transitions.probabilities())
+        reached *= np.where(intervals.signalled, transitions.closing(np.ones_like(before)), 1)
+        return reached, entries, self._values(filtered)
 
     def _values(self, filtered: Filtered) -> Floats:
         total, later = log_sum(filtered.after), slice(self.steps[0].stop, None)

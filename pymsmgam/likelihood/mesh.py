@@ -41,8 +41,9 @@ class Mesh:
         owner = np.repeat(np.arange(len(observations)), inner)
         share = ranges(np.ones_like(inner), inner) / (inner + 1)[owner]
         cuts = np.interp(low[owner] + share * (high - low)[owner], pace, marks)
-        jumping, jumps = formula_jumps(design, timeline)
-        return cls.between(start, end, np.r_[owner, jumping], np.r_[cuts, jumps])
+        known = (component.jumps(timeline) for component in design.specification.components)
+        marks_of = zip((owner, cuts), formula_jumps(design, timeline), *known, strict=True)
+        return cls.between(start, end, *map(np.concatenate, marks_of))
 
     @classmethod
     def between(cls, start: Floats, end: Floats, owner: Ints, cuts: Floats) -> "Mesh":
@@ -107,7 +108,7 @@ def formula_jumps(design: Design, timeline: Timeline) -> tuple[Ints, Floats]:
     sample, moving = timeline.sample, timeline.sample.moving
     jumping = [
         expression
-        for basis in design.bases_of(design.rates)
+        for basis in design.bases_of(design.intensities)
         for expression in basis.expressions
         if may_jump(expression) and moving & set(expression["variables"])
         if set(expression["variables"]) <= set(sample.columns)

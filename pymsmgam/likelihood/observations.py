@@ -12,7 +12,17 @@ from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.numerics.graph import Graph
 
-_PER_INTERVAL = ("subject", "weight", "start", "end", "kind", "misread", "watched", "pieces")
+_PER_INTERVAL = (
+    "subject",
+    "weight",
+    "start",
+    "end",
+    "kind",
+    "signal",
+    "misread",
+    "watched",
+    "pieces",
+)
 
 
 class Kind(IntEnum):
@@ -42,6 +52,8 @@ class Observations:
     start: Ints  # label of the row before
     end: Ints  # label of the row that ends the interval
     kind: Ints
+    signal: Ints  # of that row
+
     misread: Bools  # that row may name a state other than the true one
     watched: Bools  # the channels that are recorded would have been
     pieces: Ints  # how many
@@ -68,6 +80,14 @@ class Observations:
 
     def pieces_of(self, index: Ints) -> Ints:
         return ranges(self.first_piece[index], self.pieces[index])
+
+    def closing(self, index: Ints) -> tuple[Bools, Bools]:
+        """Whether each row may come without a jump, and (edges, rows) which may make it."""
+        kind, signal = self.kind[index], self.signal[index]
+        timed = (kind == Kind.DATED) | (kind == Kind.EXACT)
+        return (kind != Kind.DATED) & (signal == 0), timed & (
+            self.channels.signals[:, None] == signal
+        )
 
     @cached_property
     def subject_weight(self) -> Floats:

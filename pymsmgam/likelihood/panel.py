@@ -50,9 +50,9 @@ class PanelLikelihood(ABC):
         """Given the rows before, two arrays of shape (states, intervals), and each interval's log
         L.
 
-        The first has the probability of each state in the instant before the closing row. The
-        second, for an interval known to pass without a move, has the cumulative intensity of
-        entering each.
+        The first has the probability of each state in the instant before the closing row, jointly
+        with no recorded event until then, and with the row's own if it has a `Signal`. The second,
+        for an interval known to pass without a move, has the cumulative intensity of entering each.
         """
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """The rows of some data that a model uses."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from pymsmgam._types import Bools, Floats, Label
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.rows import UNKNOWN, Rows
+from pymsmgam.data.rows import UNKNOWN, Flag, Rows
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.selection import Lone, select
 from pymsmgam.design.design import R_CONSTANTS
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import DataError, listing
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 
 def sample_for(
@@ -28,6 +29,7 @@ def sample_for(
         raise DataError("With state=None nothing is observed, unless the model has outcomes=.")
     data = data._among(specification.states)
     _check_labels(specification, data)
+    data._rows = _recurrences(specification, data, warned or trained is not None)
     for component in specification.components:
         data._rows = component.read(data, warned)
     if (stay := specification.duration) is None and "stay" in set(specification.variables) - set(
@@ -38,15 +40,39 @@ def sample_for(
             "was entered, pass duration='stay' to Model."
         )
     known = data._frame.columns if trained is None else trained
-    names = [
-        n for n in specification.variables if n != stay and (n in known or n not in R_CONSTANTS)
-    ]
+    wanted = specification.inputs(specification.variables)
+    derived = {stay, *specification.derived_from}
+    names = [n for n in wanted if n not in derived and (n in known or n not in R_CONSTANTS)]
     informative = specification.initial.count > 0 or specification.measured
     lone = lone or ("living" if informative else "none")
     needs = partial(_needs, specification, data)
+    sample = select(data, specification.final, names, needs, trained, warned, lone)
     return specification.extended(
-        select(data, specification.final, names, needs, trained, warned, lone)
+        replace(sample, variables={**(trained or {}), **sample.variables})
     )
+
+
+def _recurrences(specification: Specification, data: PanelData, fitted: bool) -> Rows:
+    """The rows, with events within a state marked only where the model has them."""
+    rows, graph = data._rows, specification.graph
+    marked = rows.flagged(Flag.RECURRED)
+    if not marked.any():
+        if graph.loops.any() and not fitted:
+            raise DataError(
+                "The model has an event within a state, and the data mark none. Name a boolean "
+                "column that marks them in PanelData(recurred=)."
+            )
+        return rows
+    sets = label_sets(specification, data._censored, rows.labels)
+    modelled = sets[graph.source[graph.loops]].any(axis=0)[rows.state]
+    if (lost := marked & ~modelled).any() and not fitted:
+        state = rows.labels[rows.state[lost][0]]
+        warn(
+            f"The data mark events within state {state!r} for {rows.named(lost)}, and the model "
+            f"ignores them. To model them, add the transition {(state, state)}.",
+            DataWarning,
+        )
+    return rows.marked(Flag.RECURRED, marked & modelled)
 
 
 def _check_labels(specification: Specification, data: PanelData) -> None:
@@ -95,13 +121,15 @@ def _needs(specification: Specification, data: PanelData, rows: Rows) -> dict[st
     for component in specification.components:
         states = component.true_states(states, rows)
     reached = np.where(np.roll(rows.exact, -1), states, graph.reach.T @ states) & ~rows.last
-    by_predictor = list(reached[graph.source])
+    by_predictor = list(reached[specification.process.source])
     for component in specification.components:
         by_predictor += component.rows_used(specification, rows, sets[:, rows.state] > 0, reached)
     needs: dict[str, Bools] = {}
     for block in specification.blocks:
         used = np.logical_or.reduce([by_predictor[k] for k in block.predictors])
         needs |= {name: used | needs.get(name, False) for name in block.formula.variables}
+    for name in (name for sources in specification.derived_from.values() for name in sources):
+        needs[name] = (rows.first & ~rows.last) | needs.get(name, False)
     return needs
 
 

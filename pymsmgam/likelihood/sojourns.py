@@ -17,8 +17,10 @@ _LARGEST_LOG_RATE = 300.0
 def are_sojourns(observations: Observations) -> Bools:
     graph, one_state = observations.graph, observations.sets.sum(axis=0) == 1
     once = ((graph.reach & graph.reach.T).sum(axis=0) == 1) @ observations.sets > 0
+    summed = (graph.entering @ observations.channels.parallel) @ observations.sets > 0
     stayed = (
-        (observations.kind == Kind.VISIT)
+        ((observations.kind == Kind.VISIT) | (observations.signal > 0))
+        & observations.watched
         & (observations.start == observations.end)
         & once[observations.start]
     )
@@ -26,6 +28,7 @@ def are_sojourns(observations: Observations) -> Bools:
         (stayed | (observations.kind == Kind.EXACT))
         & one_state[observations.start]
         & one_state[observations.end]
+        & ((observations.start == observations.end) | ~summed[observations.end])
     )
 
 
@@ -53,6 +56,7 @@ class Sojourns:
 
         # A jump adds its log rate, whose score is the same at any coefficients.
         jumped = observations.sets[graph.target[self._edges]][:, observations.end[index]]
+        jumped = jumped * observations.closing(index)[1][self._edges]
         self._movers = np.flatnonzero(jumped.any(axis=0))
         self._closing = rates.only(self._edges).take((first + counts - 1)[self._movers])
         self._jumped = jumped[:, self._movers]

@@ -29,6 +29,8 @@ class Starts:
         emission, levels, crude = observations.emission, crude_rates(observations), []
         recorded = observations.sets[:, observations.end] * observations.weight
         levels, guesses = emission.guesses(observations, levels) or (levels, [recorded])
+        if (loops := observations.graph.loops).any():
+            levels[loops] = _crude_loops(observations)[loops]
         levels = rates.nearest(np.log(levels))
         for guess in guesses:
             by_row = np.r_[emission.starting_values(guess), _initial_logits(observations, guess)]
@@ -79,6 +81,16 @@ def crude_rates(observations: Observations) -> Floats:
     return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
 
 
+def _crude_loops(observations: Observations) -> Floats:
+    """Events within a state over the time in it, each shared among the states of a label."""
+    source, weight = observations.graph.source, observations.weight
+    shares = (observations.sets / observations.sets.sum(axis=0))[source]
+    time = np.add.reduceat(observations.length, observations.first_piece) * weight
+    events = (observations.channels.signals[:, None] == observations.signal) * weight
+    counts = (shares[:, observations.end] * events).sum(axis=1)
+    return (counts + weight.mean() / 2) / (shares[:, observations.start] @ time + time.mean())
+
+
 def confinements(observations: Observations, rates: Predictors) -> list[Floats]:
     """Changes of ``gamma`` that confine one transition to early times, or to late ones.
 
@@ -89,7 +101,12 @@ def confinements(observations: Observations, rates: Predictors) -> list[Floats]:
     if (observations.kind >= Kind.EXACT).all():
         return []
     for edge, (start, end) in enumerate(graph.edges):
-        if not graph.keeping(np.arange(len(graph.edges)) != edge).reach[start, end]:
+        if (
+            start == end
+            or not graph.keeping(np.array([x != (start, end) for x in graph.edges])).reach[
+                start, end
+            ]
+        ):
             continue
         share = (observations.time - observations.time.min()) / (np.ptp(observations.time) or 1)
         for fall in (share, 1 - share):

@@ -33,13 +33,13 @@ class Timeline:
         rows = sample.rows
         closing = np.flatnonzero(~rows.first | rows.last | specification.hidden)
         opening = closing - ~rows.first[closing]
-        kind = np.where(rows.exact, Kind.EXACT, sample.dated * Kind.DATED)
+        kind = np.where(rows.exact, Kind.EXACT, (sample.dated | (rows.signal > 0)) * Kind.DATED)
         kind[rows.first] = Kind.OPENING
-        sets, graph = label_sets(specification, sample.censored, rows.labels), specification.graph
+        sets, graph = label_sets(specification, sample.censored, rows.labels), specification.process
         recorded = np.array([state in sample.exact_entry for state in specification.states])
         pieces = Pieces.of(rows.time[opening], rows.time[closing], cuts)
         observations = Observations(
-            channels=Channels(graph, recorded[graph.target]),
+            channels=Channels(graph, recorded[graph.target] | graph.loops, specification.signals),
             initial=InitialDistribution(np.ones(len(sets)), ()),  # conditional on first rows
             emission=Joint((RecordedState(sets, rows.state[closing]),)),
             sets=sets,
@@ -48,6 +48,7 @@ class Timeline:
             start=rows.state[opening],
             end=rows.state[closing],
             kind=kind[closing],
+            signal=rows.signal[closing],
             misread=np.zeros(len(closing), dtype=bool),
             watched=~rows.flagged(Flag.UNWATCHED)[closing],
             pieces=pieces.counts,

@@ -33,8 +33,8 @@ class Intervals:
         self.stay = np.concatenate([stay[width(step)] for step in self.runs.steps])
         watched = observations.watched[index][self.runs.order]
         self.watched = np.concatenate([watched[width(step)] for step in self.runs.steps])
-        self.may_remain = (kind != Kind.DATED).astype(float)
-        self.may_jump = np.isin(kind, (Kind.DATED, Kind.EXACT)).astype(float)
+        self.may_remain, self.may_jump = observations.closing(index)
+        self.signalled = observations.signal[index] > 0
         # The pieces that are the two halves of each fourth-order step.
         seconds = self.runs.steps[1::2] if observations.magnus else []
         halves = [

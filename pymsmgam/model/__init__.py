@@ -1,16 +1,18 @@
 """`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, NoReturn
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.components import with_components
+from pymsmgam.components.background.arguments import Background
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
+from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.panel import PanelData, checked_panel
-from pymsmgam.data.sample import cluster_codes
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
@@ -19,6 +21,7 @@ from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.estimate import MOST_STEPS, estimate
 from pymsmgam.likelihood.chunks import default_threads
 from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
 from pymsmgam.numerics.exponential import METHODS
@@ -34,7 +37,8 @@ class Model:
     ----------
     transitions : dict
         For each allowed ``(from, to)``, the right-hand side of an mgcv formula for its log
-        intensity, with or without ``~``. ``"1"`` is a constant rate.
+        intensity, with or without ``~``. ``"1"`` is a constant rate. A pair such as ``(2, 2)`` is a
+        dated event that recurs within a state.
     shared : str, Shared or list of them, optional
         Terms whose coefficients are common to all transitions, or to chosen ones.
     misclassification : list or dict, optional
@@ -58,6 +62,11 @@ class Model:
         are independent given the state, and any may be missing.
     subjects : Frailty, Stayers or a list of both, optional
         Unseen differences between subjects, which the likelihood integrates over.
+    visits : str or Visits, optional
+        A formula for the log rate, in each living state, of the visits that subjects seek. The
+        data mark those with ``initiated=``.
+    background : Background, optional
+        The population's mortality, from a life table.
 
     Raises
     ------
@@ -90,6 +99,8 @@ class Model:
         duration: str | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
         subjects: Frailty | Stayers | Sequence[Frailty | Stayers] | None = None,
+        visits: str | Visits | None = None,
+        background: Background | None = None,
     ) -> None:
         core = Specification.of(transitions, shared, knots, select)
         self.__dict__["_specification"] = with_components(
@@ -99,6 +110,8 @@ class Model:
             misclassification=misclassification,
             outcomes=outcomes,
             subjects=subjects,
+            visits=visits,
+            background=background,
         )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -139,6 +152,7 @@ class Model:
         max_iter: int = MOST_STEPS,
         threads: int | None = None,
         progress: bool = True,
+        strata: str | None = None,
     ) -> Fit:
         """Fit by penalised maximum likelihood. No starting values are needed.
 
@@ -153,7 +167,8 @@ class Model:
             for results that you report. "paper" is ``grid=None, criterion="ubre",
             information="outer"``. With no preset the paper's method is used, with an
             `ApproximationWarning` where that matters; but a model with ``duration=``,
-            ``outcomes=``, ``subjects=`` or `Initial` defaults to "accurate". The next three
+            ``outcomes=``, ``subjects=``, ``visits=``, ``background=`` or `Initial`
+            defaults to "accurate". The next three
             arguments override it.
         criterion : {"ubre", "reml", "marginal"}, optional
             How smoothing parameters are chosen. "marginal" is the Laplace marginal likelihood
@@ -179,6 +194,9 @@ class Model:
             For large data; by default up to four. Results do not depend on it.
         progress : bool, default True
             Show a bar in a terminal or notebook once the fit has taken two seconds.
+        strata : str, optional
+            A column of sampling strata, for the sandwich and the bootstrap. Clusters lie within
+            them, and are subjects unless ``cluster`` names a column.
 
         Returns
         -------
@@ -203,13 +221,20 @@ class Model:
             specification = self._specification.settled(data)
             sample = sample_for(specification, data)
             how = Method.of(specification, preset, grid, criterion, information, starts)
-            column = data._subject if cluster is True else cluster or None
-            clusters = cluster_codes(data, sample.rows, column) if column else None
+            column = (
+                cluster
+                if isinstance(cluster, str)
+                else data._subject
+                if cluster or strata
+                else None
+            )
+            clusters = clusters_of(data, sample.rows, column, strata)
             timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
             design = learn(specification, sample)
             for component in specification.components:
                 component.check_data(design, timeline)
             settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
+            settings = replace(settings, strata=strata)
             # No name holds the likelihood: a finer one may replace it, and both are large.
             fitted = estimate(
                 settings.likelihood(design, timeline, threads, estimable=True),

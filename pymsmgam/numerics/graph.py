@@ -10,7 +10,10 @@ from pymsmgam._types import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Graph:
-    """States ``0 .. n_states - 1`` and the directed edges between them."""
+    """States ``0 .. n_states - 1`` and the directed edges between them.
+
+    An edge may be a *loop*: an event that leaves the state as it was.
+    """
 
     n_states: int
     edges: tuple[tuple[int, int], ...]
@@ -22,6 +25,15 @@ class Graph:
     @cached_property
     def target(self) -> Ints:
         return np.array([j for _, j in self.edges], dtype=np.intp)
+
+    @cached_property
+    def loops(self) -> Bools:
+        return self.source == self.target
+
+    @cached_property
+    def changing(self) -> "Graph":
+        """Without the loops, which have no bearing on a Markov chain's probabilities."""
+        return self.keeping(~self.loops)
 
     @cached_property
     def leaving(self) -> Floats:
@@ -36,7 +48,7 @@ class Graph:
     @cached_property
     def adjacent(self) -> Bools:
         adjacent = np.zeros((self.n_states, self.n_states), dtype=bool)
-        adjacent[self.source, self.target] = True
+        adjacent[self.source, self.target] = ~self.loops
         return adjacent
 
     @cached_property
@@ -49,7 +61,7 @@ class Graph:
 
     @cached_property
     def absorbing(self) -> Bools:
-        return np.asarray(~self.adjacent.any(axis=1))
+        return np.asarray(~self.leaving.any(axis=1))
 
     @cached_property
     def recurrent(self) -> Bools:
@@ -72,6 +84,7 @@ class Graph:
     def generators(self, rates: Floats) -> Floats:
         """Q for each column of rates."""
         q = np.zeros((self.n_states, self.n_states, rates.shape[1]))
+        rates = rates * ~self.loops[:, None]
         q[self.source, self.target] = rates
         diagonal = np.arange(self.n_states)
         q[diagonal, diagonal] = -(self.leaving @ rates)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from pymsmgam._types import Floats
 from pymsmgam.numerics import limits
@@ -194,19 +195,23 @@ class Equations:
         exposure, earned = np.split(amounts, [len(self.graph.edges)])
         exposure = np.clip(exposure, 0, _MOST_EXPOSURE)
         decay = None if self.output == "probability" else self.discount * length
-        p, mean = self._exponentials(exposure, decay, self.for_draws and self.graph.acyclic)
+        moves = exposure[~self.graph.loops] if self.graph.loops.any() else exposure
+        p, mean = self._exponentials(moves, decay, self.for_draws and self.graph.acyclic)
         return p, p if decay is None else self._gained(mean, length, exposure, earned)
 
     def _exponentials(
         self, exposure: Floats, decay: Floats | None, spectral: bool
     ) -> tuple[Floats, Floats]:
         """Eigenvalues cost the same however stiff the rates are, while a series does not."""
+        if not (graph := self.graph.changing).edges:
+            p = identities(graph.n_states, exposure.shape[1])
+            return (p, p) if decay is None else (p * np.exp(-decay), p * special.exprel(-decay))
         if not spectral and decay is not None:
-            return with_integral(self.graph, exposure, decay)
+            return with_integral(graph, exposure, decay)
         if not spectral:
-            p = propagator(self.graph, exposure, np.ones(exposure.shape[1])).matrices()
+            p = propagator(graph, exposure, np.ones(exposure.shape[1])).matrices()
             return p, p
-        triangular = Triangular(self.graph, exposure)
+        triangular = Triangular(graph, exposure)
         p = mean = triangular.function()
         if decay is not None:
             p, mean = p * np.exp(-decay), triangular.function(decay)

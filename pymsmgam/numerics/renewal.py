@@ -133,7 +133,7 @@ class Renewal:
         entering = np.zeros((graph.n_states, graph.n_states, size, self.batch))
         for edge, (_, end) in enumerate(graph.edges):
             entering[:, end] += flows[:, edge]
-        if not graph.acyclic:
+        if not (acyclic := graph.acyclic and not graph.loops.any()):
             living = np.flatnonzero(~graph.absorbing)
             system = np.zeros((self.batch, graph.n_states, size, graph.n_states, size))
             system[:, graph.target, :, graph.source] = -np.moveaxis(passes, 3, 1)
@@ -148,5 +148,5 @@ class Renewal:
             if start in graph.target:
                 passed = np.einsum("jib,fib->fjb", passes[edge], entering[:, start])
                 flows[:, edge] += passed
-                entering[:, end] += passed * graph.acyclic
+                entering[:, end] += passed * acyclic
         return entering

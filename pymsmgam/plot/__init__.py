@@ -6,13 +6,17 @@ matplotlib is imported at the first plot, and its settings are left alone.
 from pymsmgam.plot._checks import aalen_johansen, prevalence, survival
 from pymsmgam.plot._curves import intensities, occupancy, transition_probabilities
 from pymsmgam.plot._diagram import state_diagram
+from pymsmgam.plot._forecasts import calibration, forecast
 from pymsmgam.plot._outcomes import pseudo_residuals, subject
 from pymsmgam.plot._stays import intensities_by_stay
 from pymsmgam.plot._subjects import subject_effects
 from pymsmgam.plot._terms import forest, smooths
+from pymsmgam.plot._visits import visit_rates
 
 __all__ = [
     "aalen_johansen",
+    "calibration",
+    "forecast",
     "forest",
     "intensities",
     "intensities_by_stay",
@@ -25,4 +29,5 @@ __all__ = [
     "subject_effects",
     "survival",
     "transition_probabilities",
+    "visit_rates",
 ]

@@ -60,7 +60,9 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
                 zorder=2,
             )
         )
-    for i, j in graph.edges:
+    for i in graph.source[graph.loops]:
+        ax.text(where[i, 0], where[i, 1] + 0.16, "↻", ha="center", va="bottom", fontsize="xx-large")
+    for i, j in graph.changing.edges:
         along = where[j] - where[i]
         skips = along[1] == 0 and abs(along[0]) > 1.5
         bend = -_BEND * graph.adjacent[j, i]

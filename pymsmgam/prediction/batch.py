@@ -1,7 +1,7 @@
 """A fit's linear predictors, for some profiles crossed with some draws of the coefficients."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Matrices
+from pymsmgam.design.offsets import KnownOffset
 from pymsmgam.errors import DataError, ExtrapolationWarning
 from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE
 from pymsmgam.prediction.notes import Notes
@@ -66,6 +67,7 @@ class Batch:
     at_risk: Floats | None = None  # as in `Record`; with it, extrapolation that matters is noted
     offsets: "Callable[[Batch], Floats] | None" = None  # gives (predictors, profiles, draws)
     barred: Bools | None = None  # the transitions that these subjects never make
+    held: Mapping[str, float] = field(default_factory=dict)  # time and stay, for the fitted terms
 
     @property
     def design(self) -> Design:
@@ -99,7 +101,10 @@ class Batch:
     def predictors(
         self, which: Sequence[int], times: Floats, stays: Floats | None = None
     ) -> Floats:
-        """Of shape (predictors, times, profiles, draws). Stays replace the profiles' own."""
+        """Of shape (predictors, times, profiles, draws). Stays replace the profiles' own.
+
+        A transition's is the log of its whole rate.
+        """
         return self.prepared(which, times, stays)(np.arange(len(times)), slice(None))
 
     def prepared(
@@ -109,7 +114,8 @@ class Batch:
 
         Each part is evaluated only as often as it differs: by profile, by time, or by both.
         """
-        design, count = self.design, self.profiles.count
+        design, count, asked = self.design, self.profiles.count, which
+        which = design.with_summands(asked)
         clocks = {design.time} | (set() if stays is None else {design.stay})
         moving, bases = clocks | set(self.profiles.moving), design.bases_of(which)
         held = [basis for basis in bases if not moving & set(basis.variables)]
@@ -133,7 +139,7 @@ class Batch:
                 rows = (chosen[:, None] * count + np.arange(count)).ravel()
                 own = design.predict(which, _take(by_both, rows), coefficients, len(rows))
                 values += own.reshape(values.shape)
-            return values
+            return design.summed(asked, values)
 
         return predictors
 
@@ -148,19 +154,27 @@ class Batch:
         if not bases or not len(times):
             return {}
         who, time = np.tile(np.arange(count), len(times)), np.repeat(times, count)
-        columns = self.profiles.columns(time, who)
-        if stays is not None:
-            columns[self.design.stay] = np.repeat(stays, count)
-        return checked_matrices(self.design, bases, columns, self.notes)
+        matrices: Matrices = {}
+        known = [basis for basis in bases if isinstance(basis, KnownOffset)]
+        for some, held in ((known, {}), ([x for x in bases if x not in known], self.held)):
+            if some:
+                columns = self.profiles.columns(
+                    np.minimum(time, held.get(self.design.time, np.inf)), who
+                )
+                if stays is not None:
+                    columns[self.design.stay] = np.minimum(
+                        stays, held.get(self.design.stay, np.inf)
+                    ).repeat(count)
+                matrices |= checked_matrices(self.design, some, columns, self.notes)
+        return matrices
 
 
 def at_estimate(record: Record, which: range, columns: dict[str, Floats], notes: Notes) -> Floats:
     """Some linear predictors at the estimate, of shape (predictors, rows)."""
-    design = record.design
-    matrices = checked_matrices(design, design.bases_of(which), columns, notes)
-    return design.predict(which, matrices, record.theta[:, None], len(columns[design.time]))[
-        :, :, 0
-    ]
+    design, every = record.design, record.design.with_summands(which)
+    matrices = checked_matrices(design, design.bases_of(every), columns, notes)
+    values = design.predict(every, matrices, record.theta[:, None], len(columns[design.time]))
+    return design.summed(which, values[:, :, 0])
 
 
 def readings(record: Record, columns: dict[str, Floats], notes: Notes) -> Floats:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Floats, Ints, Label, Seed, Shares, Visits
+from pymsmgam._types import Floats, Ints, Label, Seed, Shares, VisitTimes
 from pymsmgam.data.columns import Variable
+from pymsmgam.data.panel import RECURRED
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import DataError
 from pymsmgam.prediction.batch import checked_matrices, exp_rates
@@ -19,7 +20,8 @@ from pymsmgam.prediction.new_groups import NewGroup
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import At, Population, Profiles
 from pymsmgam.record.contents import Record
-from pymsmgam.simulation.cohort import cohort_size, starting_states
+from pymsmgam.simulation.attendance import Seeker
+from pymsmgam.simulation.cohort import cohort_size, signal_columns, starting_states
 from pymsmgam.simulation.schedule import Schedule, draw
 from pymsmgam.simulation.simulator import Legs, follow
 
@@ -54,6 +56,19 @@ class Simulated:
         self.added[f"true_{self.record.totals.state}"] = states[self.state]
 
 
+@dataclass(frozen=True)
+class Followed:
+    """Subjects who are being simulated."""
+
+    columns: Callable[[Floats, Ints], dict[str, Floats]]  # at some times, of some subjects
+    predictors: Callable[[dict[str, Floats], Ints, range], Floats]  # with their own effects
+    rng: np.random.Generator
+
+    def seeker(self, record: Record) -> Seeker | None:
+        each = (c.seeker(record, self) for c in record.design.specification.components)
+        return next(filter(None, each), None)
+
+
 def drawn_subjects(
     record: Record,
     first: dict[str, Floats],
@@ -73,7 +88,7 @@ def drawn_subjects(
 def simulate(
     record: Record,
     n: int | None,
-    visits: Visits,
+    visits: VisitTimes,
     covariates: At,
     initial: Shares | Sequence[Label],
     exact_times: bool,
@@ -84,7 +99,8 @@ def simulate(
     specification, generator = design.specification, random_generator(rng)
     if isinstance(covariates, Population):
         raise DataError("Give covariates as a DataFrame with a row for each subject.")
-    needed = design.covariates(range(len(specification.predictors)))
+    needed = specification.inputs(design.covariates(range(len(specification.predictors))))
+    needed = [name for name in needed if name not in (design.time, *specification.derived_from)]
     counts = [name for c in specification.components for name in c.needed_to_simulate]
     variables = {name: Variable(name, "number") for name in counts} | design.variables
     needed = list(dict.fromkeys([*needed, *counts]))
@@ -96,14 +112,18 @@ def simulate(
         visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times
     )
     count = int(schedule.subject[-1]) + 1
-    profiles = profiles.take(np.arange(count) % profiles.count)
+    profiles = profiles.take(np.arange(count) % profiles.count).at_start(
+        schedule.time[schedule.first]
+    )
 
     coefficients, effects = group.for_subjects(count, generator)
 
     def predictors(columns: dict[str, Floats], who: Ints, which: range) -> Floats:
-        matrices = checked_matrices(design, design.bases_of(which), columns, notes)
-        values = design.predict(which, matrices, coefficients, len(who))
-        return np.einsum("knd,dn->kn", values, effects[:, who]) + offsets[which][:, who]
+        every = design.with_summands(which)
+        matrices = checked_matrices(design, design.bases_of(every), columns, notes)
+        values = design.predict(every, matrices, coefficients, len(who))
+        values = np.einsum("knd,dn->kn", values, effects[:, who])
+        return design.summed(which, values + offsets[list(every)][:, who])
 
     def rates(time: Floats, who: Ints, _state: Ints, stay: Floats) -> Floats:
         return exp_rates(
@@ -125,13 +145,21 @@ def simulate(
         *totals.scheme.get("exact_entry", ()),
     ]
     legs, stay = Legs.whole(schedule), profiles.values.get(design.stay)
-    recorded = follow(specification, rates, schedule, legs, start, dated, generator, stay)
+    seeker = Followed(profiles.columns, predictors, generator).seeker(record)
+    recorded = follow(
+        specification, rates, schedule, legs, start, dated, generator, stay, seeker=seeker
+    )
     columns = profiles.columns(recorded.time, recorded.subject)
     rows = Simulated.of(
         record, recorded.state, columns, partial(predictors, columns, recorded.subject), generator
     )
     result = {totals.subject: recorded.subject + 1, design.time: recorded.time}
-    result[totals.state] = _recorded_as(record)[rows.reading]
+    result[totals.state] = recorded_as(record)[
+        np.where(recorded.reading < 0, rows.reading, recorded.reading)
+    ]
+    named = {key: name for key, name in totals.scheme.items() if isinstance(name, str)}
+    sought = named.get("initiated", "initiated") if seeker else None
+    result |= signal_columns(specification, recorded, named.get("recurred", RECURRED), sought)
     result |= rows.added | {f"true_{name}": x[recorded.subject] for name, x in latent.items()}
     if UNKNOWN in dict(totals.censored):
         del result[totals.state]
@@ -140,7 +168,7 @@ def simulate(
     return pd.DataFrame(result | {name: variables[name].labels(columns[name]) for name in shown})
 
 
-def _recorded_as(record: Record) -> pd.Index:
+def recorded_as(record: Record) -> pd.Index:
     """With outcomes, each state gets the label that most often covered it in the data."""
     specification, totals = record.design.specification, record.totals
     if not specification.measured:

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.panel import PanelData, checked_panel
+from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.scheme import read_as
 from pymsmgam.data.selection import LONE, Lone
@@ -125,3 +127,21 @@ def as_fitted(record: Record, data: PanelData) -> PanelData:
     }
     frozen = not settings.continuous and settings.cuts is None
     return read_as(data, totals.scheme | labels, () if frozen else design.variables)
+
+
+def panel_for(record: Record, frame: pd.DataFrame) -> PanelData:
+    """A frame with the columns of a fit's own data, as panel data."""
+    totals, censored = record.totals, dict(record.totals.censored)
+    options = {name: totals.scheme[name] for name in ("unit", "origin") if name in totals.scheme}
+    if (origin := options.get("origin", "first")) != "first" and origin not in frame:
+        options["origin"] = pd.Timestamp(origin)
+    if frame.get(record.design.time, pd.Series([0.0])).dtype.kind in "iuf":
+        options = {}
+    if UNKNOWN not in censored:
+        options |= {
+            "exact_death": totals.exact_death,
+            "censored": censored,
+            "exact_entry": totals.scheme.get("exact_entry"),
+        }
+    state = None if UNKNOWN in censored else totals.state
+    return PanelData(frame, subject=totals.subject, time=record.design.time, state=state, **options)

@@ -66,10 +66,7 @@ def forecast(context: Context, request: Request, thetas: Floats, notes: Notes) -
     for future in futures(record, sample, np.ones(len(rows), dtype=bool), rows.number[last], time):
         who, measured = future.index[:: len(points)] // len(points), asked[future.index]
         index = future.index[measured]
-        columns, everything = (
-            sample.at(last[index], time[index]),
-            range(len(design.specification.predictors)),
-        )
+        columns, everything = sample.at(last[index], time[index]), [*design.rates, *design.emitted]
         matrices = (
             checked_matrices(design, design.bases_of(everything), columns, notes)
             if len(index)
@@ -118,7 +115,7 @@ def _require_own_values(design: Design, sample: Sample, living: Bools) -> None:
     for component in design.specification.components:
         states = component.true_states(states, sample.rows)
     for edge in design.rates:
-        for name in design.covariates([edge]):
+        for name in design.specification.inputs(design.covariates(design.with_summands([edge]))):
             if (
                 lacking := sample.lacking(name)
                 & living

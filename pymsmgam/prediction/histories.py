@@ -31,7 +31,7 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
     Outside that span they stay at the starting ones. Of the later rows only the covariates count.
     """
     design, sample, rows = context.record.design, context.sample, context.sample.rows
-    for name in design.covariates(design.rates):
+    for name in design.specification.inputs(design.covariates(design.moves)):
         if (lacking := sample.lacking(name)).any():
             notes.add(
                 name,

@@ -94,7 +94,9 @@ def predict(
         quantity = component.averaged(record.design, quantity, named)
     sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
     sides = [
-        Profiles.of(record.design, own, quantity.needs, role, group.stand_ins)
+        Profiles.of(record.design, own, quantity.needs, role, group.stand_ins).at_start(
+            quantity.origin(record.design)
+        )
         for role, own in given.items()
     ]
     if quantity.follows_time:

@@ -47,7 +47,7 @@ class NewGroup:
         unused = (
             {name for s in design.slots for name in s.basis.variables}
             - used
-            - {design.time, design.stay}
+            - {design.time, design.stay, *design.specification.derived_from}
         )
         return {name: design.ranges.get(name, (0.0,))[0] for name in unused}
 

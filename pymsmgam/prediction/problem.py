@@ -1,7 +1,7 @@
 """What a solver is asked for, whatever the kind of model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -34,6 +34,7 @@ class Problem:
     discount: float
     kept: Bools  # the edges that are open
     rewards: Rewards | None
+    steps: Floats = field(default_factory=lambda: np.empty(0))  # times at which a known rate jumps
 
     @cached_property
     def graph(self) -> Graph:
@@ -66,7 +67,7 @@ class Problem:
         of_rewards = (
             self.rewards.jumps("time", (start, end), end - start) if self.rewards else np.empty(0)
         )
-        return np.r_[self.batch.profiles.breaks(start, end), of_rewards]
+        return np.r_[self.batch.profiles.breaks(start, end), of_rewards, self.steps]
 
     @cached_property
     def hold(self) -> float:

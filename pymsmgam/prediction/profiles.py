@@ -128,7 +128,9 @@ class Profiles:
         values = {name: np.full(len(frame), own) for name, own in (stand_ins or {}).items()}
         if design.stay not in frame.columns and design.stay:
             values[design.stay], assumed = np.zeros(len(frame)), (design.stay,)
-        needed = [name for name in needed if name not in values]
+        needed = [
+            n for n in design.specification.inputs(needed) if n not in values and n != design.time
+        ]
         if missing := [name for name in needed if name not in frame.columns]:
             random = {
                 n: s.basis.terms[0]
@@ -173,6 +175,12 @@ class Profiles:
             design, len(frame), values, path, tuple(functions), shown, None, origins, assumed
         )
         return profiles._pooled(at._weights) if isinstance(at, Population) else profiles
+
+    def at_start(self, start: Floats | float) -> "Profiles":
+        """With the variables that components derive from those given."""
+        for component in self.design.specification.components:
+            self = component.profiled(self, start)
+        return self
 
     def note_held(self, ageing: tuple[str, ...], notes: Notes) -> None:
         for name in ageing:
@@ -250,7 +258,9 @@ def frame_of(design: Design, at: At, role: str = "at") -> pd.DataFrame:
     if isinstance(at, Population):
         return at._frame
     valid = [
-        name for name in (*design.variables, *design.specification.latent) if name != design.time
+        name
+        for name in (*design.variables, *design.specification.latent)
+        if name != design.time and not design.specification.derived_from.get(name)
     ]
     if at is None or isinstance(at, Mapping | pd.Series):
         by_name, frame = True, _broadcast({} if at is None else dict(at), role)

@@ -32,6 +32,10 @@ class Quantity:
     predictors: Sequence[int] | None = None  # that it depends on; by default the log rates
     hazards: bool = False  # its cells are the log rates' own, among those at risk
 
+    def origin(self, design: Design) -> float:
+        """When subjects have the values that they are given, such as an age."""
+        return self.start if self.follows_time else design.ranges[design.time][0]
+
 
 def checked_times(values: object, role: str, endless: bool = False) -> Floats:
     try:
@@ -90,7 +94,7 @@ def state_pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[s
 def _over(
     design: Design, span: Horizon, cells: dict[str, pd.Index], compute: Callable[[Batch], Floats]
 ) -> Quantity:
-    return Quantity(cells, span.ends, compute, design.covariates(design.rates), True, span.start)
+    return Quantity(cells, span.ends, compute, design.covariates(design.moves), True, span.start)
 
 
 def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:
@@ -108,7 +112,7 @@ def intensities(design: Design, times: Times) -> Quantity:
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
     return Quantity(
-        cells, times, compute, design.covariates(design.rates), start=times.max(), hazards=True
+        cells, times, compute, design.covariates(design.moves), start=times.max(), hazards=True
     )
 
 
@@ -165,7 +169,7 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
             return np.einsum("i,tijnd->tjnd", initial, p)
         return np.einsum("ind,tijnd->tjnd", starting(batch, np.array([span.start]))[0], p)
 
-    needs = design.covariates([*design.rates, *(design.initial if initial is None else ())])
+    needs = design.covariates([*design.moves, *(design.initial if initial is None else ())])
     return Quantity(
         {"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True, span.start
     )

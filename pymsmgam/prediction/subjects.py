@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.sample import Sample
 from pymsmgam.data.selection import LONE_DEATH
 from pymsmgam.errors import DataWarning, ModelError, counted, warn
 from pymsmgam.prediction.context import Context
@@ -29,15 +30,14 @@ class Subjects:
 
     @classmethod
     def of(cls, record: Record, data: PanelData, warned: bool, group: NewGroup) -> "Subjects":
-        data, theta = copy(data), record.theta[:, None]
-        data._frame = data._frame.copy(deep=False)
-        for name, value in group.stand_ins.items():
-            data._frame[name] = record.design.variables[name].labels(
-                np.full(len(data._frame), value)
-            )
-        sample = Context.of(record, data, warned, everyone=True).sample
+        sample = Context.of(record, standing_in(record, data, group), warned, everyone=True).sample
         if not warned and (lost := sample.rows.dropped.get(LONE_DEATH)):
             warn(f"Left out {counted(lost, 'subject')} seen only when absorbed.", DataWarning)
+        return cls.of_sample(record, sample, group)
+
+    @classmethod
+    def of_sample(cls, record: Record, sample: Sample, group: NewGroup) -> "Subjects":
+        theta = record.theta[:, None]
         mixture = group.mixture(theta, np.random.default_rng(0))
         records = [replace(record, theta=group.coefficients(theta, x)[:, 0]) for _, x in mixture]
         contexts, logs = [Context(x, sample) for x in records], np.log([[w] for w, _ in mixture])
@@ -61,6 +61,16 @@ class Subjects:
         return pd.DataFrame(
             table | {f"p_{s}": p for s, p in zip(states, probabilities, strict=True)}
         )
+
+    def logliks(self) -> Floats:
+        """Of each subject's rows, without their weight."""
+        priors = [
+            w
+            for w, _ in self.group.mixture(
+                self.contexts[0].record.theta[:, None], np.random.default_rng(0)
+            )
+        ]
+        return logsumexp([x.logliks() for x in self.contexts], axis=0, b=np.array(priors)[:, None])
 
     def forecast(self, request: Request, draws: Floats) -> dict[str, Floats]:
         """As `forecasts.forecast`, averaged over the values of the effect."""
@@ -113,3 +123,12 @@ class Subjects:
             return table.assign(value=values[:, 1:].ravel())
         lower, upper = np.quantile(values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1)
         return table.assign(estimate=values[:, 0], lower=lower, upper=upper)
+
+
+def standing_in(record: Record, data: PanelData, group: NewGroup) -> PanelData:
+    """The data, with a valid value in each column whose terms are left out or averaged over."""
+    data = copy(data)
+    data._frame = data._frame.copy(deep=False)
+    for name, value in group.stand_ins.items():
+        data._frame[name] = record.design.variables[name].labels(np.full(len(data._frame), value))
+    return data

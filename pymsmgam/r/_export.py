@@ -7,6 +7,7 @@ import numpy as np
 
 from pymsmgam import rbridge
 from pymsmgam._files import replacing
+from pymsmgam.errors import ModelError
 from pymsmgam.results.fit import Fit
 
 
@@ -24,6 +25,11 @@ def export(fit: Fit, path: str | PathLike[str]) -> None:
     record = fit._record
     design, labels = record.design, record.design.specification.predictors
     design.require_dense("An export to R")
+    if any(slot.basis.parts or slot.block.known for slot in design.slots):
+        raise ModelError(
+            "mgcv cannot predict from pooled bases, a background or a fixed ratio of visit "
+            "rates. Use the R package msmgam."
+        )
     content = {
         "coefficients": record.theta,
         "covariance": record.posterior.cov,

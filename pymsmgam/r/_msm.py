@@ -53,6 +53,8 @@ def compare_with_msm(
     for component in fit._record.design.specification.components:
         if not component.in_msm:
             raise cannot_express(f"{component.name}=", "Compare the model without it.")
+    if fit._record.design.specification.graph.loops.any():
+        raise cannot_express("an event within a state", "Compare the model without it.")
     if fit._record.sp.any():
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")

@@ -4,7 +4,6 @@ from typing import cast
 
 import numpy as np
 
-from pymsmgam._types import Ints
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -13,6 +12,7 @@ from pymsmgam.errors import (
     OptimumWarning,
     warn,
 )
+from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Covariance
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.continuous import tolerance
@@ -61,7 +61,7 @@ def caution(
     timeline: Timeline,
     fitted: Estimate,
     covariance: Covariance,
-    clusters: Ints | None,
+    clusters: Clusters | None,
 ) -> None:
     if len(mixed := diagnosis.mixes_density_and_probability(timeline)):
         warn(
@@ -138,10 +138,13 @@ def _sparse_levels(record: Record) -> None:
         return
     for slot in (design.slots[place] for place in record.random_effects()):
         moves = sum(
-            counts.get(design.specification.transitions[k][0], 0) for k in slot.block.predictors
+            counts.get(design.specification.transitions[k][0], 0)
+            for k in slot.block.predictors
+            if k in design.rates
         )
         personal = slot.basis.width >= record.totals.subjects
-        if _ENOUGH_CLUSTERS <= slot.basis.width > moves / (_ENOUGH_MOVES if personal else 1):
+        scarce = _ENOUGH_CLUSTERS <= slot.basis.width > moves / (_ENOUGH_MOVES if personal else 1)
+        if scarce and slot.block.predictors[0] in design.rates:
             warn(
                 f"{slot.basis.terms[0]} on {slot.block.label} has {slot.basis.width:,} levels and "
                 f"only {moves:,} moves seen. Its standard deviation is then biased towards zero, "
@@ -155,8 +158,8 @@ def _sparse_levels(record: Record) -> None:
             )
 
 
-def _few_clusters(record: Record, timeline: Timeline, clusters: Ints) -> None:
-    sizes = np.bincount(clusters[timeline.observations.subject], timeline.observations.weight)
+def _few_clusters(record: Record, timeline: Timeline, clusters: Clusters) -> None:
+    sizes = np.bincount(clusters.codes[timeline.observations.subject], timeline.observations.weight)
     effective = sizes.sum() ** 2 / (sizes @ sizes)
     if effective < _ENOUGH_CLUSTERS:
         column = record.settings.cluster

@@ -30,6 +30,7 @@ class Settings:
     continuous: bool = False  # the likelihood is that of the Kolmogorov equations
     preset: str | None = None
     starts: int | None = 1  # None for the search that an exact fit makes unasked
+    strata: str | None = None  # the column of the strata that clusters lie in
 
     def likelihood(
         self, design: Design, timeline: Timeline, threads: int = 1, **options: bool

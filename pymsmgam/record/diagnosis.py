@@ -69,8 +69,10 @@ def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:
     length = rows.time[timeline.closing_row[chosen]] - rows.time[opening]
     start = rows.time[opening]
     columns = timeline.sample.at(np.tile(opening, 2), np.r_[start, start + length / 2])
-    matrices = design.matrices(design.rates, columns, 2 * len(chosen))
-    log_rates = design.predict(design.rates, matrices, theta[:, None], 2 * len(chosen))[:, :, 0]
+    matrices = design.matrices(design.intensities, columns, 2 * len(chosen))
+    log_rates = design.predict(design.intensities, matrices, theta[:, None], 2 * len(chosen))[
+        :, :, 0
+    ]
     at_risk = observations.sets[:, observations.start[chosen]][observations.graph.source] * length
     frozen, middle = (
         np.exp(np.clip(half, -300, 300)) * at_risk for half in np.hsplit(log_rates, 2)
@@ -98,7 +100,7 @@ def times_at_risk(timeline: Timeline) -> Floats:
 def mixes_density_and_probability(timeline: Timeline) -> Ints:
     """Exactly timed rows that a stay and a jump could both explain."""
     observations = timeline.observations
-    exact = np.flatnonzero(observations.kind == Kind.EXACT)
+    exact = np.flatnonzero((observations.kind == Kind.EXACT) & (observations.signal == 0))
     possible = observations.emission.possible
     ends = possible[:, exact]
     starts = np.where(

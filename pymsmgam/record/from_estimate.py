@@ -41,7 +41,7 @@ def make_record(
     optima = [
         [m.loglik, m.penalised, m.starts, *coordinates.to_theta @ m.phi] for m in fitted.maxima
     ]
-    moving = bool(timeline.sample.moving & set(design.used_by(design.rates)))
+    moving = bool(timeline.sample.moving & set(design.used_by(design.intensities)))
     frozen = settings.cuts is None and not settings.continuous and moving
     posterior = covariance.posterior
     record = Record(
@@ -69,7 +69,7 @@ def make_record(
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
-        at_risk=diagnosis.times_at_risk(timeline),
+        at_risk=diagnosis.times_at_risk(timeline)[design.rates],
         random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
     )
     for component in design.specification.components:
@@ -131,7 +131,7 @@ def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
             for end, count in zip(table.columns.tolist(), counts, strict=True)
         ),
         fingerprint=sample.fingerprint(),
-        rising=sample.rising,
+        rising=tuple(name for name in sample.rising if name in data._rising),
         scheme=scheme_of(data),
         ageing=tuple(
             name

@@ -1,136 +1,21 @@
-"""The methods of `Fit` that need data."""
+"""The methods of `Fit` that check it against data."""
 
 import pandas as pd
 
-from pymsmgam._runtime import random_generator, serial_blas
+from pymsmgam._runtime import serial_blas
 from pymsmgam._types import Seed, Times
 from pymsmgam.components.outcomes import residuals
 from pymsmgam.components.stay import markov_assumption
-from pymsmgam.components.subjects.tables import subject_effects
+from pymsmgam.components.visits.check import VisitCheck, check_visits
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.sample import cluster_codes
 from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, influence, prevalence, survival
-from pymsmgam.errors import DataError, ModelError, require_flag
-from pymsmgam.prediction.context import Context, as_fitted
-from pymsmgam.prediction.forecasts import Request
-from pymsmgam.prediction.intervals import checked_draws, checked_level
-from pymsmgam.prediction.new_groups import NewGroup, Terms
-from pymsmgam.prediction.subjects import Subjects
-from pymsmgam.record.contents import Record
+from pymsmgam.likelihood.sampling_design import clusters_of
+from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.results.subject_methods import SubjectMethods
 
 
-class CheckMethods:
+class CheckMethods(SubjectMethods):
     """Each method uses the fit's own data, unless given ``data``. A loaded fit must be given it."""
-
-    _record: Record
-    _data: PanelData | None
-
-    def _panel(self, data: PanelData | None) -> PanelData:
-        if data is not None:
-            return as_fitted(self._record, data)
-        if self._data is None:
-            raise DataError("A saved fit holds no data. Pass it: data=pm.PanelData(...).")
-        return self._data
-
-    def _subjects(self, data: PanelData | None, exclude: Terms, marginal: Terms) -> Subjects:
-        group = NewGroup(self._record, exclude, marginal)
-        return Subjects.of(self._record, self._panel(data), data is None, group)
-
-    def _context(self, data: PanelData | None) -> Context:
-        return Context.of(self._record, self._panel(data), warned=data is None)
-
-    def decode(
-        self, data: PanelData | None = None, *, exclude: Terms = None, marginal: Terms = None
-    ) -> pd.DataFrame:
-        """The true states behind outcomes, or misread or censored rows, given each whole history.
-
-        Parameters
-        ----------
-        data : PanelData, optional
-            The fit's own by default; other subjects may be decoded too.
-        exclude, marginal : str or list of str, optional
-            For a centre that the fit has not seen: terms to set to zero, or random effects to
-            average over, given each subject's own rows.
-
-        Returns
-        -------
-        DataFrame
-            For each row used: ``subject``, ``time``, ``observed``, ``decoded`` (the most likely
-            path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state. With
-            ``duration=``, ``decoded`` is each row's likeliest state.
-        """
-        return self._subjects(data, exclude, marginal).decode()
-
-    def forecast(
-        self,
-        ahead: Times,
-        data: PanelData | None = None,
-        *,
-        draws: int = 0,
-        level: float = 0.95,
-        rng: Seed = None,
-        samples: bool = False,
-        time_in_states: bool = False,
-        quantiles: Times | None = None,
-        exclude: Terms = None,
-        marginal: Terms = None,
-    ) -> pd.DataFrame:
-        """Each subject's future, given all their rows: the hidden state, the stay and their own
-        effects.
-
-        Covariates keep their last values, or rise if the fit's data declared them ``rising``.
-
-        Parameters
-        ----------
-        ahead : float or array
-            Times counted from each subject's last row. Zero gives the present state.
-        data : PanelData, optional
-            The fit's own by default; new subjects may be given instead, with one row or many.
-        draws : int, default 0
-            Draws of the coefficients, for limits. 200 is usually enough.
-        level, rng, samples
-            As in `intensities`. ``samples`` takes 200 draws unless told otherwise.
-        time_in_states : bool, default False
-            Add the expected time in each state, from the last row on.
-        quantiles : list of float, optional
-            Add these quantiles of each numeric outcome, such as ``[0.1, 0.9]``.
-        exclude, marginal : str or list of str, optional
-            As in `decode`.
-
-        Returns
-        -------
-        DataFrame
-            ``subject``, ``ahead`` and ``time``. Without draws, a column for each result: the
-            probability ``p_<state>``, ``time_<state>``, and ``mean_<outcome>`` and
-            ``q0.1_<outcome>``, given that the outcome can still be measured. That mean ignores
-            truncation, and is for one trial if their number is a column. With draws, a row for
-            each: its ``quantity`` and ``state``, with ``estimate``, ``lower`` and ``upper``.
-        """
-        require_flag("samples", samples)
-        request, level = Request.of(ahead, time_in_states, quantiles), checked_level(level)
-        if len(request.quantiles) and not self._record.design.specification.measured:
-            raise ModelError("quantiles= is for outcomes, and this model has none.")
-        thetas = self._record.draws(checked_draws(draws) or 200 * samples, random_generator(rng))
-        with serial_blas():
-            return self._subjects(data, exclude, marginal).table(request, thetas, level, samples)
-
-    def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:
-        """What each subject's rows say of their own unseen effects, at the estimated coefficients.
-
-        Parameters
-        ----------
-        data : PanelData, optional
-            The fit's own by default; new subjects may be given instead.
-
-        Returns
-        -------
-        DataFrame
-            ``subject``; the posterior mean of each effect, under its name such as ``frailty`` or
-            ``level(fev)``, and its standard deviation, such as ``frailty_sd``; and the probability
-            ``stayer``.
-        """
-        with serial_blas():
-            return subject_effects(self._subjects(data, None, None).contexts[0])
 
     def pseudo_residuals(self, *, rng: Seed = None, data: PanelData | None = None) -> pd.DataFrame:
         """Each measurement's normal quantile in its forecast from the subject's earlier rows.
@@ -293,10 +178,36 @@ class CheckMethods:
             and ``se``; ``shift``, ``statistic``, ``df``, ``p_value`` and a ``note``, which says
             why a transition has no test, or who was left out of it.
         """
-        context, column = self._context(data), self._record.settings.cluster
-        clusters = cluster_codes(self._panel(data), context.sample.rows, column) if column else None
+        context, settings = self._context(data), self._record.settings
+        clusters = clusters_of(
+            self._panel(data), context.sample.rows, settings.cluster, settings.strata
+        )
         with serial_blas():
             return markov_assumption.check_markov(context, clusters)
+
+    def check_visits(self, data: PanelData | None = None) -> VisitCheck:
+        """Test whether the timing of visits depends on the unseen state, given what was seen.
+
+        The model is refitted with a visit rate: a smooth of the time since the last visit for each
+        state recorded there, which stands for booking, times a ratio for the present state. It
+        uses the visits marked in ``initiated=``, or else all of them.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The data that were fitted.
+
+        Returns
+        -------
+        VisitCheck
+        """
+        context, panel, settings = self._context(data), self._panel(data), self._record.settings
+        with serial_blas():
+            return check_visits(
+                context,
+                panel,
+                clusters_of(panel, context.sample.rows, settings.cluster, settings.strata),
+            )
 
     def influence(self, data: PanelData | None = None) -> pd.DataFrame:
         """How much each subject moves the fit, approximately.

@@ -13,6 +13,7 @@ from pymsmgam.errors import (
     listing,
     warn,
 )
+from pymsmgam.inference.pooling import Pooled
 from pymsmgam.inference.significance import boundary_test
 from pymsmgam.record.contents import Record
 from pymsmgam.results.fit import Fit
@@ -55,6 +56,11 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     named = {name: fit for name, fit in given.items() if isinstance(fit, Fit)}
     if len(named) < max(len(given), 2):
         raise ModelError("compare_fits needs two or more fits, or one dict of them.")
+    if any(isinstance(fit._record.posterior, Pooled) for fit in named.values()):
+        raise ModelError(
+            "A pooled fit has no likelihood to compare. Use the tests in its summary, or compare "
+            "the fits to each imputation."
+        )
     accounts = {name: fit._record.totals for name, fit in named.items()}
     if len({totals.fingerprint for totals in accounts.values()}) > 1:
         sizes = ", ".join(f"{name}: {own.intervals:,} intervals" for name, own in accounts.items())
@@ -107,7 +113,7 @@ def _test_df(record: Record) -> float:
 
 def _grid(record: Record) -> tuple[str | float, ...] | None:
     """None where rates are constant between rows, as every grid then gives one likelihood."""
-    settings, used = record.settings, record.design.used_by(record.design.rates)
+    settings, used = record.settings, record.design.used_by(record.design.intensities)
     if not {record.design.time, record.design.stay, *record.totals.rising} & set(used):
         return None
     return (

@@ -6,13 +6,13 @@ from typing import NoReturn
 
 import pandas as pd
 
-from pymsmgam._types import Label, Seed, Shares, Visits
+from pymsmgam._types import Label, Seed, Shares, VisitTimes
 from pymsmgam.data.columns import Frame, as_frame, column_of
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.sample import cluster_codes
 from pymsmgam.diagnostics.bootstrap import bootstrap
 from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.io import saved
+from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.new_groups import NewGroup, Terms
@@ -263,7 +263,7 @@ class Fit(PredictionMethods, CheckMethods):
         self,
         n: int | None = None,
         *,
-        visits: Visits,
+        visits: VisitTimes,
         covariates: At = None,
         initial: Shares | Sequence[Label] = None,
         exact_times: bool = False,
@@ -305,7 +305,8 @@ class Fit(PredictionMethods, CheckMethods):
         """Refit to subjects drawn with replacement, as another source of every interval.
 
         The bases stay fixed, and smoothing parameters that were chosen are chosen again. A fit
-        with ``cluster=`` draws whole clusters. One seed gives one result, whatever the workers.
+        with ``cluster=`` draws whole clusters, within any strata. One seed gives one result,
+        whatever the workers.
 
         Parameters
         ----------
@@ -328,9 +329,11 @@ class Fit(PredictionMethods, CheckMethods):
             If refits fail. They are counted in the summary and in `failed_replicates`.
         """
         panel, context = self._panel(data), self._context(data)
-        units = cluster_codes(
-            panel, context.sample.rows, self._record.settings.cluster or panel._subject
+        settings = self._record.settings
+        units = clusters_of(
+            panel, context.sample.rows, settings.cluster or panel._subject, settings.strata
         )
+        assert units is not None
         return Fit(bootstrap(context, units, replicates, rng, n_jobs, progress), panel)
 
     def save(self, path: str | PathLike[str], *, subject_labels: bool = False) -> None:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Labels, Shares, State, Times
+from pymsmgam.components.background.excess import excess_mortality
 from pymsmgam.components.first_state import initial_distribution
 from pymsmgam.components.misclassification import error_probabilities
 from pymsmgam.components.outcomes.component import fitted_outcomes
 from pymsmgam.components.stay.component import with_clock
 from pymsmgam.components.subjects.tables import share_of_stayers
+from pymsmgam.components.visits.component import visit_rates
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction import quantities
@@ -388,3 +390,40 @@ class PredictionMethods:
             A row for each profile.
         """
         return self._predict(share_of_stayers(self._record.design, times), at, options)
+
+    @with_parameters
+    def visit_rates(
+        self, times: Times | None = None, at: At = None, **options: Unpack[Options]
+    ) -> pd.DataFrame:
+        """The rate at which subjects seek visits in each living state.
+
+        ``at`` gives ``since_visit`` and ``last_seen`` too, if the formulas use them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``time`` and ``state``.
+        """
+        return self._predict(visit_rates(self._record.design, times), at, options)
+
+    @with_parameters
+    def excess_mortality(
+        self,
+        start: float,
+        end: Times = np.inf,
+        at: At = None,
+        *,
+        hold_from: float | None = None,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """Deaths split into background and excess, and the years lost against the population.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``time``, living ``from_state`` and ``measure``. The
+            probabilities ``background_deaths`` and ``excess_deaths`` add up to that of death.
+            ``population_years`` is the life expectancy under the table alone, and ``years_lost``
+            how far the fitted one falls short. Both are in the data's unit of time.
+        """
+        return self._predict(excess_mortality(*self._over(start, end, hold_from)), at, options)

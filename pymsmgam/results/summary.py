@@ -159,6 +159,7 @@ def _covariance(record: Record) -> str:
     settings = record.settings
     if settings.cluster is not None:
         text = f"sandwich, clustered by {settings.cluster}"
+        text += f" within strata of {settings.strata}" * (settings.strata is not None)
     else:
         text = (
             "observed information"

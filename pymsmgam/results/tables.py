@@ -15,7 +15,7 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     slots = [slot for slot in record.design.slots if not slot.basis.is_smooth]
     index = np.concatenate([np.empty(0, dtype=np.intp), *(slot.indices for slot in slots)])
     is_rate = np.array(
-        [s.block.predictors[0] in record.design.rates for s in slots for _ in s.indices], bool
+        [s.block.predictors[0] in record.design.intensities for s in slots for _ in s.indices], bool
     )
     table = pd.DataFrame(
         {
@@ -24,7 +24,10 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
         }
         | record.linear(np.eye(len(index)), index, level)
     )
-    table["p_value"] = 2 * special.ndtr(-np.abs(table["estimate"] / table["se"]))
+    below = -np.abs(table["estimate"] / table["se"])
+    table["p_value"] = 2 * (
+        special.stdtr(table["df"], below) if "df" in table else special.ndtr(below)
+    )
     is_ratio = is_rate & (table["term"] != "(Intercept)")
     ratios = {
         "hazard_ratio": "estimate",

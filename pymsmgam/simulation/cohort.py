@@ -11,14 +11,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Floats, Ints, Label, Labels, Pair, Seed, Shares, State, Visits
+from pymsmgam._types import (
+    Bools,
+    Floats,
+    Ints,
+    Label,
+    Labels,
+    Pair,
+    Seed,
+    Shares,
+    State,
+    VisitTimes,
+)
 from pymsmgam.data.columns import Frame, as_frame, is_list, plain_label
-from pymsmgam.data.panel import state_labels
+from pymsmgam.data.panel import RECURRED, state_labels
+from pymsmgam.data.rows import Flag
 from pymsmgam.design.arguments import checked_pairs
 from pymsmgam.design.functions import argument_names, elementwise
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, listing
-from pymsmgam.simulation.schedule import Schedule, draw
+from pymsmgam.simulation.attendance import Seeker
+from pymsmgam.simulation.schedule import Recorded, Schedule, draw
 from pymsmgam.simulation.simulator import TOLERANCE, Legs, follow
 
 Intensity: TypeAlias = float | Callable[..., ArrayLike]
@@ -28,7 +41,7 @@ def simulate(
     intensities: Mapping[tuple[State, State], Intensity],
     n: int | None = None,
     *,
-    visits: Visits,
+    visits: VisitTimes,
     covariates: Frame | None = None,
     initial: Shares | Sequence[Label] = None,
     exact_death: Labels = None,
@@ -37,6 +50,7 @@ def simulate(
     rng: Seed = None,
     duration: str = "stay",
     exact_entry: Labels = None,
+    visit_rates: Mapping[State, Intensity] | None = None,
 ) -> pd.DataFrame:
     """Simulate panel data from any graph, with intensities that may vary with time.
 
@@ -68,11 +82,15 @@ def simulate(
         That name. A stay counts from the first visit at the earliest.
     exact_entry : label or list of labels, optional
         Living states that are recorded whenever they are entered.
+    visit_rates : dict, optional
+        By living state, the rate of visits that subjects seek, beside ``visits``: a constant,
+        ``f(t)`` or ``f(t, x)``. The column ``initiated`` marks them.
 
     Returns
     -------
     DataFrame
-        ``subject`` (from 1), ``time``, ``state`` and the covariates.
+        ``subject`` (from 1), ``time``, ``state`` and the covariates. Events within a state, such
+        as ``(2, 2)``, are marked in ``state_recurred``.
     """
     if not isinstance(intensities, Mapping):
         raise ModelError("intensities must map each (from, to) pair to a number or a function.")
@@ -107,16 +125,49 @@ def simulate(
     dated = [*deaths, *(specification.states[place] for place in entries)]
     start = starting_states(specification, initial, int(schedule.subject[-1]) + 1, generator)
     arguments = specification, rates, schedule, Legs.whole(schedule), start, dated, generator
+    seeker = None if visit_rates is None else _seeker(specification, visit_rates, columns)
     try:
-        recorded = follow(*arguments, None, tolerance)
+        recorded = follow(*arguments, None, tolerance, seeker)
     except _NeedsStay:
         functions = [replace(function, semi_markov=True) for function in functions]
-        recorded = follow(*arguments, np.zeros(len(start)), tolerance)
+        recorded = follow(*arguments, np.zeros(len(start)), tolerance, seeker)
     states = pd.Index(specification.states)[recorded.state]
     result = pd.DataFrame({"subject": recorded.subject + 1, "time": recorded.time, "state": states})
+    result = result.assign(
+        **signal_columns(specification, recorded, RECURRED, seeker and "initiated")
+    )
     if covariates is None:
         return result
     return result.join(frame.iloc[recorded.subject].reset_index(drop=True))
+
+
+def signal_columns(
+    specification: Specification, recorded: Recorded, recurred: str, sought: str | None
+) -> dict[str, Bools]:
+    """The columns, by these names, that say what set the time of each row."""
+    wanted = {recurred: Flag.RECURRED} if specification.graph.loops.any() else {}
+    wanted |= {sought: Flag.SOUGHT} if sought else {}
+    return {name: (recorded.flags & flag) > 0 for name, flag in wanted.items()}
+
+
+def _seeker(
+    specification: Specification, visit_rates: object, columns: Mapping[str, Floats]
+) -> Seeker:
+    if not isinstance(visit_rates, Mapping):
+        raise ModelError("visit_rates must map living states to numbers or functions.")
+    functions = {
+        specification.place(s, "visit_rates"): _Intensity((s, s), x, columns, "")
+        for s, x in visit_rates.items()
+    }
+
+    def rate(time: Floats, who: Ints, state: Ints, since: Floats, _seen: Ints) -> Floats:
+        values = np.zeros(len(time))
+        for place, function in functions.items():
+            if (inside := state == place).any():
+                values[inside] = function(time[inside], who[inside], since[inside])
+        return values
+
+    return Seeker(rate)
 
 
 def cohort_size(n: int | None, rows: int | None) -> int | None:

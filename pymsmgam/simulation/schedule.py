@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints, Visits
+from pymsmgam._types import Bools, Floats, Ints, VisitTimes
 from pymsmgam.data.columns import changes
+from pymsmgam.data.rows import Flag
 from pymsmgam.errors import DataError, require_flag
 from pymsmgam.numerics.paths import Jumps
 
@@ -20,7 +21,7 @@ class Schedule:
     watched: Bools  # every jump since the row before is recorded
 
     @classmethod
-    def of(cls, visits: Visits, n: int | None, watched: bool) -> "Schedule":
+    def of(cls, visits: VisitTimes, n: int | None, watched: bool) -> "Schedule":
         """From times common to all, or a list with each subject's."""
         require_flag("exact_times", watched)
         try:
@@ -60,21 +61,55 @@ class Recorded:
     planned: Bools  # a scheduled row, not a jump
     row: Ints  # of the schedule: this one, or the last before a jump
     watched: Bools
+    flags: Ints  # of recurrences and sought visits
+    reading: Ints  # in the state column, where it has been drawn already; otherwise -1
 
 
-def record(schedule: Schedule, initial: Ints, jumps: Jumps, final: Bools, dated: Bools) -> Recorded:
+@dataclass(frozen=True)
+class Sought:
+    """Visits that subjects asked for."""
+
+    subject: Ints
+    time: Floats
+    reading: Ints
+    planned_readings: Ints  # of the schedule's own rows
+
+
+def record(
+    schedule: Schedule,
+    initial: Ints,
+    jumps: Jumps,
+    final: Bools,
+    dated: Bools,
+    sought: Sought | None = None,
+) -> Recorded:
     """The rows seen. They stop at a ``final`` state; entry to a ``dated`` one has its own row."""
-    planned = np.arange(len(schedule.time) + len(jumps.time)) >= len(jumps.time)
-    subject, time = np.r_[jumps.subject, schedule.subject], np.r_[jumps.time, schedule.time]
-    state = np.r_[jumps.state, np.where(schedule.first, initial[schedule.subject], -1)]
-    order = np.lexsort((planned & (state < 0), time, subject))
-    subject, time, state, planned = subject[order], time[order], state[order], planned[order]
+    none = np.empty(0, dtype=np.intp)
+    sought = sought or Sought(none, np.empty(0), none, np.full(len(schedule.time), -1))
+    sources = jumps, schedule, sought
+    source = np.repeat(np.arange(3), [len(x.time) for x in sources])
+    subject, time = (
+        np.concatenate([x.subject for x in sources]),
+        np.concatenate([x.time for x in sources]),
+    )
+    state = np.r_[
+        jumps.state, np.where(schedule.first, initial[schedule.subject], -1), 0 * sought.subject - 1
+    ]
+    reading = np.r_[0 * jumps.state - 1, sought.planned_readings, sought.reading]
+    order = np.lexsort((state < 0, time, subject))
+    subject, time, state, source, reading = (
+        x[order] for x in (subject, time, state, source, reading)
+    )
+    planned = source == 1
     place, row = np.arange(len(order)), np.cumsum(planned) - 1
     state = state[np.maximum.accumulate(np.where(state >= 0, place, 0))]
     watched = schedule.watched[row + ~planned]
-    kept = np.flatnonzero(planned | watched | dated[state])
+    flags = Flag.RECURRED * ((source == 0) & ~changes(state)) + Flag.SOUGHT * (source == 2)
+    kept = np.flatnonzero(planned | watched | dated[state] | (flags > 0))
     kept = kept[changes(subject[kept]) | ~np.roll(final[state[kept]], 1)]
-    return Recorded(subject[kept], time[kept], state[kept], planned[kept], row[kept], watched[kept])
+    return Recorded(
+        *(x[kept] for x in (subject, time, state, planned, row, watched, flags, reading))
+    )
 
 
 def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:

@@ -15,6 +15,7 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError
 from pymsmgam.likelihood.observations import Runs, width
 from pymsmgam.numerics.paths import Jumps, SegmentRates, advance
+from pymsmgam.simulation.attendance import Seeker
 from pymsmgam.simulation.schedule import Recorded, Schedule, record
 
 TOLERANCE = 1e-8
@@ -48,6 +49,7 @@ def follow(
     rng: np.random.Generator,
     stay: Floats | None = None,
     tolerance: float = TOLERANCE,
+    seeker: Seeker | None = None,
 ) -> Recorded:
     """``rates`` is asked by leg. ``stay``, at the first visit, is given if they depend on it."""
     if not 1e-13 <= tolerance <= 1e-2:
@@ -69,7 +71,13 @@ def follow(
             ) from None
         moves.append((who[jumps.subject], jumps.time, jumps.state))
     jumps, states = Jumps(*map(np.concatenate, zip(*moves, strict=True))), specification.states
-    return record(schedule, start, jumps, among(states, specification.final), among(states, dated))
+    timed = among(states, dated)
+    sought = (
+        seeker(schedule, start, jumps, specification.graph.absorbing, timed, rng)
+        if seeker
+        else None
+    )
+    return record(schedule, start, jumps, among(states, specification.final), timed, sought)
 
 
 def among(states: Sequence[Label], chosen: Sequence[Label]) -> Bools:

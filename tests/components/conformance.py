@@ -12,6 +12,7 @@ import pandas as pd
 import pymsmgam as pm
 
 VISITS = np.arange(6.0)
+TABLE = pd.DataFrame({"age": [55, 60, 65, 70], "mx": [0.004, 0.008, 0.015, 0.03]})
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Entry:
     scheme: dict = field(default_factory=dict)  # arguments of `PanelData`
     needs: tuple = ()  # entries of which it needs one; alone, it takes the first
     at: dict = field(default_factory=dict)
+    transitions: Callable = lambda scale: {}  # added to the model
+    rates: dict = field(default_factory=dict)  # and to the cohort
+    simulate: dict = field(default_factory=dict)  # arguments of `simulate`
+
     unused: Callable = lambda frame: frame  # blanks values that the model does not use
 
 
@@ -65,6 +70,20 @@ ENTRIES = {
             ]
         }
     ),
+    "visits": Entry(
+        lambda s: {"visits": "1"},
+        scheme={"initiated": "initiated"},
+        simulate={"visit_rates": {1: 0.15, 2: 0.6}},
+    ),
+    "background": Entry(
+        lambda s: {
+            "background": pm.Background(
+                pm.LifeTable(TABLE, unit={1: "years", 12: "months"}[s.year])
+            )
+        },
+        at={"age": 62.5},
+    ),
+    "recurrence": Entry(transitions=lambda s: {(s.ill, s.ill): "1"}, rates={(2, 2): 0.4}),
     "levels": Entry(terms={0: "s(factor(subject), bs='re', sp=4)"}, at={"subject": 7}),
 }
 
@@ -88,10 +107,11 @@ class Case:
             " + ".join([first, *(entry.terms[k] for entry in self.entries if k in entry.terms)])
             for k, first in enumerate(["time + x", "1", "1"])
         ]
-        options = {}
+        options, transitions = {}, dict(zip(pairs, formulas, strict=True))
         for entry in self.entries:
+            transitions |= entry.transitions(scale)
             options |= entry.model(scale)
-        return pm.Model(dict(zip(pairs, formulas, strict=True)), **options)
+        return pm.Model(transitions, **options)
 
     def cohort(self, n=130):
         rng = np.random.default_rng(0)
@@ -103,8 +123,17 @@ class Case:
             (2, 3): lambda t, x: 0.15 * x["speed"] + 0.1,
         }
         start = 1 + (rng.random(n) < 0.3) * self.mixed_start
+        people["age"], options = 58.0 + people.index % 10, {}
+        for entry in self.entries:
+            rates, options = rates | entry.rates, options | entry.simulate
         frame = pm.simulate(
-            rates, visits=VISITS, covariates=people, initial=start, exact_death=3, rng=rng
+            rates,
+            visits=VISITS,
+            covariates=people,
+            initial=start,
+            exact_death=3,
+            rng=rng,
+            **options,
         )
         frame = frame.assign(true=frame["state"], entry=0.0)
         for entry in self.entries:

@@ -57,7 +57,7 @@ def test_scores_match_finite_differences(name):
 @pytest.mark.parametrize("name", CASES)
 def test_simulated_data_have_a_mean_score_of_zero(name):
     case, fit = fitted(name)
-    people = case.cohort().groupby("subject")[["x", "z"]].first().reset_index()
+    people = case.cohort().groupby("subject")[["x", "z", "age"]].first().reset_index()
     scores = []
     for seed in range(12):
         frame = fit.simulate(visits=VISITS, covariates=people, rng=seed).assign(entry=0.0)
@@ -86,6 +86,10 @@ def test_it_fits_predicts_decodes_and_is_kept(name, tmp_path):
     now = forecast.query("ahead == 0")["p_2"]
     assert_allclose(now, decoded.groupby("subject")["p_2"].last(), atol=2e-3)
     assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.02)
+    scores = fit.score(landmarks=1.5, horizons=2, replicates=0)["estimate"]
+    assert scores[0] * decoded["subject"].nunique() == pytest.approx(fit.loglik, abs=0.02)
+    assert 0 < scores[1] < 0.25
+
     resampled = fit.bootstrap(2, rng=0)
     assert resampled.replicates.shape == (2, len(fit.params))
     for kept in (fit, resampled):
@@ -101,7 +105,7 @@ def test_it_fits_predicts_decodes_and_is_kept(name, tmp_path):
 def test_order_labels_units_and_unused_values_do_not_matter(name):
     (case, fit), scale = fitted(name), Scale("well", "ill", "dead", 12.0)
     frame = case.cohort()
-    frame.loc[frame["state"] == 3, ["x", "z"]] = np.nan
+    frame.loc[frame["state"] == 3, ["x", "z", "age"]] = np.nan
     for entry in case.entries:
         frame = entry.unused(frame)
     data = case.data(frame.sample(frac=1, random_state=0), scale)

@@ -199,3 +199,14 @@ def test_checks_and_plots_run():
     table = fit.check_counts(1, replicates=3, rng=0).table
     assert table["expected"].sum() == pytest.approx(table["observed"].sum())
     assert pm.plot.subject_effects(fit)[0].get_ylabel() == "frailty"
+
+
+def test_a_frailty_with_smooths_on_a_refined_mesh():
+    data, formula = psor()._data, "s(months, bs='cr', k=6)"
+    plain, fit = (
+        model(CHAIN, formula, subjects=x).fit(data, preset="accurate", sp=[5] * 3)
+        for x in (None, pm.Frailty())
+    )
+    assert fit.converged
+    assert fit.loglik > plain.loglik
+    assert_derivatives(fit._context(None).likelihood.finer())

@@ -35,6 +35,10 @@ def _relabelling(design: Design, old: Ints, measures: list[Measure]) -> Relabell
     """None unless every block has a twin among the exchanged predictors."""
     specification, edges = design.specification, design.specification.graph.edges
     origin = [edges.index((old[i], old[j])) for i, j in edges]
+    for component, which in specification.each.items():
+        added = component.edges(specification)
+        origin += [which[added.index((old[i], old[j]))] for i, j in added]
+
     for _, _, model, which in measures:
         if set(old[list(model.states)]) != set(model.states):
             return None

@@ -124,7 +124,7 @@ class Stay(Component):
         design, graph = record.design, record.design.specification.graph
         low, high = design.ranges[design.time]
         latest = record.learnt.get("latest_entries", np.full(graph.n_states, low))
-        never = design.specification.semi_markov & ~graph.adjacent.any(axis=0)
+        never = design.specification.semi_markov & ~graph.entering.any(axis=1)
         never &= start > latest + 0.01 * (high - low)
         for state in np.flatnonzero(never).tolist() if self.variable in profiles.assumed else ():
             notes.add(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.data.rows import Signal
 from pymsmgam.data.spells import Spells
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataWarning, ModelError, warn
@@ -39,7 +40,14 @@ def is_time(timeline: Timeline, state: int) -> bool:
     """Whether everyone in a state entered it at one moment, so that their stay is the time."""
     graph, rows, first = timeline.observations.graph, timeline.sample.rows, first_states(timeline)
     entered = (rows.time - rows.first_stay)[rows.first][first[state]]
-    can_enter = (graph.reach @ graph.adjacent[:, state])[first.any(axis=1)].any()
+    can_enter = (
+        graph.reach
+        @ (
+            graph.leaving
+            @ ((graph.target == state) & (timeline.observations.channels.signals != Signal.VISIT))
+            > 0
+        )
+    )[first.any(axis=1)].any()
     return bool(
         not can_enter and np.ptp(np.r_[entered, entered[:1].sum()]) <= 1e-9 * np.ptp(rows.time)
     )

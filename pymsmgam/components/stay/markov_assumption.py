@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats
 from pymsmgam.components.stay import entries
 from pymsmgam.components.stay.component import Stay
 from pymsmgam.components.stay.likelihood import CheckedSemiMarkov
@@ -16,6 +16,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, counted
+from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.coordinates import CollinearError
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.estimate import Estimate
@@ -28,7 +29,7 @@ _MOST_MAXIMA = 2
 _SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding the test
 
 
-def check_markov(context: Context, clusters: Ints | None) -> pd.DataFrame:
+def check_markov(context: Context, clusters: Clusters | None) -> pd.DataFrame:
     design = context.record.design
     specification = design.specification
     if specification.semi_markov.any():
@@ -46,7 +47,7 @@ def check_markov(context: Context, clusters: Ints | None) -> pd.DataFrame:
 
 
 def _state_rows(
-    context: Context, state: int, edges: list[int], clusters: Ints | None
+    context: Context, state: int, edges: list[int], clusters: Clusters | None
 ) -> list[dict[str, object]]:
     record, sample, note = context.record, context.sample, ""
     timeline = Timeline.of(record.design.specification, sample, None)
@@ -59,7 +60,7 @@ def _state_rows(
         note = f"without {counted(int(unknown.sum()), 'subject')} whose first stay is not known"
         sample = sample.take(~unknown[sample.rows.number])
         timeline = Timeline.of(record.design.specification, sample, None)
-        clusters = None if clusters is None else clusters[~unknown]
+        clusters = None if clusters is None else clusters.take(~unknown)
     elif entries.first_states(timeline)[state].any() and sample.rows.entered is None:
         note = "first stays count from the first row"
 
@@ -83,7 +84,7 @@ def _test(
     edge: int,
     shift: float,
     null: Estimate,
-    clusters: Ints | None,
+    clusters: Clusters | None,
 ) -> dict[str, object]:
     """Add log(stay + shift) to one transition, under the fit's own smoothing parameters."""
     design = context.record.design

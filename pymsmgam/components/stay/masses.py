@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.data.rows import Signal
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, ranges, width
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.quadrature import Rule
@@ -44,6 +45,8 @@ class Segments:
     goes_on: Bools  # a mass in the state at the segment's end is carried into the next
     remains: Bools  # False where a jump is certain
     open: Bools  # (edges, segments): the moves that can be made in it
+    counted: Bools  # (edges, segments): the rates that take probability away
+    signal: Ints  # of the row, at a jump
 
     @classmethod
     def of(
@@ -74,21 +77,35 @@ class Segments:
         left, right = (np.r_[ends, end[added]][order] for ends in steps[1:])
         ending = kind == Segment.END
         closes = ~ending & ((np.diff(interval, append=-1) != 0) | np.roll(ending, -1))
-        remains = (kind != Segment.JUMP) | (observations.kind[interval] != Kind.DATED)
+        may_remain, may_jump = observations.closing(interval)
+        signal = observations.signal[interval] * (kind == Segment.JUMP)
+        remains = (kind != Segment.JUMP) | may_remain | (signal == Signal.VISIT)
 
         runs = Runs.starting_at(np.roll(ending, 1))
         heads = interval[runs.members[runs.steps[0]]]
         start = observations.starting[:, heads] > 0
         allowed = (observations.emission.possible[:, interval] | ~closes) & ~ending
         barred = observations.channels.recorded[:, None] & observations.watched[interval]
-        moves = np.where(kind == Segment.FREE, ~barred, kind == Segment.JUMP)
+        visits = (observations.channels.signals == Signal.VISIT)[:, None]
+        moves = np.where(kind == Segment.FREE, ~barred, may_jump & (kind == Segment.JUMP)) & ~visits
+        counted = ~visits | (observations.watched[interval] & (kind != Segment.JUMP))
+        counted = np.where(signal == Signal.VISIT, visits, counted)
         carried, fresh = _reachable(observations.graph, runs, start, kind, remains, allowed, moves)
         if foresight:
             _prune(observations.graph, runs, kind, remains, allowed, moves, carried, fresh)
         goes_on = allowed & np.roll(carried, -1, axis=1)
         timing = interval, left, right, kind, closes, stay[interval]
         return cls(
-            observations.graph, semi_markov, *timing, carried, fresh, goes_on, remains, moves
+            observations.graph,
+            semi_markov,
+            *timing,
+            carried,
+            fresh,
+            goes_on,
+            remains,
+            moves,
+            counted,
+            signal,
         )
 
     @cached_property

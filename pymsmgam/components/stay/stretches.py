@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.masses import Masses, Segment, Segments
+from pymsmgam.data.rows import Signal
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE, Exits, Rule
 
@@ -28,6 +29,7 @@ class Stretches:
     rates: Predictors  # at every mass's first node, then at every second, and so on
     used: Ints  # of gamma
     weights: Floats  # (nodes, masses): those of the rule, times the lengths
+    counted: Floats | None  # (edges, 1, masses): 1, or next to nothing for a rate that is idle
     open: Ints  # which of the edges have exits that matter
     targets: Ints  # (open edges, nodes, masses): the fresh masses that those feed, or -1
     by_term: sparse.csr_array  # sums over the masses that each term is credited with
@@ -38,6 +40,9 @@ class Stretches:
         np.exp(np.minimum(values, LARGEST_LOG_RATE, out=values), out=values)
         values = values.reshape(-1, *self.weights.shape)
         values *= self.weights
+        if self.counted is not None:
+            values *= self.counted
+
         return values
 
     def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
@@ -96,6 +101,14 @@ class Jumping(Stretches):
         return ones, rates[self.open], lambda _, by_exit: self._on_all_edges(by_exit) * rates
 
 
+class Attending(Stretches):
+    """Masses at a visit that was sought. Its rate multiplies them, and their stays go on."""
+
+    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
+        rates = self.exposure(gamma, offsets)
+        return rates.sum(axis=(0, 1)), rates[:0], lambda by_survival, _: by_survival * rates
+
+
 def stretches(
     segments: Segments, masses: Masses, rule: Rule, rates_at: RatesAt, terms: Ints
 ) -> Iterator[Stretches]:
@@ -112,6 +125,7 @@ def stretches(
         Leaving: (kind == Segment.FREE) & leaves & ~fresh,
         Passing: (kind == Segment.FREE) & leaves & fresh,
         Jumping: (kind == Segment.JUMP) & leaves & ~fresh,
+        Attending: segments.signal[masses.segment] == Signal.VISIT,
     }
     for state in np.flatnonzero(~graph.absorbing):
         edges = np.flatnonzero(graph.source == state)
@@ -121,7 +135,7 @@ def stretches(
                 continue
             members = members[np.argsort(masses.node[members], kind="stable")]
             segment = masses.segment[members]
-            if sort is Jumping:
+            if sort in (Jumping, Attending):
                 elapsed, weights = np.zeros((1, len(members))), np.ones((1, len(members)))
             else:
                 elapsed, weights = (
@@ -142,6 +156,8 @@ def stretches(
             by_term = sparse.csr_array(
                 (np.ones(len(members)), (term, np.arange(len(members)))), (len(terms), len(members))
             )
+            counted = segments.counted[edges[:, None, None], segment]
+            idle = None if counted.all() else np.maximum(counted, 1e-100)
             yield sort(
-                rule, edges.tolist(), members, rates, used, weights, useful, targets, by_term
+                rule, edges.tolist(), members, rates, used, weights, idle, useful, targets, by_term
             )

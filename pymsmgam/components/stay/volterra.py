@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.masses import Masses, Segment, Segments
 from pymsmgam.components.stay.stretches import Gradient, RatesAt, stretches
+from pymsmgam.data.rows import Signal
 from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
 from pymsmgam.likelihood.observations import Kind, Observations
 from pymsmgam.likelihood.predictors import Offsets, Predictors
@@ -34,10 +35,11 @@ class _Links:
 
     def __init__(self, picks: Ints, source: Ints, target: Ints, start: slice, end: slice) -> None:
         shape = end.stop - end.start, start.stop - start.start
-        where = target[picks] - end.start, source[picks] - start.start
-        self._forward = sparse.csr_array((picks + 1, where), shape)
-        self._backward, self._picks = self._forward.T, self._forward.data - 1
-        self._forward.data = self._backward.data = self._picks
+        # Made from its own arrays, since a constructor would add up the links of parallel edges.
+        self._picks = picks = picks[np.argsort(target[picks], kind="stable")]
+        heads = np.searchsorted(target[picks], np.arange(end.start, end.stop + 1))
+        self._forward = sparse.csr_array((picks, source[picks] - start.start, heads), shape)
+        self._backward = self._forward.T
 
     def at(self, values: Floats) -> tuple[sparse.csr_array, sparse.csc_array]:
         """The matrix and its transpose. Copies spare the checks of a constructor."""
@@ -106,7 +108,8 @@ class Volterra:
         self._cell = masses.state * len(self.intervals) + row
         self._closing = segments.closes[masses.segment]
         self._jumping = segments.kind[masses.segment] == Segment.JUMP
-        self._carried = masses.node < 0
+        self._carried, self._signalled = masses.node < 0, segments.signal[masses.segment] > 0
+        self._visits = observations.channels.signals == Signal.VISIT
         # One carried mass of each later segment stands for it when the scales are summed.
         later = np.arange(masses.bounds[2], len(masses))
         later = later[self._carried[later]]
@@ -166,13 +169,17 @@ class Volterra:
     def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Floats]:
         """As `PanelLikelihood.predicted`, if the segments were made without foresight."""
         forward = self._forward(gamma, offsets)
-        before = np.where(self._jumping, self._carried, forward.survival) * forward.mass
+        before = np.where(self._jumping & ~self._signalled, self._carried, forward.survival)
+        before = before * forward.mass * (~self._signalled | (self._onward >= 0))
         entries = np.zeros(self._possible.shape)
         for stretch in self._stretches:
             counted = forward.mass[stretch.masses] * ~self._jumping[stretch.masses]
             row = self._cell[stretch.masses] % len(self.intervals)
             for edge, exposure in zip(stretch.edges, stretch.exposure(gamma, offsets), strict=True):
-                np.add.at(entries[self._graph.target[edge]], row, counted * exposure.sum(axis=0))
+                if not self._visits[edge]:
+                    np.add.at(
+                        entries[self._graph.target[edge]], row, counted * exposure.sum(axis=0)
+                    )
         values = forward.top + np.bincount(self._witnessed, np.log(forward.scale[self._witness]))
         return np.maximum(self._by_cell(before), 0), entries, values
 
@@ -314,6 +321,6 @@ def _series(matrix: sparse.sparray, start: Floats) -> Floats:
         if not (np.abs(term) > _NEGLIGIBLE * np.abs(total)).any():
             return total
     try:
-        return splu(sparse.csc_array(sparse.eye_array(len(start)) - matrix)).solve(start)
+        return splu(sparse.csc_array(sparse.eye_array(len(start)) - matrix.copy())).solve(start)
     except RuntimeError:  # singular, at rates so wild that the step will be rejected
         return np.full(len(start), np.nan)

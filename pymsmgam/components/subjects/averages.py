@@ -55,7 +55,9 @@ class Average:
             rules.append(np.transpose(special.roots_hermitenorm(count)) / [1, np.sqrt(2 * np.pi)])
         share = self._share(batch) if (effects.barred & self.touched).any() else np.zeros((1, 1))
         for stayer, weight in enumerate((1 - share, share)):
-            barred = effects.barred[batch.design.rates] if stayer else None
+            # A move that has another rate beside its own stays open.
+            summed = np.isin(batch.design.rates, list(batch.design.specification.summands.values()))
+            barred = effects.barred[batch.design.rates] & ~summed if stayer else None
             for chosen in product(*rules) if weight.any() else ():
                 z, weights = np.reshape(chosen, (len(rules), 2)).T
                 yield (

@@ -41,6 +41,7 @@ class Mixture(PanelLikelihood):
     inner: PanelLikelihood
     effects: Effects
     subject: Predictors  # the estimated parameters of the effects; a row for each subject
+    shifts: Floats  # (loadings, inner gamma): the changes that add each one's pattern
     spacing: Floats  # (effects, subjects)
     allowed: float  # error in log L
     held: Mapping[int, float] = field(default_factory=dict)  # by parameter
@@ -58,7 +59,7 @@ class Mixture(PanelLikelihood):
         inner_map = inner.coordinates.theta_to_gamma
         inner_map = np.pad(inner_map, ((0, 0), (0, design.size - inner_map.shape[1])))
         coordinates = Coordinates(np.vstack([inner_map, to_gamma]), penalised(design))
-        if inner.starts.shifting(effects.patterns) is None:
+        if (shifts := inner.starts.shifting(effects.patterns)) is None:
             raise ModelError(
                 "A frailty or a level shifts an intercept, and one of the formulas that it acts on "
                 "has none. Add one, or share one."
@@ -75,7 +76,7 @@ class Mixture(PanelLikelihood):
                 )
                 spacing[j] /= np.sqrt(1 + counts)
         arrays = inner.observations, inner.emitted, coordinates
-        return cls(*arrays, inner, effects, subject, spacing, tolerance(timeline))
+        return cls(*arrays, inner, effects, subject, shifts, spacing, tolerance(timeline))
 
     @property
     def integral(self) -> SubjectIntegral:
@@ -299,8 +300,8 @@ class Mixture(PanelLikelihood):
         fixed = np.array([self.held.get(k, x) for k, x in enumerate(self.effects.fixed)])
         active = np.bincount(self.effects.effect, fixed[:-1] != 0, len(self.spacing)) > 0
         lattice = Lattice(self.spacing, active, bool(fixed[-1] != -np.inf))
-        shifts = cast(Floats, self.inner.starts.shifting(self.effects.patterns))
-        integral = SubjectIntegral(self.inner, self.effects, self.subject, lattice, shifts)
+
+        integral = SubjectIntegral(self.inner, self.effects, self.subject, lattice, self.shifts)
         integral.held, integral.known = self.held, list(self.known)
         yield integral
 

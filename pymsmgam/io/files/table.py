@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -120,7 +121,13 @@ def read_table(
             grid, usual_decimal = binary.excel(file, table), None
         elif suffix in _TEXT:
             raw = gzip.decompress(file.read_bytes()) if suffix == ".gz" else file.read_bytes()
-            grid, delimiter = delimited.split(delimited.decode(raw, encoding), delimiter)
+            grid, delimiter = delimited.split(whole := delimited.decode(raw, encoding), delimiter)
+            if delimited.MORTALITY_TITLE.match(whole):  # its ages are bands, such as 110+
+                conventions = replace(
+                    conventions,
+                    text=[*conventions.text, "Age"],
+                    missing={*conventions.missing, "."},
+                )
             usual_decimal = None if delimiter == ";" else "."
         else:
             raise DataError(

@@ -71,10 +71,15 @@ def _western(raw: bytes) -> str:
     return text
 
 
+MORTALITY_TITLE = re.compile(r".*(?=\n\s*\n\s*Year +Age )")  # of the Human Mortality Database
+
+
 def split(text: str, delimiter: str | None) -> tuple[Grid, str]:
     """The cells of each line, and the delimiter."""
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         delimiter, text = delimiter or hint.group(1), text[hint.end() :]
+    if title := MORTALITY_TITLE.match(text):
+        delimiter, text = delimiter or " ", re.sub(r"(?m)^ +| +(?=\r?$)", "", text[title.end() :])
     if delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda candidate: _evidence(text, candidate))
         if _evidence(text, delimiter) == 0 and _evidence(text, " ") > 0:

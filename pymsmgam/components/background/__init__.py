@@ -1,0 +1,1 @@
+"""The population's mortality, beside or within the fitted rates of death."""

@@ -1,0 +1,1 @@
+"""Visits that subjects seek, at a rate that depends on their present state."""

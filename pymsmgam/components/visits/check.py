@@ -1,0 +1,180 @@
+"""Testing whether the timing of visits depends on the unseen state, given what was seen."""
+
+from copy import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.components.visits.arguments import Visits
+from pymsmgam.components.visits.component import SEEN, SINCE, VisitProcess, gaps, living
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.rows import Flag, Signal
+from pymsmgam.data.sample import Sample
+from pymsmgam.design.design import Design
+from pymsmgam.design.learning import learn
+from pymsmgam.design.specification import Specification
+from pymsmgam.errors import ModelError
+from pymsmgam.inference.clusters import Clusters
+from pymsmgam.inference.covariance import covariance
+from pymsmgam.likelihood.sampling import sample_for
+from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.prediction.context import Context
+from pymsmgam.record.contents import Record
+
+_SHIFT = 0.05  # of the median gap; the baseline is a smooth of log(since_visit + shift)
+_ENOUGH = 30  # sought visits, in all and after each recorded state
+_PEAKS, _PEAK_WIDTH, _BUNCHED = 3, 0.08, 0.42  # gaps this close on the log scale, and their share
+_ASSUMED = (
+    "This assumes that the fitted transitions are right, and that booking depends smoothly on the "
+    "time since the last visit, and on no more than the state recorded there, time and the "
+    "covariates."
+)
+
+
+@dataclass(frozen=True)
+class VisitCheck:
+    """What `Fit.check_visits` returns.
+
+    Attributes
+    ----------
+    note : str
+        What the test assumes, or why the data cannot tell.
+    p_value : float
+        For visit rates that are equal in all living states; NaN if the data cannot tell.
+    statistic, df : float
+        Wald's.
+    table : DataFrame
+        For each later living ``state``, its visit rate over the first's: ``ratio``, ``lower`` and
+        ``upper``.
+    """
+
+    note: str
+    p_value: float = np.nan
+    statistic: float = np.nan
+    df: float = np.nan
+    table: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["state", "ratio", "lower", "upper"])
+    )
+
+    def __repr__(self) -> str:
+        result = f"{self.table.round(2).to_string(index=False)}\n\np = {self.p_value:.3g}. "
+        return result * bool(len(self.table)) + self.note
+
+
+def check_visits(context: Context, data: PanelData, clusters: Clusters | None) -> VisitCheck:
+    record, plain = context.record, context.record.design.specification
+    if plain.find(VisitProcess):
+        raise ModelError("This fit models its visits already. Compare its visit_rates instead.")
+    if len(living(plain)) < 2 or record.totals.exact_rows == record.totals.intervals:
+        return _cannot_tell("no living state is ever unseen")
+    if plain.measured:
+        return _cannot_tell(
+            "visits may be booked from the last measurement, which is no state. Model them with "
+            "visits="
+        )
+    data = copy(data)
+    data._frame = data._frame.drop(columns=[SINCE, SEEN], errors="ignore")
+    marked, data._initiated = bool(data._initiated), data._initiated or True
+
+    def model(baseline: str) -> tuple[Specification, Sample]:
+        whole = plain.including([*plain.components, VisitProcess(Visits("1", baseline))])
+        sample = sample_for(whole, data, warned=True)
+        rows = sample.rows
+        closed = rows.last & (rows.time == rows.time.max()) & (not marked)  # the study's own end
+        return whole, replace(
+            sample, rows=rows.marked(Flag.SOUGHT, rows.flagged(Flag.SOUGHT) & ~closed)
+        )
+
+    rows = (sample := model(SINCE)[1]).rows
+    opening = np.flatnonzero((rows.signal == Signal.VISIT) & ~rows.exact) - 1
+    if len(opening) < _ENOUGH:
+        return _cannot_tell("there are too few visits that may have been sought")
+    waits, after = gaps(sample)[opening], rows.state[opening]
+    if _bunched(waits, after) > _BUNCHED:
+        return _cannot_tell(
+            "the gaps between visits bunch at set lengths, as booked ones do. If some visits "
+            "were unplanned, mark them in initiated="
+        )
+    counts = np.bincount(after)
+    by = f", by={SEEN}" * bool((counts > 0).sum() > 1 and counts[counts > 0].min() >= _ENOUGH)
+    terms = [f"s(log({SINCE} + {_SHIFT * np.median(waits):.2g}), bs='cr', k=8{by})"]
+    terms += [SEEN] * (len(np.unique(after)) > 1) + [f"s(`{record.design.time}`, bs='cr', k=4)"]
+    terms += _plain_covariates(record.design)
+    return _tested(record, *model(" + ".join(terms)), clusters, marked)
+
+
+def _tested(
+    record: Record, whole: Specification, sample: Sample, clusters: Clusters | None, marked: bool
+) -> VisitCheck:
+    design, timeline = learn(whole, sample), Timeline.of(whole, sample, None)
+    sp = np.concatenate([slot.basis.sp for slot in design.smooths])
+    settings = replace(
+        record.settings,
+        sp=np.where(sp < 0, np.nan, sp),
+        continuous=True,
+        cuts=None,
+        criterion="marginal",
+    )
+    fitted = settings.refit(None, settings.sp).attempt(
+        lambda: settings.likelihood(design, timeline)
+    )
+    if isinstance(fitted, str):
+        return _cannot_tell(f"the model with visits failed ({fitted})")
+    states, posterior = living(whole), covariance(fitted, "observed", clusters).posterior
+    index = np.array([design.names.index(f"visits in {state}:(Intercept)") for state in states])
+    contrasts = np.eye(len(index))[1:] - np.eye(len(index))[0]
+    logs = posterior.linear(fitted.theta, contrasts, index, 0.95)
+    statistic = logs["estimate"] @ np.linalg.solve(
+        contrasts @ posterior.of(index) @ contrasts.T, logs["estimate"]
+    )
+    ratios = {
+        name: np.exp(np.minimum(logs[key], 700))
+        for name, key in (("ratio", "estimate"), ("lower", "lower"), ("upper", "upper"))
+    }
+    note = _ASSUMED + " Every visit after the first counts as one that may have been sought." * (
+        not marked
+    )
+    if ((ratios["lower"] < 0.5) & (ratios["upper"] > 2)).any():
+        note = f"The data cannot tell much: a ratio could be a half, or two. {note}"
+    p_value = float(special.chdtrc(len(contrasts), statistic))
+    return VisitCheck(
+        note,
+        p_value,
+        float(statistic),
+        len(contrasts),
+        pd.DataFrame({"state": states[1:]} | ratios),
+    )
+
+
+def _plain_covariates(design: Design) -> list[str]:
+    """Those of the transitions, apart from random effects."""
+    names = (
+        name
+        for s in design.slots_of(design.rates)
+        if not s.basis.is_random
+        for name in s.basis.variables
+    )
+    others = {design.time, design.stay, *design.specification.derived_from}
+    return [f"`{name}`" for name in dict.fromkeys(names) if name not in others]
+
+
+def _bunched(waits: Floats, after: Ints) -> float:
+    """The share of gaps within the few narrow peaks that follow each recorded state."""
+    inside = 0
+    for state in np.unique(after):
+        logs = np.sort(np.log(waits[after == state]))
+        for _ in range(_PEAKS):
+            if len(logs):
+                counts = np.searchsorted(logs, logs + _PEAK_WIDTH, side="right") - np.arange(
+                    len(logs)
+                )
+                inside += counts.max() - 1
+                logs = np.delete(logs, np.arange(counts.max()) + counts.argmax())
+    return inside / len(waits)
+
+
+def _cannot_tell(reason: str) -> VisitCheck:
+    return VisitCheck(f"The data cannot tell: {reason}.")

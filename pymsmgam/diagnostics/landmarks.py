@@ -1,0 +1,118 @@
+"""Forecasts for those alive at a landmark (van Houwelingen, 2007, Scand. J. Stat. 34:70)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._types import Bools, Floats, Times
+from pymsmgam.data.columns import changes
+from pymsmgam.data.sample import Sample
+from pymsmgam.errors import DataError, ModelError
+from pymsmgam.likelihood.sampling import label_sets
+from pymsmgam.prediction.context import Context
+from pymsmgam.prediction.forecasts import Request
+from pymsmgam.prediction.new_groups import NewGroup
+from pymsmgam.prediction.quantities import checked_times
+from pymsmgam.prediction.subjects import Subjects
+
+_ALIVE = "(alive)"
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    times: Floats
+    horizons: Floats  # counted from each
+
+    @classmethod
+    def of(cls, context: Context, landmarks: Times | None, horizons: Times | None) -> "Landmarks":
+        if horizons is None:
+            if landmarks is not None:
+                raise ModelError("landmarks= needs horizons=, the times ahead of each to score.")
+            return cls(np.empty(0), np.empty(0))
+        sample, absorbing = context.sample, context.record.design.specification.absorbing
+        if not absorbing or set(absorbing) - set(context.record.design.specification.final):
+            raise ModelError(
+                "A risk by a horizon needs absorbing states that are seen for certain."
+            )
+        rows, ahead = sample.rows, checked_times(horizons, "horizons")
+        if (undated := _absorbed(context) & ~(sample.dated | rows.exact | rows.first)).any():
+            raise DataError(
+                f"Absorption is not dated for {rows.named(undated)}, so whether it came before a "
+                "horizon is not known. Date it with exact_death=, or leave horizons= out and "
+                "use the log score."
+            )
+        if (ahead <= 0).any():
+            raise DataError("horizons count from each landmark, so they must be positive.")
+        return cls(
+            checked_times(rows.time.min() if landmarks is None else landmarks, "landmarks"), ahead
+        )
+
+
+def follow_up(context: Context) -> pd.DataFrame:
+    """By subject's code: ``entry``, ``end``, whether ``dead`` then, and ``weight``."""
+    rows = context.sample.rows
+    columns = {
+        "entry": rows.time[rows.first],
+        "end": rows.time[rows.last],
+        "dead": _absorbed(context)[rows.last],
+    }
+    return pd.DataFrame(
+        columns | {"weight": rows.weight[rows.first]}, index=rows.subject[rows.first]
+    )
+
+
+def assess(context: Context, landmarks: Landmarks, group: NewGroup) -> pd.DataFrame:
+    """By subject's code: their log-likelihood, then each risk; NaN for those not at risk."""
+    record, rows, columns_of_risk = context.record, context.sample.rows, []
+    logliks = Subjects.of_sample(record, context.sample, group).logliks()
+    for landmark in landmarks.times:
+        risks = np.full((len(logliks), len(landmarks.horizons)), np.nan)
+        at_risk = (rows.time[rows.first] <= landmark) & (rows.time[rows.last] > landmark)
+        if at_risk.any():
+            subjects = Subjects.of_sample(record, until(context, landmark, at_risk), group)
+            results = subjects.forecast(Request(landmarks.horizons), record.theta[:, None])
+            risks[at_risk] = sum(
+                results[f"p_{s}"][:, :, 0] for s in record.design.specification.absorbing
+            )
+        columns_of_risk.append(risks)
+    return pd.DataFrame(
+        np.column_stack([logliks, *columns_of_risk]), index=rows.subject[rows.first]
+    )
+
+
+def until(context: Context, landmark: float, at_risk: Bools) -> Sample:
+    """Some subjects' rows up to a landmark, and one there that says that they are still alive.
+
+    If every move is dated, it says that they are still in their state.
+    """
+    specification, whole = context.record.design.specification, context.sample
+    timed = bool(whole.rows.exact[~whole.rows.first].all()) and not specification.hidden
+    sample = whole.take(at_risk[whole.rows.number] & (whole.rows.time <= landmark))
+    rows = sample.rows
+    source = np.repeat(np.arange(len(rows)), 1 + (rows.last & (rows.time < landmark)))
+    added, rows = ~changes(source), rows.take(source)
+    time = np.where(added, landmark, rows.time)
+    rows = replace(
+        rows,
+        time=time,
+        labels=(*rows.labels, _ALIVE),
+        state=np.where(added & (not timed), len(rows.labels), rows.state),
+        exact=np.where(added, timed, rows.exact),
+        known=rows.known | added,
+        measured=np.where(added[:, None], np.nan, rows.measured),
+        flags=rows.flags * ~added,
+    )
+    living = tuple(s for s in specification.states if s not in specification.absorbing)
+    return replace(
+        sample,
+        rows=rows,
+        columns=sample.at(source, time),
+        censored=sample.censored | {_ALIVE: living},
+    )
+
+
+def _absorbed(context: Context) -> Bools:
+    specification, sample = context.record.design.specification, context.sample
+    sets = label_sets(specification, sample.censored, sample.rows.labels)
+    return ~sets[~specification.graph.absorbing].any(axis=0)[sample.rows.state]

@@ -1,0 +1,190 @@
+"""The methods of `Fit` that speak of particular subjects, and that score such forecasts."""
+
+import numpy as np
+import pandas as pd
+
+from pymsmgam._runtime import random_generator, serial_blas
+from pymsmgam._types import Floats, Seed, Times
+from pymsmgam.components.subjects.tables import subject_effects
+from pymsmgam.data.panel import PanelData
+from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
+from pymsmgam.diagnostics.scores import Scoring
+from pymsmgam.errors import DataError, ModelError, require_flag
+from pymsmgam.prediction.context import Context, as_fitted
+from pymsmgam.prediction.forecasts import Request
+from pymsmgam.prediction.intervals import checked_draws, checked_level
+from pymsmgam.prediction.new_groups import NewGroup, Terms
+from pymsmgam.prediction.subjects import Subjects, standing_in
+from pymsmgam.record.contents import Record
+
+
+class SubjectMethods:
+    """Each method uses the fit's own data, unless given ``data``. A loaded fit must be given it."""
+
+    _record: Record
+    _data: PanelData | None
+
+    def _panel(self, data: PanelData | None) -> PanelData:
+        if data is not None:
+            return as_fitted(self._record, data)
+        if self._data is None:
+            raise DataError("A saved fit holds no data. Pass it: data=pm.PanelData(...).")
+        return self._data
+
+    def _subjects(self, data: PanelData | None, exclude: Terms, marginal: Terms) -> Subjects:
+        group = NewGroup(self._record, exclude, marginal)
+        return Subjects.of(self._record, self._panel(data), data is None, group)
+
+    def _context(self, data: PanelData | None) -> Context:
+        return Context.of(self._record, self._panel(data), warned=data is None)
+
+    def decode(
+        self, data: PanelData | None = None, *, exclude: Terms = None, marginal: Terms = None
+    ) -> pd.DataFrame:
+        """The true states behind outcomes, or misread or censored rows, given each whole history.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The fit's own by default; other subjects may be decoded too.
+        exclude, marginal : str or list of str, optional
+            For a centre that the fit has not seen: terms to set to zero, or random effects to
+            average over, given each subject's own rows.
+
+        Returns
+        -------
+        DataFrame
+            For each row used: ``subject``, ``time``, ``observed``, ``decoded`` (the most likely
+            path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state. With
+            ``duration=``, ``decoded`` is each row's likeliest state.
+        """
+        return self._subjects(data, exclude, marginal).decode()
+
+    def forecast(
+        self,
+        ahead: Times,
+        data: PanelData | None = None,
+        *,
+        draws: int = 0,
+        level: float = 0.95,
+        rng: Seed = None,
+        samples: bool = False,
+        time_in_states: bool = False,
+        quantiles: Times | None = None,
+        exclude: Terms = None,
+        marginal: Terms = None,
+    ) -> pd.DataFrame:
+        """Each subject's future, given all their rows: the hidden state, the stay and their own
+        effects.
+
+        Covariates keep their last values, or rise if the fit's data declared them ``rising``.
+
+        Parameters
+        ----------
+        ahead : float or array
+            Times counted from each subject's last row. Zero gives the present state.
+        data : PanelData, optional
+            The fit's own by default; new subjects may be given instead, with one row or many.
+        draws : int, default 0
+            Draws of the coefficients, for limits. 200 is usually enough.
+        level, rng, samples
+            As in `intensities`. ``samples`` takes 200 draws unless told otherwise.
+        time_in_states : bool, default False
+            Add the expected time in each state, from the last row on.
+        quantiles : list of float, optional
+            Add these quantiles of each numeric outcome, such as ``[0.1, 0.9]``.
+        exclude, marginal : str or list of str, optional
+            As in `decode`.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``, ``ahead`` and ``time``. Without draws, a column for each result: the
+            probability ``p_<state>``, ``time_<state>``, and ``mean_<outcome>`` and
+            ``q0.1_<outcome>``, given that the outcome can still be measured. That mean ignores
+            truncation, and is for one trial if their number is a column. With draws, a row for
+            each: its ``quantity`` and ``state``, with ``estimate``, ``lower`` and ``upper``.
+        """
+        require_flag("samples", samples)
+        request, level = Request.of(ahead, time_in_states, quantiles), checked_level(level)
+        if len(request.quantiles) and not self._record.design.specification.measured:
+            raise ModelError("quantiles= is for outcomes, and this model has none.")
+        thetas = self._record.draws(checked_draws(draws) or 200 * samples, random_generator(rng))
+        with serial_blas():
+            return self._subjects(data, exclude, marginal).table(request, thetas, level, samples)
+
+    def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:
+        """What each subject's rows say of their own unseen effects, at the estimated coefficients.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The fit's own by default; new subjects may be given instead.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``; the posterior mean of each effect, under its name such as ``frailty`` or
+            ``level(fev)``, and its standard deviation, such as ``frailty_sd``; and the probability
+            ``stayer``.
+        """
+        with serial_blas():
+            return subject_effects(self._subjects(data, None, None).contexts[0])
+
+    def _assessed(
+        self,
+        data: PanelData | None,
+        landmarks: Times | None,
+        horizons: Times | None,
+        exclude: Terms,
+        marginal: Terms,
+    ) -> tuple[Scoring, Floats]:
+        record, group = self._record, NewGroup(self._record, exclude, marginal)
+        context = Context.of(record, standing_in(record, self._panel(data), group), data is None)
+        scoring = Scoring(follow_up(context), Landmarks.of(context, landmarks, horizons))
+        with serial_blas():
+            return scoring, assess(context, scoring.landmarks, group).to_numpy()
+
+    def score(
+        self,
+        data: PanelData | None = None,
+        *,
+        landmarks: Times | None = None,
+        horizons: Times | None = None,
+        replicates: int = 200,
+        level: float = 0.95,
+        rng: Seed = None,
+        exclude: Terms = None,
+        marginal: Terms = None,
+    ) -> pd.DataFrame:
+        """How well the fit predicts some subjects.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            Subjects that the fit has not seen. Its own, the default, flatter it.
+        landmarks : float or array, optional
+            Times at which those still followed are forecast, from their rows until then. By
+            default, the earliest time.
+        horizons : float or array, optional
+            Times ahead of each landmark by which absorption is predicted. Without them there is
+            only the log score.
+        replicates : int, default 200
+            Resamples of the subjects, for the limits; 0 skips them.
+        level : float, default 0.95
+        rng : int or numpy Generator, optional
+        exclude, marginal : str or list of str, optional
+            As in `decode`.
+
+        Returns
+        -------
+        DataFrame
+            ``measure``, ``landmark``, ``horizon``, ``estimate``, ``lower``, ``upper``, and the
+            counts of ``subjects`` and ``events``. The measures are ``log_score``, the mean
+            log-likelihood of a subject; and ``brier``, ``auc`` and ``calibration_slope``, weighted
+            for censoring.
+        """
+        options = checked_draws(replicates), checked_level(level), random_generator(rng)
+        scoring, forecasts = self._assessed(data, landmarks, horizons, exclude, marginal)
+        table = scoring.table(forecasts[None], np.arange(len(forecasts)), *options)
+        return table.drop(columns=list(table.filter(like="difference")))
