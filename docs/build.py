@@ -17,15 +17,17 @@ ROOT = Path(__file__).resolve().parent.parent
 LINKED = ("LICENSE", "CITATION.cff", "pymsmgam/cli/example.toml", "tests/fixtures")
 
 CONTENTS = {
-    "Models": "docs/data docs/observation-schemes docs/formulas docs/duration docs/outcomes "
-    "docs/subjects",
-    "Results": "docs/interface docs/predictions docs/checks docs/saved-models",
-    "Worked examples": "vignettes/cav vignettes/own-data vignettes/mgus2 "
-    "vignettes/censored-misclassified vignettes/is-cav-markov vignettes/fev vignettes/psor "
-    "vignettes/validating "
-    "vignettes/simulation-study",
-    "Other ways in": "docs/command-line docs/r docs/phrasebook docs/troubleshooting",
-    "Background": "docs/method docs/validation docs/performance docs/architecture",
+    "Learn": "docs/concepts docs/guide docs/glossary",
+    "Prepare data": "docs/data docs/observation-schemes docs/imputation-and-surveys",
+    "State a model": "docs/formulas docs/duration docs/outcomes docs/subjects "
+    "docs/visits docs/life-tables",
+    "Get results": "docs/interface docs/predictions docs/forecasts docs/checks docs/saved-models",
+    "Worked examples": " ".join(
+        f"vignettes/{page.stem}" for page in sorted(ROOT.glob("vignettes/*.md"))
+    ),
+    "Work another way": "docs/r docs/command-line docs/phrasebook docs/troubleshooting",
+    "Trust it": "docs/likelihood docs/method docs/validation docs/performance docs/bibliography",
+    "Contribute": "docs/architecture",
 }
 
 TASKS = {

@@ -1,6 +1,8 @@
 """Run the code of the vignettes, and rewrite the output and figure that follow each block.
 
 python vignettes/render.py [PAGE.md ...]
+
+By default it renders the vignettes, and the page on checks, which continues from the README.
 """
 
 import io
@@ -49,6 +51,11 @@ def rendered(text, names=None):
 
 if __name__ == "__main__":
     plt.switch_backend("agg")
-    for page in map(Path.resolve, map(Path, sys.argv[1:] or Path(__file__).parent.glob("*.md"))):
+    root = Path(__file__).resolve().parent.parent
+    pages = [*root.glob("vignettes/*.md"), root / "docs/checks.md"]
+    for page in map(Path.resolve, map(Path, sys.argv[1:] or pages)):
+        names = {}
+        if page.parent.name == "docs":
+            rendered((root / "README.md").read_text("utf-8"), names)
         with chdir(page.parent):
-            page.write_text(rendered(page.read_text("utf-8")), "utf-8")
+            page.write_text(rendered(page.read_text("utf-8"), names), "utf-8")

@@ -157,7 +157,9 @@ def _without_repeats(
         return rows
     moment = np.cumsum(changes(rows.subject, rows.time, rows.state))
     gaps = sum((lost[rows.source] for lost in absent.values()), np.zeros(len(rows), dtype=int))
-    merged = np.bitwise_or.reduceat(rows.flags, np.flatnonzero(changes(moment)))[moment - 1]
+    merged = np.bitwise_or.reduceat(rows.flags, np.flatnonzero(np.diff(moment, prepend=0)))[
+        moment - 1
+    ]
     events = merged & np.uint8(Flag.RECURRED | Flag.SOUGHT)
     rows = replace(rows, flags=rows.flags | events).take(np.lexsort((gaps, moment)))
     repeat = ~changes(rows.subject, rows.time, rows.state)

@@ -143,7 +143,9 @@ class Specification:
     def signals(self) -> Ints:
         """The `Signal` of each edge of `process`."""
         own = np.arange(len(self.process.edges)) < self.n_rates
-        return self.process.loops * np.where(own, Signal.RECURRENCE, Signal.VISIT)
+        return np.where(
+            self.process.loops, np.where(own, Signal.RECURRENCE, Signal.VISIT), Signal.MOVE
+        )
 
     @cached_property
     def summands(self) -> dict[int, int]:

@@ -9,7 +9,7 @@ from pymsmgam._types import Bools, Floats, Times
 from pymsmgam.data.columns import changes
 from pymsmgam.data.sample import Sample
 from pymsmgam.errors import DataError, ModelError
-from pymsmgam.likelihood.sampling import label_sets
+from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.forecasts import Request
 from pymsmgam.prediction.new_groups import NewGroup
@@ -36,7 +36,10 @@ class Landmarks:
                 "A risk by a horizon needs absorbing states that are seen for certain."
             )
         rows, ahead = sample.rows, checked_times(horizons, "horizons")
-        if (undated := _absorbed(context) & ~(sample.dated | rows.exact | rows.first)).any():
+        if (
+            undated := absorbed(context.record.design.specification, context.sample)
+            & ~(sample.dated | rows.exact | rows.first)
+        ).any():
             raise DataError(
                 f"Absorption is not dated for {rows.named(undated)}, so whether it came before a "
                 "horizon is not known. Date it with exact_death=, or leave horizons= out and "
@@ -55,7 +58,7 @@ def follow_up(context: Context) -> pd.DataFrame:
     columns = {
         "entry": rows.time[rows.first],
         "end": rows.time[rows.last],
-        "dead": _absorbed(context)[rows.last],
+        "dead": absorbed(context.record.design.specification, context.sample)[rows.last],
     }
     return pd.DataFrame(
         columns | {"weight": rows.weight[rows.first]}, index=rows.subject[rows.first]
@@ -110,9 +113,3 @@ def until(context: Context, landmark: float, at_risk: Bools) -> Sample:
         columns=sample.at(source, time),
         censored=sample.censored | {_ALIVE: living},
     )
-
-
-def _absorbed(context: Context) -> Bools:
-    specification, sample = context.record.design.specification, context.sample
-    sets = label_sets(specification, sample.censored, sample.rows.labels)
-    return ~sets[~specification.graph.absorbing].any(axis=0)[sample.rows.state]

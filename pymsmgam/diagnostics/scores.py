@@ -32,14 +32,14 @@ def censoring_weights(time: Floats, dead: Bools, weight: Floats, horizon: float)
 
 def measures(risk: Floats, case: Bools, weight: Floats) -> list[float]:
     """`MEASURES`; NaN where they need both a case and a control."""
-    cases, controls = weight @ case, weight @ ~case
-    brier = weight @ (case - risk) ** 2 / (cases + controls) if cases + controls else np.nan
+    cases, controls = float(weight @ case), float(weight @ ~case)
+    brier = float(weight @ (case - risk) ** 2) / (cases + controls) if cases + controls else np.nan
     if not (cases and controls):
         return [brier, np.nan, np.nan]
     place = np.unique(risk.round(9), return_inverse=True)[1]
     tied = np.bincount(place, weight * ~case)
     auc = (weight * case) @ (np.cumsum(tied) - tied / 2)[place] / (cases * controls)
-    return [brier, auc, _slope(special.logit(np.clip(risk, 1e-9, 1 - 1e-9)), case, weight)]
+    return [brier, float(auc), _slope(special.logit(np.clip(risk, 1e-9, 1 - 1e-9)), case, weight)]
 
 
 def _slope(logits: Floats, case: Bools, weight: Floats) -> float:

@@ -64,7 +64,7 @@ def _recurrences(specification: Specification, data: PanelData, fitted: bool) ->
             )
         return rows
     sets = label_sets(specification, data._censored, rows.labels)
-    modelled = sets[graph.source[graph.loops]].any(axis=0)[rows.state]
+    modelled = sets[graph.source[graph.loops]].sum(axis=0)[rows.state] > 0
     if (lost := marked & ~modelled).any() and not fitted:
         state = rows.labels[rows.state[lost][0]]
         warn(
@@ -143,3 +143,9 @@ def label_sets(
     return np.array(
         [[state in meant for meant in meanings] for state in specification.states], float
     )
+
+
+def absorbed(specification: Specification, sample: Sample) -> Bools:
+    """The rows whose label allows no living state."""
+    sets = label_sets(specification, sample.censored, sample.rows.labels)
+    return sets[~specification.graph.absorbing].sum(axis=0)[sample.rows.state] == 0

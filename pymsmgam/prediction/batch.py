@@ -155,7 +155,7 @@ class Batch:
             return {}
         who, time = np.tile(np.arange(count), len(times)), np.repeat(times, count)
         matrices: Matrices = {}
-        known = [basis for basis in bases if isinstance(basis, KnownOffset)]
+        known: list[Basis] = [basis for basis in bases if isinstance(basis, KnownOffset)]
         for some, held in ((known, {}), ([x for x in bases if x not in known], self.held)):
             if some:
                 columns = self.profiles.columns(

@@ -153,7 +153,7 @@ def simulate(
     rows = Simulated.of(
         record, recorded.state, columns, partial(predictors, columns, recorded.subject), generator
     )
-    result = {totals.subject: recorded.subject + 1, design.time: recorded.time}
+    result: dict[str, Any] = {totals.subject: recorded.subject + 1, design.time: recorded.time}
     result[totals.state] = recorded_as(record)[
         np.where(recorded.reading < 0, rows.reading, recorded.reading)
     ]

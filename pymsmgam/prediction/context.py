@@ -132,7 +132,9 @@ def as_fitted(record: Record, data: PanelData) -> PanelData:
 def panel_for(record: Record, frame: pd.DataFrame) -> PanelData:
     """A frame with the columns of a fit's own data, as panel data."""
     totals, censored = record.totals, dict(record.totals.censored)
-    options = {name: totals.scheme[name] for name in ("unit", "origin") if name in totals.scheme}
+    options: dict[str, Any] = {
+        name: totals.scheme[name] for name in ("unit", "origin") if name in totals.scheme
+    }
     if (origin := options.get("origin", "first")) != "first" and origin not in frame:
         options["origin"] = pd.Timestamp(origin)
     if frame.get(record.design.time, pd.Series([0.0])).dtype.kind in "iuf":

@@ -242,7 +242,7 @@ class Profiles:
         return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
 
 
-def with_default(at: At, name: str, value: float) -> At:
+def with_default(at: At, name: str, value: Any) -> At:
     """Profiles, with a value for a covariate that they lack."""
     if isinstance(at, Population):
         filled = copy(at)

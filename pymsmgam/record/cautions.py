@@ -110,6 +110,16 @@ def caution(
         )
     _random_effects_by_scores(record)
     _sparse_levels(record)
+    if (
+        record.settings.strata
+        and np.isnan(record.settings.sp).any()
+        and not 0.5 < timeline.observations.unit < 2
+    ):
+        warn(
+            f"The weights average {timeline.observations.unit:.3g}, and count as frequencies in "
+            "the choice of smoothing. Divide sampling weights by their mean.",
+            DataWarning,
+        )
     if clusters is not None:
         _few_clusters(record, timeline, clusters)
 

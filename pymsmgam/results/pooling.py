@@ -70,7 +70,7 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
         if df_complete is None
         else df_complete
     )
-    if not (isinstance(df, Real) and df > 0):
+    if not (isinstance(df, Real) and float(df) > 0):
         raise ModelError(f"df_complete must be a positive number, not {df!r}.")
 
     def mean(name: str) -> float:

@@ -50,7 +50,8 @@ class Seeker:
 
         for _ in range(_MOST_VISITS):
             if not len(who := who[(subject[mark[who]] == who) & ~absorbing[state[who]]]):
-                return Sought(*map(np.concatenate, zip(*found, strict=True)), planned)
+                comers, when, readings = map(np.concatenate, zip(*found, strict=True))
+                return Sought(comers, when, readings, planned)
             came, until = np.zeros(len(who), dtype=np.intp), time[mark[who]]
             visits = advance(
                 _WAITING, rates, came, who, now[who], until, np.ptp(time) / 16, _TOLERANCE, rng

@@ -134,7 +134,7 @@ def simulate(
     states = pd.Index(specification.states)[recorded.state]
     result = pd.DataFrame({"subject": recorded.subject + 1, "time": recorded.time, "state": states})
     result = result.assign(
-        **signal_columns(specification, recorded, RECURRED, seeker and "initiated")
+        **signal_columns(specification, recorded, RECURRED, "initiated" if seeker else None)
     )
     if covariates is None:
         return result

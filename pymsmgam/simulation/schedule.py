@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -97,9 +98,8 @@ def record(
     ]
     reading = np.r_[0 * jumps.state - 1, sought.planned_readings, sought.reading]
     order = np.lexsort((state < 0, time, subject))
-    subject, time, state, source, reading = (
-        x[order] for x in (subject, time, state, source, reading)
-    )
+    subject, time, state = subject[order], time[order], state[order]
+    source, reading = source[order], reading[order]
     planned = source == 1
     place, row = np.arange(len(order)), np.cumsum(planned) - 1
     state = state[np.maximum.accumulate(np.where(state >= 0, place, 0))]
@@ -107,9 +107,8 @@ def record(
     flags = Flag.RECURRED * ((source == 0) & ~changes(state)) + Flag.SOUGHT * (source == 2)
     kept = np.flatnonzero(planned | watched | dated[state] | (flags > 0))
     kept = kept[changes(subject[kept]) | ~np.roll(final[state[kept]], 1)]
-    return Recorded(
-        *(x[kept] for x in (subject, time, state, planned, row, watched, flags, reading))
-    )
+    columns: list[Any] = [subject, time, state, planned, row, watched, flags, reading]
+    return Recorded(*(x[kept] for x in columns))
 
 
 def draw(probabilities: Floats, rng: np.random.Generator) -> Ints:

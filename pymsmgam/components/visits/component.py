@@ -24,7 +24,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.offsets import known_block
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, listing, warn
-from pymsmgam.likelihood.sampling import label_sets
+from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import exp_rates
 from pymsmgam.prediction.cohorts import Followed, Simulated, recorded_as
@@ -125,7 +125,7 @@ class VisitProcess(Component):
 
     def extend(self, specification: Specification, sample: Sample) -> Sample:
         rows = sample.rows
-        moved = sample.dated | (rows.exact & changes(rows.state)) | _absorbed(specification, sample)
+        moved = sample.dated | (rows.exact & changes(rows.state)) | absorbed(specification, sample)
         # Where every row is marked, one that says only "alive" is still no visit.
         silent = _silent(specification, sample) & rows.flagged(Flag.SOUGHT).all()
         sought = rows.flagged(Flag.SOUGHT) & ~moved & ~silent
@@ -136,7 +136,7 @@ class VisitProcess(Component):
         visit = (
             rows.first
             | (rows.signal > 0)
-            | ~(_silent(specification, sample) | _absorbed(specification, sample))
+            | ~(_silent(specification, sample) | absorbed(specification, sample))
         )
         latest = np.maximum.accumulate(np.where(visit, np.arange(len(rows)), 0))
         if SINCE in specification.variables:
@@ -261,11 +261,6 @@ def visit_rates(design: Design, times: Times | None) -> Quantity:
 
 def _log(ratio: float, _columns: Mapping[str, Floats]) -> float:
     return float(np.log(ratio))
-
-
-def _absorbed(specification: Specification, sample: Sample) -> Bools:
-    sets = label_sets(specification, sample.censored, sample.rows.labels)
-    return ~sets[~specification.graph.absorbing].any(axis=0)[sample.rows.state]
 
 
 def _silent(specification: Specification, sample: Sample) -> Bools:

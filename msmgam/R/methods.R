@@ -1,0 +1,120 @@
+#' Methods for fits
+#'
+#' @param x,object A fit from [msmgam()].
+#' @param conf.level Of the limits.
+#' @param exponentiate Whether to give estimates and limits as ratios.
+#' @param ... For `anova()`, further fits to the same data.
+#' @return `coef()` and `vcov()` cover every coefficient. `tidy()` has a row for each parametric
+#'   term, and `glance()` one for the fit. The degrees of freedom of `logLik()` are those that AIC
+#'   counts, which allow for the choice of smoothing parameters. `summary()` holds the tables
+#'   `coefficients`, `smooths` and `random_effects`.
+#' @name msmgam-methods
+NULL
+
+#' @importFrom generics tidy
+#' @export
+generics::tidy
+
+#' @importFrom generics glance
+#' @export
+generics::glance
+
+#' @rdname msmgam-methods
+#' @export
+print.msmgam <- function(x, ...) {
+  cat(x$summary, "\n", sep = "")
+  invisible(x)
+}
+
+#' @rdname msmgam-methods
+#' @export
+summary.msmgam <- function(object, ...) {
+  tables <- c("summary", "coefficients_table", "smooths", "random_effects")
+  structure(stats::setNames(object[tables], sub("_table", "", tables)), class = "summary.msmgam")
+}
+
+#' @export
+print.summary.msmgam <- function(x, ...) print.msmgam(x)
+
+#' @rdname msmgam-methods
+#' @importFrom stats coef
+#' @export
+coef.msmgam <- function(object, ...) stats::setNames(object$params, object$names)
+
+#' @rdname msmgam-methods
+#' @importFrom stats vcov
+#' @export
+vcov.msmgam <- function(object, ...) {
+  matrix(object$cov, length(object$cov_names), dimnames = list(object$cov_names, object$cov_names))
+}
+
+#' @rdname msmgam-methods
+#' @importFrom stats logLik
+#' @export
+logLik.msmgam <- function(object, ...) {
+  structure(object$loglik, df = object$aic_df, nobs = object$intervals, class = "logLik")
+}
+
+#' @rdname msmgam-methods
+#' @importFrom stats nobs
+#' @export
+nobs.msmgam <- function(object, ...) object$intervals
+
+#' @rdname msmgam-methods
+#' @importFrom stats anova
+#' @export
+anova.msmgam <- function(object, ...) backend("compare_fits", list(fits = unname(list(object, ...))))
+
+#' @rdname msmgam-methods
+#' @export
+tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
+  table <- if (conf.level == 0.95) x$coefficients_table else backend("coefficients", list(level = conf.level), x)
+  scaled <- if (exponentiate) exp else identity
+  data.frame(
+    transition = table$transition, term = table$term, estimate = scaled(table$estimate),
+    std.error = table$se, statistic = table$estimate / table$se, p.value = table$p_value,
+    conf.low = scaled(table$lower), conf.high = scaled(table$upper)
+  )
+}
+
+#' @rdname msmgam-methods
+#' @export
+glance.msmgam <- function(x, ...) {
+  data.frame(logLik = x$loglik, edf = x$edf, AIC = x$aic, BIC = x$bic, nobs = x$intervals,
+             subjects = x$subjects, converged = x$converged)
+}
+
+#' Any other result of a fit
+#'
+#' `msmgam_call()` calls a method of pymsmgam's `Fit`, such as `"check_markov"`, `"prevalence"`
+#' or `"bootstrap"`. `msmgam_pool()` combines fits to imputed data by Rubin's rules.
+#'
+#' @param object A fit from [msmgam()].
+#' @param method The method's name.
+#' @param ... Its arguments, by name. `data` is a data frame with the columns of the fit's own.
+#' @param fits A list of fits.
+#' @return A data frame, a list or a fit. [set.seed()] fixes whatever is drawn.
+#' @export
+msmgam_call <- function(object, method, ...) {
+  arguments <- numbered(list(...), object$states)
+  subjects <- object$panel$arguments$frame[[object$subject]]
+  if (is.data.frame(arguments$data)) {
+    arguments$data <- panel_of(object$reading, arguments$data, parent.frame())
+    subjects <- arguments$data$arguments$frame[[object$subject]]
+  }
+  result <- backend(method, arguments, object, sample.int(.Machine$integer.max, 1))
+  if (method == "bootstrap") renewed(object, result) else relabelled(result, object, subjects)
+}
+
+#' @rdname msmgam_call
+#' @export
+msmgam_pool <- function(fits, ...) {
+  pooled <- renewed(fits[[1]], backend("pool", list(fits = unname(fits), ...)))
+  pooled["panel"] <- list(NULL)
+  pooled
+}
+
+renewed <- function(object, fitted) {
+  object[names(fitted)] <- fitted
+  object
+}

@@ -1,0 +1,78 @@
+#' Parts of a model, and whom to predict for
+#'
+#' Each describes the object of the same name in pymsmgam, whose manual gives the details.
+#'
+#' @param formula,shared One-sided formulas: with coefficients of their own for each state or
+#'   transition, and with common ones.
+#' @param on Transitions, as in `c("1-2", "2-3")`; or multipliers that are named by them.
+#' @param sd,share,ratio Values to hold fixed. `ratio` is named by state, as in `c("2" = 3)`.
+#' @param family Such as `"normal"`, `"poisson"` or `"categorical"`.
+#' @param level Whether each subject has an unseen level of their own.
+#' @param table For `pm_life_table()`, a data frame, a `ratetable`, or the name of one such as
+#'   `"survival::survexp.us"`. For `pm_background()`, that life table or a column's name.
+#' @param into The state of death.
+#' @param kind `"excess"` or `"ratio"`.
+#' @param frame,weights Subjects to average over, and the name of a column of their weights.
+#' @param value,since A covariate that rises with time, and when it has that value.
+#' @param times,values,clock A value from each time onwards, by `"time"` or by the `"stay"`.
+#' @param ... Further arguments of the Python class, such as `age`, `year` and `unit`.
+#' @return A description, for an argument of [msmgam()] or [predict.msmgam()].
+#' @examples
+#' pm_frailty(on = "1-2")
+#' pm_background(pm_life_table("survival::survexp.us", year = "dxyr"))
+#' @name parts
+NULL
+
+#' @rdname parts
+#' @export
+pm_shared <- function(formula, on = NULL) part("Shared", list(formula = formula, on = on))
+
+#' @rdname parts
+#' @export
+pm_frailty <- function(on = NULL, sd = NULL) part("Frailty", list(on = on, sd = sd))
+
+#' @rdname parts
+#' @export
+pm_stayers <- function(formula = ~1, on = NULL, share = NULL) {
+  part("Stayers", list(formula = formula_text(formula), on = on, share = share))
+}
+
+#' @rdname parts
+#' @export
+pm_outcome <- function(family, formula = ~1, shared = NULL, level = FALSE, ...) {
+  part("Outcome", list(family = family, formula = formula_text(formula), shared = formula_text(shared), level = level, ...))
+}
+
+#' @rdname parts
+#' @export
+pm_visits <- function(formula = ~1, shared = NULL, ratio = NULL) {
+  part("Visits", list(formula = formula_text(formula), shared = formula_text(shared), ratio = ratio))
+}
+
+#' @rdname parts
+#' @export
+pm_life_table <- function(table, ...) {
+  if (is.data.frame(table)) return(part("LifeTable", list(frame = table, ...)))
+  if (!is.character(table)) saveRDS(table, table_file <- tempfile(fileext = ".rds"))
+  part("LifeTable.from_r", list(name = if (is.character(table)) table else table_file, ...))
+}
+
+#' @rdname parts
+#' @export
+pm_background <- function(table, into = NULL, kind = "excess") {
+  part("Background", list(table = table, into = into, kind = kind))
+}
+
+#' @rdname parts
+#' @export
+pm_population <- function(frame, weights = NULL) part("Population", list(frame = frame, weights = weights))
+
+#' @rdname parts
+#' @export
+pm_rising <- function(value, since = 0) part("Rising", list(value = value, since = since))
+
+#' @rdname parts
+#' @export
+pm_steps <- function(times, values, clock = "time") {
+  part("Steps", list(values = map(as.list(times), as.list(values)), clock = clock))
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(msmgam)
+
+test_check("msmgam")

@@ -1,0 +1,149 @@
+"""The child process of the R package msmgam.
+
+Each line of its input names a file with a request. It writes the answer over that file, and prints
+a line. A request holds only data, and can name only what is listed here, or a public method of
+`Fit`.
+"""
+
+import inspect
+import json
+import os
+import queue
+import re
+import signal
+import threading
+import uuid
+import warnings
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import pymsmgam as pm
+from pymsmgam.r._values import decode, encode
+
+_VERSION = 1  # of the requests
+_KEPT = 16  # fits; R sends an older one again
+_PARTS = (
+    "Background", "Frailty", "Initial", "LifeTable", "LifeTable.from_r", "Model", "Outcome",
+    "PanelData", "Population", "Rising", "Shared", "Stayers", "Steps", "Visits",
+)  # fmt: skip
+
+
+class _Forgotten(Exception):
+    """A fit was named that this process does not hold."""
+
+
+class Server:
+    def __init__(self) -> None:
+        self._fits: dict[str, pm.Fit] = {}
+
+    def answer(self, request: dict[str, Any], scratch: Path) -> dict[str, Any]:
+        self._scratch = scratch
+        answer: dict[str, Any]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                answer = {"value": encode(self._result(request))}
+            except _Forgotten:
+                return {"forgotten": True}
+            except Exception as error:
+                answer = {"error": _condition(type(error), error)}
+        given = {str(x.message): x.category for x in caught if issubclass(x.category, UserWarning)}
+        return answer | {"warnings": [_condition(kind, text) for text, kind in given.items()]}
+
+    def _result(self, request: dict[str, Any]) -> Any:
+        if request.get("version") != _VERSION:
+            raise pm.RError("msmgam and pymsmgam do not match. Run install_backend() again.")
+        name, fit = request["name"], decode(request["fit"], self._made)
+        arguments = decode(request["arguments"], self._made) or {}
+        if fit is not None:
+            if name.startswith("_") or not inspect.isfunction(getattr(pm.Fit, name, None)):
+                raise pm.ModelError(f"A fit has no method {name!r}.")
+            if {"rng", "options"} & set(inspect.signature(method := getattr(fit, name)).parameters):
+                arguments.setdefault("rng", request["seed"])
+            result = method(**arguments)
+        elif name == "fit":
+            result = arguments.pop("model").fit(**arguments)
+        elif name == "pool":
+            result = pm.pool(**arguments)
+        else:
+            result = pm.compare_fits(*arguments["fits"])
+        return self._described(result) if isinstance(result, pm.Fit) else result
+
+    def _made(self, value: dict[str, Any]) -> Any:
+        if value["type"] == "fit":
+            if value["id"] in self._fits:
+                return self._keep(value["id"], self._fits.pop(value["id"]))
+            if value["saved"] is None:
+                raise _Forgotten
+            self._scratch.write_text(value["saved"], "ascii")
+            with warnings.catch_warnings():  # they were given when it was fitted
+                warnings.simplefilter("ignore")
+                data = decode(value["data"], self._made)
+            return self._keep(value["id"], pm.Fit(pm.load(self._scratch)._record, data))
+        if value["name"] not in _PARTS:
+            raise pm.ModelError(f"There is no part {value['name']!r}.")
+        arguments = decode(value["arguments"], self._made) or {}
+        if "clock" in arguments:  # in R, `on` always holds transitions
+            arguments["on"] = arguments.pop("clock")
+        return attrgetter(value["name"])(pm)(**arguments)
+
+    def _keep(self, key: str, fit: pm.Fit) -> pm.Fit:
+        self._fits[key] = fit
+        if len(self._fits) > _KEPT:
+            del self._fits[next(iter(self._fits))]
+        return fit
+
+    def _described(self, fit: pm.Fit) -> dict[str, Any]:
+        """All that R prints without asking again, and the file that rebuilds the fit."""
+        self._keep(key := uuid.uuid4().hex, fit)
+        with warnings.catch_warnings():  # of what the file reveals; R keeps the data beside it
+            warnings.simplefilter("ignore")
+            fit.save(self._scratch, subject_labels=True)
+        design, totals = fit._record.design, fit._record.totals
+        covariates = [x for x in design.specification.inputs(design.variables) if x != design.time]
+        numbers = {
+            name: getattr(fit, name)
+            for name in ("loglik", "edf", "aic", "aic_df", "bic", "converged")
+        }
+        return numbers | {
+            "id": key, "saved": self._scratch.read_text("ascii"), "summary": str(fit.summary()),
+            "params": fit.params, "names": design.names, "cov": fit.cov.to_numpy().ravel(),
+            "cov_names": list(fit.cov), "coefficients_table": fit.coefficients(),
+            "smooths": fit.smooths(), "random_effects": fit.random_effects(),
+            "range": design.ranges[design.time], "covariates": covariates,
+            "hidden": design.specification.hidden, "subjects": totals.subjects,
+            "intervals": totals.intervals,
+        }  # fmt: skip
+
+
+def _condition(kind: type, message: object) -> dict[str, str]:
+    """`DataError` has the kind "data"."""
+    ours = kind.__module__.startswith("pymsmgam")
+    name = re.sub("(Error|Warning)$", "", kind.__name__).lower() if ours else "python"
+    return {"kind": "backend" if name == "r" else name, "message": str(message)}
+
+
+def main() -> None:
+    requests: queue.SimpleQueue[str] = queue.SimpleQueue()
+    replies, lines = os.fdopen(os.dup(1), "w"), os.fdopen(os.dup(0), encoding="utf-8")
+    os.dup2(2, 1)  # so that nothing else that is printed can pass for a reply
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # R decides what an interrupt means
+
+    def listen() -> None:
+        for line in lines:
+            requests.put(line)
+        os._exit(0)  # R has gone, perhaps in the middle of a fit
+
+    threading.Thread(target=listen, daemon=True).start()
+    server = Server()
+    while True:
+        path = Path(json.loads(requests.get()))
+        answer = server.answer(json.loads(path.read_text("utf-8", "replace")), path)
+        path.write_text(json.dumps(answer), "ascii")
+        print("done", file=replies, flush=True)
+
+
+if __name__ == "__main__":
+    main()

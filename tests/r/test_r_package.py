@@ -1,0 +1,51 @@
+"""The R package: its own tests under R CMD check, and an installation as a new user makes it."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, code_blocks
+
+import pymsmgam as pm
+
+
+def run(folder, *command):
+    environment = {name: x for name, x in os.environ.items() if not name.startswith("R_")}
+    environment |= {
+        "MSMGAM_PYTHON": sys.executable,
+        "_R_CHECK_FORCE_SUGGESTS_": "true",
+        "LC_ALL": "C.UTF-8",
+    }
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.monte_carlo
+def test_r_cmd_check_finds_nothing(tmp_path):
+    run(tmp_path, "R", "CMD", "build", ROOT / "msmgam")
+    # With no repositories, the check asks the network for nothing.
+    (tmp_path / ".Rprofile").write_text("options(repos = character())\n")
+    said = run(tmp_path, "R", "CMD", "check", "--no-manual", f"msmgam_{pm.__version__}.tar.gz")
+    assert "Running \u2018testthat.R\u2019" in said
+    assert "WARNING" not in said, said
+
+
+def test_it_installs_from_git_and_runs_the_readme(tmp_path):
+    shutil.copytree(ROOT / "msmgam", tmp_path / "repository/msmgam")
+    (tmp_path / "library").mkdir()
+    for step in ("init", "add .", "-c user.name=test -c user.email=test@localhost commit -m all"):
+        run(tmp_path / "repository", "git", *step.split())
+    script = f"""
+        .libPaths("library")
+        remotes::install_git("file://{tmp_path}/repository", subdir = "msmgam", git = "external",
+                             dependencies = FALSE, upgrade = "never", repos = character())
+        {code_blocks("README.md", "r")[0]}
+        cat(msmgam:::own_source())
+    """
+    (tmp_path / "example.R").write_text(script)
+    said = run(tmp_path, "Rscript", "example.R")
+    assert "preset 'accurate'" in said
+    assert f"git+file://{tmp_path}/repository@" in said
