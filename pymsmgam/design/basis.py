@@ -17,7 +17,8 @@ from pymsmgam._types import Bools, Floats, Ints, Plain
 from pymsmgam.data.columns import Variable, distinct_rows
 from pymsmgam.errors import DataError
 
-_ROWS_PER_CALL, _FEW_ROWS = 50_000, 500
+_ROWS_PER_CALL, _FEW_ROWS = 50_000, 2000
+_KEPT_CALLS, _KEPT_ENTRIES = 200, 300_000
 _JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
 _SINGULAR = re.compile(r"\b(log|log2|log10|sqrt)\(|\^\s*(?![0-9]+\b(?!\.))|/\s*(?![0-9. ])")
 _SHIFTED = re.compile(r"\blog\((\w+ \+ [0-9.e-]+|[0-9.e-]+ \+ \w+)\)")
@@ -151,18 +152,28 @@ class Basis:
         chosen, index = distinct_rows((columns[name] for name in self.variables), n)
         few = 0 < len(chosen) <= _FEW_ROWS
         key = b"".join(columns[name][chosen].tobytes() for name in self.variables) if few else b""
-        if (known := self._recent.get(key)) is None:
-            known = self._from_r(columns, variables, chosen)
-            if few:
-                self._recent.clear()
-                self._recent[key] = known
-        x, offset = known
+        x, offset = self._recent.get(key) or self._keep(
+            key, self._from_r(columns, variables, chosen)
+        )
         return x.take(index, axis=1), None if offset is None else offset[index]
 
     @cached_property
     def _recent(self) -> dict[bytes, tuple[Floats, Floats | None]]:
-        """The last few rows asked for: refits and batches of draws ask for the same ones again."""
+        """Rows lately asked for: refits, batches of draws and nodes of a frailty ask again."""
         return {}
+
+    def _keep(
+        self, key: bytes, built: tuple[Floats, Floats | None]
+    ) -> tuple[Floats, Floats | None]:
+        kept = list(self._recent.values())
+        if len(kept) >= _KEPT_CALLS or sum(x.size for x, _ in kept) > _KEPT_ENTRIES:
+            self._recent.clear()
+        if key:
+            self._recent[key] = built
+        return built
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_recent"}
 
     def _from_r(
         self, columns: Mapping[str, Floats], variables: Mapping[str, Variable], chosen: Ints

@@ -85,6 +85,7 @@ def forecast(
         ax.plot(one.frame[one._time], one.frame[name], "o", color="0.2", ms=3)
     for ax, name in zip(axes, ["probability", *outcomes], strict=False):
         ax.axvline(future["time"][0], color="0.6", linewidth=0.8)
+        ax.margins(x=0.02)
         _style.label(ax, one._time, name, _style.literal(f"subject {subject}"))
     return axes
 

@@ -92,13 +92,14 @@ def test_it_fits_predicts_decodes_and_is_kept(name, tmp_path):
 
     resampled = fit.bootstrap(2, rng=0)
     assert resampled.replicates.shape == (2, len(fit.params))
-    for kept in (fit, resampled):
+    for kept, expected in (
+        (fit, shares),
+        (resampled, resampled.occupancy(0, 4, case.at, draws=20, rng=0)),
+    ):
         kept.save(tmp_path / "fit.json", subject_labels=True)
         for again in (pm.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(kept))):
             assert again.summary() == kept.summary()
-            assert_frame_equal(
-                *(x.occupancy(0, 4, case.at, draws=20, rng=0) for x in (again, kept))
-            )
+            assert_frame_equal(again.occupancy(0, 4, case.at, draws=20, rng=0), expected)
 
 
 @pytest.mark.parametrize("name", CASES)

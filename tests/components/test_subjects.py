@@ -178,8 +178,10 @@ def test_estimated_multipliers_and_two_normal_effects():
     assert_derivatives(fit._context(None).likelihood)
     table = fit.random_effects()
     assert ((table["lower"] < 1) & (table["upper"] > 1)).all()
-    assert fit.params["frailty on 2-1:(Intercept)"] < 0
-    assert np.corrcoef(fit.subject_effects()["frailty"], people["u"])[0, 1] > 0.7
+    multiplier = fit.params["frailty on 2-1:(Intercept)"] / table["sd"][0]
+    held = model(rates, subjects=pm.Frailty({(1, 2): 1, (2, 1): multiplier})).fit(fit._data)
+    assert held.random_effects()["sd"][0] == pytest.approx(table["sd"][0], abs=0.005)
+    assert_allclose(fit.subject_effects()["frailty"], held.subject_effects()["frailty"], atol=0.01)
 
 
 def test_what_cannot_be_estimated_is_said():

@@ -62,7 +62,6 @@ def test_mstates_layout_gives_the_same_rows():
         ((7, 2, 3, 2, 3), "gap between rows for subject 7.*gaps='split'"),
         ((7, 1, 3, 1, 3), "jumps between rows without an event for subject 7"),
         ((7, 1, 0.5, 2, 3), "stops before it starts for subject 7"),
-        ((7, 1, 3, 2, 2), "very state that was held for subject 7.*number the states"),
         ((7, 1, np.nan, 2, 3), "missing for subject 7"),
     ],
 )

@@ -236,7 +236,7 @@ def test_shared_terms_add_no_intercept_unless_written(frame):
     ("arguments", "message"),
     [
         ({"transitions": {}}, "must map"),
-        ({"transitions": {(1, 1): "1"}}, "different states"),
+        ({"transitions": {(1, 2): "1"}, "misclassification": [(1, 1)]}, "different states"),
         ({"transitions": {1: "1"}}, "pairs of states"),
         ({"transitions": {(1, 2): 1}}, "as text"),
         ({"shared": pm.Shared("x", on=[(2, 1)])}, "the transitions are"),

@@ -8,7 +8,7 @@ import numpy as np
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.likelihood.observations import ranges
 
-_SNAP = 1e-9  # years: this close to a birthday, it has come
+_SNAP = 2e-13  # years: this close to a birthday, it has come
 
 
 @dataclass(frozen=True, eq=False)
