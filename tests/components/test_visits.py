@@ -157,6 +157,8 @@ def test_faulty_records_are_named():
         model(RECOVERY, visits="1").fit(records(frame[frame["state"] != 99]))
     with pytest.raises(pm.DataError, match="initiated="):
         model(RECOVERY, visits="1").fit(records(frame, None))
+    with pytest.raises(pm.ModelError, match="cannot be frozen"):
+        model(RECOVERY, visits="since_visit").fit(records(frame), grid=1)
     with pytest.raises(pm.ModelError, match="only its own formulas"):
         model(RECOVERY, "since_visit", visits="1")
     with pytest.raises(pm.ModelError, match="living states after 1"):

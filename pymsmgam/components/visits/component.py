@@ -24,6 +24,8 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.offsets import known_block
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, listing, warn
+from pymsmgam.likelihood.building import Build, Builder
+from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import exp_rates
@@ -185,6 +187,17 @@ class VisitProcess(Component):
                 "censored={99: [1, 2]}.",
                 DataWarning,
             )
+
+    def likelihood(self, build: Build, options: Builder) -> Build:
+        def continuous(design: Design, timeline: Timeline) -> PanelLikelihood:
+            if SINCE in design.variables and not options.continuous:
+                raise ModelError(
+                    f"Rates that depend on {SINCE} cannot be frozen or put on a grid. Leave "
+                    "preset= and grid= out."
+                )
+            return build(design, timeline)
+
+        return continuous
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         first = living(record.design.specification)[0]
