@@ -99,7 +99,12 @@ msmgam_call <- function(object, method, ...) {
   arguments <- numbered(list(...), object$states)
   subjects <- object$panel$arguments$frame[[object$subject]]
   if (is.data.frame(arguments$data)) {
-    arguments$data <- panel_of(object$reading, arguments$data, parent.frame())
+    reading <- object$reading
+    for (role in c("subject.weights", "cluster", "strata")) { # which new subjects need not have
+      needs <- all.vars(reading$columns[[role]])
+      if (!length(needs) || !all(needs %in% names(arguments$data))) reading$columns[[role]] <- NULL
+    }
+    arguments$data <- panel_of(reading, arguments$data, parent.frame())
     subjects <- arguments$data$arguments$frame[[object$subject]]
   }
   result <- backend(method, arguments, object, sample.int(.Machine$integer.max, 1))

@@ -72,8 +72,13 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
   if (!is.null(further$data$exact_entry)) further$data$exact_entry <- state_number(further$data$exact_entry, labels)
 
   roles <- c("subject", "obstype", "obstrue", "subject.weights", "entered", "initiated", "recurred", "cluster", "strata")
+  here <- environment()
+  columns <- lapply(stats::setNames(nm = roles), function(role) {
+    written <- do.call(substitute, list(as.name(role), here))
+    if (any(all.vars(written) %in% names(data))) written else column_value(role, get(role, here))
+  })
   reading <- list(
-    columns = c(list(state = formula[[2]], time = formula[[3]]), as.list(call)[intersect(roles, names(call))]),
+    columns = c(list(state = formula[[2]], time = formula[[3]]), columns),
     states = labels, absorbing = setdiff(seq_along(labels), vapply(pairs, `[`, 1L, 1)),
     deaths = state_number(deathexact, labels), exacttimes = isTRUE(exacttimes), censor = censor,
     censor.states = censor.states, options = further$data

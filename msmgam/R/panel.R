@@ -4,7 +4,7 @@
 panel_of <- function(reading, data, env) {
   frame <- as.data.frame(data, optional = TRUE)
   value <- function(role) {
-    x <- eval(reading$columns[[role]], frame, env)
+    x <- column_value(role, eval(reading$columns[[role]], frame, env))
     if (is.character(x) && length(x) == 1 && x %in% names(frame)) x <- frame[[x]]
     if (!is.null(x) && !length(x) %in% c(1, nrow(frame))) refuse("data", role, " needs a value for each row.")
     x
@@ -24,10 +24,14 @@ panel_of <- function(reading, data, env) {
     state = place("state", scheme$state), exact_death = scheme$deaths, censored = scheme$censored,
     exact_times = place("exact", scheme$exact), known_state = place("known", scheme$known),
     weights = place("subject.weights"), entered = place("entered"), recurred = place("recurred"),
-    initiated = if (isTRUE(reading$columns$initiated)) TRUE else place("initiated")
+    initiated = if (isTRUE(reading$columns[["initiated"]])) TRUE else place("initiated")
   )
   groups <- list(cluster = place("cluster"), strata = place("strata"))
   structure(part("PanelData", c(list(frame = frame), arguments, reading$options)), groups = groups)
+}
+
+column_value <- function(role, code) {
+  tryCatch(code, error = function(e) refuse("data", "The data do not give ", role, ": ", conditionMessage(e)))
 }
 
 observation_scheme <- function(reading, written, obstype, obstrue) {

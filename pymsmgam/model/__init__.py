@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, NoReturn
+from typing import Literal, NoReturn, cast
 
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
@@ -221,13 +221,8 @@ class Model:
             specification = self._specification.settled(data)
             sample = sample_for(specification, data)
             how = Method.of(specification, preset, grid, criterion, information, starts)
-            column = (
-                cluster
-                if isinstance(cluster, str)
-                else data._subject
-                if cluster or strata
-                else None
-            )
+            by_subject = cluster is True or (strata and not cluster)
+            column = data._subject if by_subject else cast(str | None, cluster or None)
             clusters = clusters_of(data, sample.rows, column, strata)
             timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
             design = learn(specification, sample)

@@ -204,3 +204,13 @@ def test_a_later_file_opens_whole(version, name):
     stored = json.loads((folder / f"version-{version}-answers.json").read_text())[name]
     assert_allclose(answers(name, fit), stored, rtol=1e-3, atol=1e-6)
     assert "converged" in fit.summary()
+
+
+def test_the_parts_that_version_3_added_open():
+    fit = pm.load(ROOT / "tests/fixtures/version-3-parts.json")
+    known = json.loads((ROOT / "tests/fixtures/version-3-parts-answers.json").read_text())
+    entries = fit.expected_entries(0, 3, {"x": 0, "age": 64}, draws=0)
+    assert entries["estimate"].tolist() == pytest.approx(known["entries"], abs=1e-6)
+    assert fit.visit_rates(draws=0)["estimate"].tolist() == pytest.approx(known["visits"])
+    assert fit.coefficients()["df"].tolist() == pytest.approx(known["df"])
+    assert "within strata" in " ".join(fit.summary().split())

@@ -29,5 +29,6 @@ test_that("other arguments of msm name their alternative", {
   expect_error(plain(pci = 5), "smooth of time", class = "msmgam_model_error")
   expect_error(plain(hmodel = list()), "pm_outcome", class = "msmgam_error")
   expect_error(plain(covariate = ~sex), "no argument covariate")
+  expect_error(plain(obstrue = absent), "do not give obstrue", class = "msmgam_data_error")
   expect_warning(plain(control = list(fnscale = 4000)), class = "msmgam_argument_warning")
 })

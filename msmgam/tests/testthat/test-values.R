@@ -40,6 +40,18 @@ test_that("the methods agree with each other", {
   expect_equal(length(unique(simulate(fit, newdata = data.frame(at)[c(1, 1), ], times = 0:3)$PTNUM)), 2)
 })
 
+test_that("fits are clustered, resampled and pooled", {
+  fits <- lapply(1:3, function(k) {
+    filled <- transform(cav, x = ifelse(PTNUM %% 3 == k - 1, 30, dage))
+    msmgam(state ~ years, PTNUM, filled, Q, deathexact = 4, shared = ~x, cluster = PTNUM %% 50)
+  })
+  expect_output(print(fits[[1]]), "sandwich")
+  pooled <- msmgam_pool(fits)
+  expect_equal(coef(pooled), rowMeans(sapply(fits, coef)))
+  expect_equal(sum(predict(pooled, list(x = 30), "occupancy", 5)$estimate), 1)
+  expect_output(print(msmgam_call(plain(), "bootstrap", replicates = 3)), "from 3 refits")
+})
+
 test_that("the components are reachable", {
   chain <- rbind(c(0, 1, 0, 0), c(0, 0, 1, 0), c(0, 0, 0, 1), 0)
   frail <- msmgam(state ~ months, ptnum, msm::psor, chain, subjects = pm_frailty(c("1-2", "2-3", "3-4")))
