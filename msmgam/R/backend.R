@@ -47,6 +47,7 @@ find_python <- function() {
 #'   is one with pymsmgam.
 #' @examples
 #' backend_available()
+#' @importFrom tools R_user_dir
 #' @export
 install_backend <- function(source = NULL, python = Sys.which("python3")) {
   if (is.null(source)) source <- own_source()

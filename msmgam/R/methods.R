@@ -67,6 +67,7 @@ anova.msmgam <- function(object, ...) backend("compare_fits", list(fits = unname
 
 #' @rdname msmgam-methods
 #' @export
+#' @method tidy msmgam
 tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
   table <- if (conf.level == 0.95) x$coefficients_table else backend("coefficients", list(level = conf.level), x)
   scaled <- if (exponentiate) exp else identity
@@ -79,6 +80,7 @@ tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
 
 #' @rdname msmgam-methods
 #' @export
+#' @method glance msmgam
 glance.msmgam <- function(x, ...) {
   data.frame(logLik = x$loglik, edf = x$edf, AIC = x$aic, BIC = x$bic, nobs = x$intervals,
              subjects = x$subjects, converged = x$converged)

@@ -27,9 +27,9 @@
 
 \method{anova}{msmgam}(object, ...)
 
-tidy.msmgam(x, conf.level = 0.95, exponentiate = FALSE, ...)
+\method{tidy}{msmgam}(x, conf.level = 0.95, exponentiate = FALSE, ...)
 
-glance.msmgam(x, ...)
+\method{glance}{msmgam}(x, ...)
 }
 \arguments{
 \item{x, object}{A fit from \code{\link[=msmgam]{msmgam()}}.}

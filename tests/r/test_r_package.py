@@ -29,7 +29,9 @@ def test_r_cmd_check_finds_nothing(tmp_path):
     # With no repositories, the check asks the network for nothing.
     (tmp_path / ".Rprofile").write_text("options(repos = character())\n")
     said = run(tmp_path, "R", "CMD", "check", "--no-manual", f"msmgam_{pm.__version__}.tar.gz")
-    assert "Running \u2018testthat.R\u2019" in said
+    assert (
+        "FAIL 0 | WARN 0 | SKIP 0" in (tmp_path / "msmgam.Rcheck/tests/testthat.Rout").read_text()
+    )
     assert "WARNING" not in said, said
 
 

@@ -94,9 +94,9 @@ def check_visits(context: Context, data: PanelData, clusters: Clusters | None) -
         return _cannot_tell("there are too few visits that may have been sought")
     waits, after = gaps(sample)[opening], rows.state[opening]
     if _bunched(waits, after) > _BUNCHED:
+        advice = ". If some visits were unplanned, mark them in initiated=" * (not marked)
         return _cannot_tell(
-            "the gaps between visits bunch at set lengths, as booked ones do. If some visits "
-            "were unplanned, mark them in initiated="
+            f"the gaps between visits bunch at set lengths, as booked ones do{advice}"
         )
     counts = np.bincount(after)
     by = f", by={SEEN}" * bool((counts > 0).sum() > 1 and counts[counts > 0].min() >= _ENOUGH)

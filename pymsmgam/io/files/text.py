@@ -71,7 +71,9 @@ def _western(raw: bytes) -> str:
     return text
 
 
-MORTALITY_TITLE = re.compile(r".*(?=\n\s*\n\s*Year +Age )")  # of the Human Mortality Database
+MORTALITY_TITLE = re.compile(
+    r"[^\r\n]*(?=[\r\n]\s*[\r\n]\s*Year +Age )"
+)  # of the Human Mortality Database
 
 
 def split(text: str, delimiter: str | None) -> tuple[Grid, str]:
