@@ -10,7 +10,8 @@ managed_python <- function(folder = file.path(tools::R_user_dir("msmgam"), "pyth
 child_environment <- function() {
   all <- Sys.getenv()
   kept <- stats::setNames(as.character(all), names(all))
-  kept <- kept[!grepl("^(R_TESTS|R_SESSION_.*|R_LIBS|R_DEFAULT_PACKAGES|LD_LIBRARY_PATH)$", names(kept))]
+  kept <- kept[!grepl("^(R_TESTS|R_SESSION_.*|R_LIBS|R_DEFAULT_PACKAGES|LD_LIBRARY_PATH)$",
+    names(kept))]
   c(kept, R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep))
 }
 
@@ -51,7 +52,8 @@ find_python <- function() {
 #' @export
 install_backend <- function(source = NULL, python = Sys.which("python3")) {
   if (is.null(source)) source <- own_source()
-  if (!nzchar(python)) refuse("backend", "Python was not found. Install 3.11 or later, and pass python=.")
+  if (!nzchar(python)) refuse("backend",
+    "Python was not found. Install 3.11 or later, and pass python=.")
   stop_backend()
   target <- managed_python()
   step <- function(program, ...) {
@@ -74,7 +76,8 @@ own_source <- function() {
   if (identical(about$RemoteType, "github")) {
     url <- paste("https://github.com", about$RemoteUsername, about$RemoteRepo, sep = "/")
   }
-  if (is.null(url)) refuse("backend", "Say where pymsmgam is: install_backend(\"path/to/the/checkout\").")
+  if (is.null(url)) refuse("backend",
+    "Say where pymsmgam is: install_backend(\"path/to/the/checkout\").")
   if (dir.exists(url)) url <- paste0("file://", normalizePath(url, "/"))
   if (identical(about$RemoteType, "local")) return(dirname(about$RemoteUrl))
   paste0("git+", sub("^([^/:]+@[^/:]+):", "ssh://\\1/", url), "@", about$RemoteSha)
@@ -144,7 +147,8 @@ backend <- function(name, arguments, fit = NULL, seed = NULL) {
   if (is.null(answer) || isTRUE(answer$forgotten)) answer <- exchange(request(TRUE))
   if (is.null(answer)) {
     said <- paste(utils::tail(readLines(child$log, warn = FALSE), 15), collapse = "\n")
-    refuse("backend", "Python stopped without an answer. install_backend() sets it up afresh.\n", said)
+    refuse("backend", "Python stopped without an answer. install_backend() sets it up afresh.\n",
+      said)
   }
   for (item in answer$warnings) caution(item$kind, item$message)
   if (!is.null(answer$error)) refuse(answer$error$kind, answer$error$message)

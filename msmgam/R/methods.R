@@ -63,13 +63,15 @@ nobs.msmgam <- function(object, ...) object$intervals
 #' @rdname msmgam-methods
 #' @importFrom stats anova
 #' @export
-anova.msmgam <- function(object, ...) backend("compare_fits", list(fits = unname(list(object, ...))))
+anova.msmgam <- function(object, ...) backend("compare_fits",
+  list(fits = unname(list(object, ...))))
 
 #' @rdname msmgam-methods
 #' @export
 #' @method tidy msmgam
 tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
-  table <- if (conf.level == 0.95) x$coefficients_table else backend("coefficients", list(level = conf.level), x)
+  table <- if (conf.level == 0.95) x$coefficients_table else backend("coefficients",
+    list(level = conf.level), x)
   scaled <- if (exponentiate) exp else identity
   data.frame(
     transition = table$transition, term = table$term, estimate = scaled(table$estimate),

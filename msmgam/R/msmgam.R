@@ -57,21 +57,25 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
                    initprobs = NULL, est.initprobs = FALSE, initcovariates = NULL,
                    deathexact = death, death = NULL, exacttimes = FALSE, censor = NULL,
                    censor.states = NULL, subject.weights = NULL, shared = NULL, duration = NULL,
-                   entered = NULL, outcomes = NULL, subjects = NULL, visits = NULL, initiated = NULL,
+                   entered = NULL, outcomes = NULL, subjects = NULL, visits = NULL,
+                     initiated = NULL,
                    background = NULL, recurrent = NULL, recurred = NULL, cluster = NULL,
                    strata = NULL, preset = "accurate") {
   call <- match.call()
   further <- further_arguments(...)
-  if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3) refuse("model", "formula must be state ~ time.")
+  if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3) refuse("model",
+    "formula must be state ~ time.")
   if (missing(data) || !is.data.frame(data)) refuse("data", "data must be a data frame.")
   if (missing(qmatrix)) qmatrix <- NULL
   pairs <- allowed(qmatrix, "qmatrix")
-  labels <- if (is.null(rownames(qmatrix))) as.character(seq_len(nrow(qmatrix))) else rownames(qmatrix)
+  labels <- rownames(qmatrix, do.NULL = FALSE, prefix = "")
   pairs <- c(pairs, lapply(state_number(recurrent, labels), rep, 2))
   if (is.logical(deathexact)) deathexact <- if (isTRUE(deathexact)) length(labels)
-  if (!is.null(further$data$exact_entry)) further$data$exact_entry <- state_number(further$data$exact_entry, labels)
+  if (!is.null(further$data$exact_entry)) further$data$exact_entry <-
+    state_number(further$data$exact_entry, labels)
 
-  roles <- c("subject", "obstype", "obstrue", "subject.weights", "entered", "initiated", "recurred", "cluster", "strata")
+  roles <- c("subject", "obstype", "obstrue", "subject.weights", "entered", "initiated", "recurred",
+    "cluster", "strata")
   here <- environment()
   columns <- lapply(stats::setNames(nm = roles), function(role) {
     written <- do.call(substitute, list(as.name(role), here))
@@ -90,10 +94,12 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
                 visits = visits, background = background)
   model <- part("Model", c(numbered(parts, labels), further$model, list(
     transitions = map(pairs, formulas_of(covariates, pairs, labels)),
-    misclassification = if (length(errors)) map(errors, formulas_of(misccovariates, errors, labels)),
+    misclassification = if (length(errors)) map(errors,
+      formulas_of(misccovariates, errors, labels)),
     initial = first_state(initprobs, est.initprobs, initcovariates)
   )))
-  fitted <- backend("fit", c(list(model = model, data = panel, preset = preset), attr(panel, "groups"), further$fit))
+  fitted <- backend("fit", c(list(model = model, data = panel, preset = preset),
+    attr(panel, "groups"), further$fit))
   named <- !is.numeric(eval(formula[[2]], data, parent.frame())) && !is.null(rownames(qmatrix))
   about <- list(call = call, panel = panel, reading = reading, states = labels, named = named,
                 subject = panel$arguments$subject)
@@ -103,7 +109,7 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
 # The pairs of a matrix that are not zero, row by row, as msm orders them.
 allowed <- function(x, name) {
   if (!is.matrix(x) || nrow(x) != ncol(x) || anyNA(x) || any(x[row(x) != col(x)] < 0)) {
-    refuse("model", name, " must be a square matrix, with a positive entry for each pair that can occur.")
+    refuse("model", name, " must be a square matrix, positive for each pair that can occur.")
   }
   found <- which(t(x != 0 & row(x) != col(x)), arr.ind = TRUE)
   lapply(seq_len(nrow(found)), function(k) unname(found[k, 2:1]))
@@ -111,17 +117,20 @@ allowed <- function(x, name) {
 
 formulas_of <- function(given, pairs, labels) {
   formulas <- rep(list(if (is.null(given) || is.list(given)) "1" else given), length(pairs))
-  if (is.list(given) && is.null(names(given))) refuse("model", "Name each formula by its transition, as in list(\"1-2\" = ~ age).")
+  if (is.list(given) && is.null(names(given))) refuse("model",
+    "Name each formula by its transition, as in list(\"1-2\" = ~ age).")
   for (name in if (is.list(given)) names(given)) {
     place <- Position(function(pair) all(pair == transition_of(name, labels)), pairs)
-    if (is.na(place)) refuse("model", "There is a formula for ", name, ", which the matrix does not allow.")
+    if (is.na(place)) refuse("model", "There is a formula for ", name,
+      ", which the matrix does not allow.")
     formulas[[place]] <- given[[name]]
   }
   formulas
 }
 
 first_state <- function(probabilities, estimated, covariates) {
-  if (is.matrix(probabilities)) refuse("model", "initprobs cannot be a matrix. Use initcovariates, or obstrue.")
+  if (is.matrix(probabilities)) refuse("model",
+    "initprobs cannot be a matrix. Use initcovariates, or obstrue.")
   states <- if (!is.null(probabilities)) as.list(unname(which(probabilities > 0)))
   if (!is.null(covariates)) return(part("Initial", list(formula = covariates, states = states)))
   if (estimated) return(if (is.null(states)) "estimate" else states)
@@ -135,9 +144,11 @@ further_arguments <- function(...) {
     hconstraint = "Use pm_outcome(shared = ).",
     constraint = "Use shared = ~ x, or pm_shared(~ x, on = c(\"1-2\", \"2-3\")).",
     qconstraint = "Use pm_shared(~ 1, on = ), with ~ 0 as those transitions' covariates.",
-    econstraint = "Estimate each error of ematrix.", miscconstraint = "Give misccovariates as a list, by error.",
+    econstraint = "Estimate each error of ematrix.",
+      miscconstraint = "Give misccovariates as a list, by error.",
     pci = "Use a smooth of time in covariates, or steps such as ~ I(years >= 5).",
-    phase.states = "Use duration = \"stay\", with s(stay) in covariates.", phase.inits = "Use duration = \"stay\".",
+    phase.states = "Use duration = \"stay\", with s(stay) in covariates.",
+      phase.inits = "Use duration = \"stay\".",
     fixedpars = "Use offset() in a formula, or pm_outcome(fixed = ).",
     cl = "Pass level= to predict(), or conf.level= to tidy().",
     center = "Centre the columns of data yourself; intercepts are at zero.",
@@ -150,13 +161,16 @@ further_arguments <- function(...) {
     fit = c("sp", "grid", "criterion", "information", "starts", "max_iter", "threads")
   )
   given <- as.character(names(substitute(list(...)))[-1])
-  if (length(given) < ...length() || !all(nzchar(given))) refuse("model", "Name every argument after ematrix.")
+  if (length(given) < ...length() || !all(nzchar(given))) refuse("model",
+    "Name every argument after ematrix.")
   for (name in setdiff(given, c(tuning, unlist(known)))) {
-    if (name %in% names(instead)) refuse("model", "msmgam() does not take msm's ", name, "=. ", instead[[name]])
+    if (name %in% names(instead)) refuse("model", "msmgam() does not take msm's ", name, "=. ",
+      instead[[name]])
     refuse("model", "msmgam() has no argument ", name, "=. See ?msmgam.")
   }
   if (any(given %in% tuning)) {
-    caution("argument", "msmgam() needs no tuning, and does not use ", toString(intersect(given, tuning)), ". Leave it out.")
+    caution("argument", "msmgam() needs no tuning, and does not use ",
+      toString(intersect(given, tuning)), ". Leave it out.")
   }
   values <- list(...)
   lapply(known, function(names) values[intersect(names, given)])

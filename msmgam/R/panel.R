@@ -6,7 +6,8 @@ panel_of <- function(reading, data, env) {
   value <- function(role) {
     x <- column_value(role, eval(reading$columns[[role]], frame, env))
     if (is.character(x) && length(x) == 1 && x %in% names(frame)) x <- frame[[x]]
-    if (!is.null(x) && !length(x) %in% c(1, nrow(frame))) refuse("data", role, " needs a value for each row.")
+    if (!is.null(x) && !length(x) %in% c(1, nrow(frame))) refuse("data", role,
+      " needs a value for each row.")
     x
   }
   place <- function(role, x = value(role)) {
@@ -31,7 +32,8 @@ panel_of <- function(reading, data, env) {
 }
 
 column_value <- function(role, code) {
-  tryCatch(code, error = function(e) refuse("data", "The data do not give ", role, ": ", conditionMessage(e)))
+  tryCatch(code, error = function(e) refuse("data", "The data do not give ", role, ": ",
+    conditionMessage(e)))
 }
 
 observation_scheme <- function(reading, written, obstype, obstrue) {
@@ -42,13 +44,16 @@ observation_scheme <- function(reading, written, obstype, obstrue) {
     state <- match(as.character(written), labels)
     state[is.na(state)] <- suppressWarnings(as.numeric(as.character(written[is.na(state)])))
     if (any(strange <- is.na(state) & !is.na(written))) {
-      refuse("data", "The state \"", written[strange][1], "\" is not among the row names of qmatrix: ", toString(labels), ".")
+      refuse("data", "The state \"", written[strange][1],
+        "\" is not among the row names of qmatrix: ", toString(labels), ".")
     }
   }
   codes <- reading$censor
-  sets <- if (is.null(reading$censor.states)) rep(list(living), length(codes)) else reading$censor.states
+  sets <- if (is.null(reading$censor.states)) rep(list(living),
+    length(codes)) else reading$censor.states
   if (!is.list(sets)) sets <- list(sets)
-  if (length(sets) != length(codes)) refuse("model", "censor.states needs a set of states for each code in censor.")
+  if (length(sets) != length(codes)) refuse("model",
+    "censor.states needs a set of states for each code in censor.")
   deaths <- reading$deaths
   exact <- if (reading$exacttimes) TRUE
   if (!is.null(obstype)) {
@@ -58,7 +63,7 @@ observation_scheme <- function(reading, written, obstype, obstrue) {
     exact <- obstype == 2
     deaths <- unique(state[obstype %in% 3 & !is.na(state)])
     if (any(deaths %in% living)) {
-      refuse("model", "obstype 3 is for deaths. For a dated entry to a living state, use exact_entry=.")
+      refuse("model", "obstype 3 is for deaths. To date a living state, use exact_entry=.")
     }
     # A death that was only found at a visit needs a code of its own.
     for (death in intersect(intersect(deaths, reading$absorbing), state[obstype %in% 1])) {
@@ -74,6 +79,7 @@ observation_scheme <- function(reading, written, obstype, obstrue) {
   list(
     state = state, deaths = if (length(deaths)) as.list(deaths), exact = exact,
     known = if (!is.null(obstrue)) obstrue %in% 1,
-    censored = if (length(codes)) map(as.list(codes), lapply(sets, function(x) as.list(state_number(x, labels))))
+    censored = if (length(codes)) map(as.list(codes),
+      lapply(sets, function(x) as.list(state_number(x, labels))))
   )
 }

@@ -40,13 +40,15 @@ pm_stayers <- function(formula = ~1, on = NULL, share = NULL) {
 #' @rdname parts
 #' @export
 pm_outcome <- function(family, formula = ~1, shared = NULL, level = FALSE, ...) {
-  part("Outcome", list(family = family, formula = formula_text(formula), shared = formula_text(shared), level = level, ...))
+  part("Outcome", list(family = family, formula = formula_text(formula),
+    shared = formula_text(shared), level = level, ...))
 }
 
 #' @rdname parts
 #' @export
 pm_visits <- function(formula = ~1, shared = NULL, ratio = NULL) {
-  part("Visits", list(formula = formula_text(formula), shared = formula_text(shared), ratio = ratio))
+  part("Visits", list(formula = formula_text(formula), shared = formula_text(shared),
+    ratio = ratio))
 }
 
 #' @rdname parts
@@ -65,7 +67,8 @@ pm_background <- function(table, into = NULL, kind = "excess") {
 
 #' @rdname parts
 #' @export
-pm_population <- function(frame, weights = NULL) part("Population", list(frame = frame, weights = weights))
+pm_population <- function(frame, weights = NULL) part("Population",
+  list(frame = frame, weights = weights))
 
 #' @rdname parts
 #' @export

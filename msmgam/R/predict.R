@@ -24,22 +24,26 @@ predict.msmgam <- function(object, newdata = NULL,
                                     "occupancy", "survival", "time_in_states", "life_expectancy",
                                     "sojourn_times", "rewards", "passage_probabilities",
                                     "next_state_probabilities", "first_passage_times",
-                                    "expected_entries", "excess_mortality", "visit_rates", "stayers",
+                                    "expected_entries", "excess_mortality", "visit_rates",
+                                      "stayers",
                                     "misclassification", "fitted_outcomes", "initial_distribution",
                                     "forecast", "decode"),
                            times = NULL, start = object$range[1], ...) {
   type <- match.arg(type)
-  across <- function(default = seq(start, object$range[2], length.out = 11)) if (is.null(times)) default else unname(times)
+  across <- function(default = seq(start, object$range[2],
+    length.out = 11)) if (is.null(times)) default else unname(times)
   arguments <- switch(type,
     decode = list(data = newdata),
     forecast = list(ahead = across(0), data = newdata),
     intensities = , hazard_ratios = , visit_rates = list(times = across(), at = newdata),
-    stayers = , misclassification = , fitted_outcomes = , initial_distribution = list(times = times, at = newdata),
+    stayers = , misclassification = , fitted_outcomes = ,
+      initial_distribution = list(times = times, at = newdata),
     life_expectancy = , sojourn_times = , rewards = , first_passage_times = , excess_mortality =
       list(start = start, end = across(Inf), at = newdata),
     list(start = start, end = across(), at = newdata)
   )
-  do.call(msmgam_call, c(list(object, type), utils::modifyList(arguments, list(...))), envir = parent.frame())
+  do.call(msmgam_call, c(list(object, type), utils::modifyList(arguments, list(...))),
+    envir = parent.frame())
 }
 
 #' @rdname predict.msmgam
@@ -48,7 +52,8 @@ plot.msmgam <- function(x, newdata = NULL, type = "intensities", times = NULL, .
   if (is.null(times)) times <- seq(x$range[1], x$range[2], length.out = 61)[-1]
   if (is.null(newdata)) newdata <- average_subject(x)
   table <- predict(x, newdata, type, times, ...)
-  cell <- do.call(paste, c(table[intersect(c("from_state", "to_state", "state", "measure"), names(table))], sep = " - "))
+  cell <- do.call(paste, c(table[intersect(c("from_state", "to_state", "state", "measure"),
+    names(table))], sep = " - "))
   old <- graphics::par(mfrow = grDevices::n2mfrow(length(unique(cell))), mar = c(4, 4, 2, 1))
   on.exit(graphics::par(old))
   for (name in unique(cell)) {
@@ -72,13 +77,15 @@ first_rows <- function(object) {
   about <- object$panel$arguments
   frame <- about$frame[order(about$frame[[about$subject]], about$frame[[about$time]]), ]
   first <- frame[!duplicated(frame[[about$subject]]), , drop = FALSE]
-  first[stats::complete.cases(first[c(about$time, intersect(object$covariates, names(first)))]), , drop = FALSE]
+  first[stats::complete.cases(first[c(about$time, intersect(object$covariates, names(first)))]), ,
+    drop = FALSE]
 }
 
 average_subject <- function(object) {
   first <- first_rows(object)
   used <- intersect(object$covariates, names(first))
-  if (length(used)) pm_population(first[unique(round(seq(1, nrow(first), length.out = 100))), used, drop = FALSE])
+  if (length(used)) pm_population(first[unique(round(seq(1, nrow(first), length.out = 100))), used,
+    drop = FALSE])
 }
 
 #' @rdname predict.msmgam
@@ -93,7 +100,8 @@ simulate.msmgam <- function(object, nsim = 1, seed = NULL, newdata = NULL, times
   if (is.null(newdata)) newdata <- first_rows(object)
   if (is.null(times)) {
     times <- split(about$frame[[about$time]], as.character(about$frame[[about$subject]]))
-    times <- lapply(unname(times[as.character(newdata[[about$subject]])]), function(x) sort(unique(x)))
+    times <- lapply(unname(times[as.character(newdata[[about$subject]])]),
+      function(x) sort(unique(x)))
     newdata <- newdata[lengths(times) > 1, , drop = FALSE]
     times <- times[lengths(times) > 1]
   }
@@ -101,9 +109,11 @@ simulate.msmgam <- function(object, nsim = 1, seed = NULL, newdata = NULL, times
   used <- intersect(object$covariates, names(newdata))
   if (length(used)) arguments$covariates <- newdata[used]
   first <- newdata[[about$state]]
-  if (!object$hidden && length(first) && all(first %in% seq_along(object$states))) arguments$initial <- first
+  if (!object$hidden && length(first) &&
+    all(first %in% seq_along(object$states))) arguments$initial <- first
   cohorts <- lapply(seq_len(nsim), function(k) {
-    rows <- do.call(msmgam_call, c(list(object, "simulate"), utils::modifyList(arguments, list(...))))
+    rows <- do.call(msmgam_call,
+      c(list(object, "simulate"), utils::modifyList(arguments, list(...))))
     if (nsim > 1) cbind(sim = k, rows) else rows
   })
   do.call(rbind, cohorts)

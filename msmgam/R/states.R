@@ -4,16 +4,19 @@ state_number <- function(written, labels) {
   text <- trimws(as.character(written))
   number <- match(text, labels)
   number[is.na(number)] <- match(text[is.na(number)], seq_along(labels))
-  if (anyNA(number)) refuse("model", "There is no state ", text[is.na(number)][1], ". The states are ", toString(labels), ".")
+  if (anyNA(number)) refuse("model", "There is no state ", text[is.na(number)][1],
+    ". The states are ", toString(labels), ".")
   number
 }
 
 transition_of <- function(written, labels) {
   for (names in list(labels, seq_along(labels))) {
-    found <- which(outer(names, names, paste, sep = "-") == gsub(" *->? *", "-", written), arr.ind = TRUE)
+    found <- which(outer(names, names, paste, sep = "-") == gsub(" *->? *", "-", written),
+      arr.ind = TRUE)
     if (nrow(found) == 1) return(as.vector(found))
   }
-  refuse("model", "Write a transition as \"1-2\", with states among ", toString(labels), "; not \"", written, "\".")
+  refuse("model", "Write a transition as \"1-2\", with states among ", toString(labels), "; not \"",
+    written, "\".")
 }
 
 # Arguments, with their states and transitions as numbers.
@@ -44,7 +47,8 @@ relabelled <- function(table, object, subjects = object$panel$arguments$frame[[o
   if (!is.data.frame(table)) {
     return(if (is.list(table)) lapply(table, relabelled, object, subjects) else table)
   }
-  named <- c("state", "from_state", "to_state", "true_state", "observed_state", "observed", "decoded")
+  named <- c("state", "from_state", "to_state", "true_state", "observed_state", "observed",
+    "decoded")
   for (name in if (object$named) intersect(names(table), named)) {
     if (is.integer(codes <- table[[name]])) {
       others <- setdiff(stats::na.omit(codes), seq_along(object$states))

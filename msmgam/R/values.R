@@ -5,7 +5,8 @@ map <- function(keys, values) structure(list(keys = keys, values = values), clas
 
 # An object of one of pymsmgam's public classes.
 part <- function(name, arguments) {
-  structure(list(name = name, arguments = Filter(Negate(is.null), arguments)), class = "msmgam_part")
+  structure(list(name = name, arguments = Filter(Negate(is.null), arguments)),
+    class = "msmgam_part")
 }
 
 formula_text <- function(x) {
@@ -19,15 +20,19 @@ encode <- function(x, whole = FALSE) {
   if (is.null(x)) return(NULL)
   if (inherits(x, "formula")) return(encode(formula_text(x)))
   if (inherits(x, "msmgam")) {
-    return(list(type = "fit", id = x$id, saved = if (whole) x$saved, data = if (whole) encode(x$panel)))
+    return(list(type = "fit", id = x$id, saved = if (whole) x$saved,
+      data = if (whole) encode(x$panel)))
   }
   if (inherits(x, "msmgam_part")) {
     return(list(type = "part", name = x$name, arguments = encode(x$arguments, whole)))
   }
-  if (inherits(x, "msmgam_map")) return(list(type = "map", keys = each(x$keys), values = each(x$values)))
+  if (inherits(x, "msmgam_map")) return(list(type = "map", keys = each(x$keys),
+    values = each(x$values)))
   if (is.data.frame(x)) {
-    plain <- Filter(function(v) inherits(v, "POSIXlt") || (is.atomic(v) && NCOL(v) == 1), as.list(x))
-    return(list(type = "frame", names = I(enc2utf8(names(plain))), columns = unname(lapply(plain, column))))
+    plain <- Filter(function(v) inherits(v, "POSIXlt") || (is.atomic(v) && NCOL(v) == 1),
+      as.list(x))
+    return(list(type = "frame", names = I(enc2utf8(names(plain))),
+      columns = unname(lapply(plain, column))))
   }
   if (!is.null(names(x))) return(encode(map(names(x), as.list(x)), whole))
   if (is.list(x)) return(list(type = "list", values = each(x)))
@@ -73,6 +78,7 @@ decode <- function(x) {
     logical = as.logical(values),
     factor = factor(values, seq_along(x$levels), unlist(x$levels), ordered = x$ordered),
     duration = as.difftime(values / 86400, units = "days"),
-    instant = if (all(values %% 86400 == 0, na.rm = TRUE)) .Date(values / 86400) else .POSIXct(values, "UTC")
+    instant = if (all(values %% 86400 == 0,
+      na.rm = TRUE)) .Date(values / 86400) else .POSIXct(values, "UTC")
   )
 }

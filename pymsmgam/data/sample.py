@@ -22,7 +22,9 @@ class Sample:
     censored: dict[Label, tuple[Label, ...]]
     rising: tuple[str, ...] = ()  # covariates that rise with time between rows
     exact_entry: tuple[Label, ...] = ()
-    borrowed: dict[str, Ints] = field(default_factory=dict)  # the subjects who never have a value
+    given_from: dict[str, Floats] = field(
+        default_factory=dict
+    )  # when each subject first has a value
 
     @property
     def moving(self) -> set[str]:
@@ -47,7 +49,14 @@ class Sample:
 
     def lacking(self, name: str) -> Bools:
         """The rows of subjects for whom another's value of a covariate stands in."""
-        return np.isin(self.rows.subject, self.borrowed.get(name, ()))
+        if name not in self.given_from:
+            return np.zeros(len(self.rows), dtype=bool)
+        return np.isinf(self.given_from[name])[self.rows.subject]
+
+    def known_by(self, time: float) -> "Sample":
+        """As if no value of a covariate had been given after some time."""
+        given = {name: np.where(x > time, np.inf, x) for name, x in self.given_from.items()}
+        return replace(self, given_from=given).take(self.rows.time <= time)
 
     def labels_of(self, state: Label) -> set[Label]:
         """The labels that a row in some state may have."""

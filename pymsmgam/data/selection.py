@@ -60,10 +60,13 @@ def select(
             "identifies subjects, and that the data have one row for each observation."
             + "".join(f" Dropped: {count} {reason}." for reason, count in rows.dropped.items())
         )
-    borrowed, variables = {}, {data._time: Variable(data._time, "number")}
+    given_from, variables = {}, {data._time: Variable(data._time, "number")}
     columns = {data._time: rows.time}
     for name, column in raw.items():
-        source, borrowed[name] = _standing_in(rows, ~absent[name][rows.source])
+        source = _standing_in(rows, present := ~absent[name][rows.source])
+        if not present.all():
+            given_from[name] = np.full(len(rows.subjects), np.inf)
+            np.minimum.at(given_from[name], rows.subject[present], rows.time[present])
         if trained is not None and absent[name][source].all():
             variables[name], values = (
                 trained[name],
@@ -85,19 +88,18 @@ def select(
         columns[name] = values
     rising = tuple(name for name in data._rising if name in raw)
     scheme = data._exact_death, data._censored, rising, data._exact_entry
-    return Sample(rows, data._time, columns, variables, *scheme, borrowed)
+    return Sample(rows, data._time, columns, variables, *scheme, given_from)
 
 
-def _standing_in(rows: Rows, present: Bools) -> tuple[Ints, Ints]:
-    """Where a value that is not used comes from, if it is missing; and the subjects who have none.
+def _standing_in(rows: Rows, present: Bools) -> Ints:
+    """Where a value that is not used comes from, if it is missing.
 
     It is the subject's latest, or else their first, or else anyone's.
     """
     place = pd.Series(np.arange(len(rows))).where(present)
     if not present.all():
         place = place.groupby(rows.number).ffill().groupby(rows.number).bfill()
-    source = rows.source[place.ffill().bfill().fillna(0).to_numpy(dtype=np.intp)]
-    return source, np.unique(rows.subject[place.isna().to_numpy()])
+    return rows.source[place.ffill().bfill().fillna(0).to_numpy(dtype=np.intp)]
 
 
 def _entries_still_known(rows: Rows, whole: Rows) -> Rows:

@@ -91,7 +91,7 @@ def until(context: Context, landmark: float, at_risk: Bools) -> Sample:
     """
     specification, whole = context.record.design.specification, context.sample
     timed = bool(whole.rows.exact[~whole.rows.first].all()) and not specification.hidden
-    sample = whole.take(at_risk[whole.rows.number] & (whole.rows.time <= landmark))
+    sample = whole.take(at_risk[whole.rows.number]).known_by(landmark)
     rows = sample.rows
     source = np.repeat(np.arange(len(rows)), 1 + (rows.last & (rows.time < landmark)))
     added, rows = ~changes(source), rows.take(source)

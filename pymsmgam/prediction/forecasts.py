@@ -122,6 +122,7 @@ def _require_own_values(design: Design, sample: Sample, living: Bools) -> None:
                 & (graph.reach[:, graph.source[edge]] @ states)
             ).any():
                 raise DataError(
-                    f"The forecast needs {name!r}, which is never given for "
-                    f"{sample.rows.named(lacking)}. Give it on their last row."
+                    f"The forecast needs {name!r}, which is not given for "
+                    f"{sample.rows.named(lacking)}. Give it on a row no later than the forecast "
+                    "starts from."
                 )

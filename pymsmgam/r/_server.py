@@ -14,19 +14,33 @@ import signal
 import threading
 import uuid
 import warnings
-from operator import attrgetter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pymsmgam as pm
+from pymsmgam.components.background.arguments import Background, LifeTable
+from pymsmgam.components.first_state import Initial
+from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.subjects.arguments import Frailty, Stayers
+from pymsmgam.components.visits.arguments import Visits
+from pymsmgam.data.panel import PanelData
+from pymsmgam.design.arguments import Shared
+from pymsmgam.errors import ModelError, RError
+from pymsmgam.model import Model
+from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.r._values import decode, encode
+from pymsmgam.results.comparison import compare_fits
+from pymsmgam.results.fit import Fit, load
+from pymsmgam.results.pooling import pool
 
 _VERSION = 1  # of the requests
 _KEPT = 16  # fits; R sends an older one again
-_PARTS = (
-    "Background", "Frailty", "Initial", "LifeTable", "LifeTable.from_r", "Model", "Outcome",
-    "PanelData", "Population", "Rising", "Shared", "Stayers", "Steps", "Visits",
+_CLASSES = (
+    Background, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Rising, Shared,
+    Stayers, Steps, Visits,
 )  # fmt: skip
+_PARTS: dict[str, Callable[..., object]] = {kind.__name__: kind for kind in _CLASSES}
+_PARTS["LifeTable.from_r"] = LifeTable.from_r
 
 
 class _Forgotten(Exception):
@@ -35,7 +49,7 @@ class _Forgotten(Exception):
 
 class Server:
     def __init__(self) -> None:
-        self._fits: dict[str, pm.Fit] = {}
+        self._fits: dict[str, Fit] = {}
 
     def answer(self, request: dict[str, Any], scratch: Path) -> dict[str, Any]:
         self._scratch = scratch
@@ -53,22 +67,22 @@ class Server:
 
     def _result(self, request: dict[str, Any]) -> Any:
         if request.get("version") != _VERSION:
-            raise pm.RError("msmgam and pymsmgam do not match. Run install_backend() again.")
+            raise RError("msmgam and pymsmgam do not match. Run install_backend() again.")
         name, fit = request["name"], decode(request["fit"], self._made)
         arguments = decode(request["arguments"], self._made) or {}
         if fit is not None:
-            if name.startswith("_") or not inspect.isfunction(getattr(pm.Fit, name, None)):
-                raise pm.ModelError(f"A fit has no method {name!r}.")
+            if name.startswith("_") or not inspect.isfunction(getattr(Fit, name, None)):
+                raise ModelError(f"A fit has no method {name!r}.")
             if {"rng", "options"} & set(inspect.signature(method := getattr(fit, name)).parameters):
                 arguments.setdefault("rng", request["seed"])
             result = method(**arguments)
         elif name == "fit":
             result = arguments.pop("model").fit(**arguments)
         elif name == "pool":
-            result = pm.pool(**arguments)
+            result = pool(**arguments)
         else:
-            result = pm.compare_fits(*arguments["fits"])
-        return self._described(result) if isinstance(result, pm.Fit) else result
+            result = compare_fits(*arguments["fits"])
+        return self._described(result) if isinstance(result, Fit) else result
 
     def _made(self, value: dict[str, Any]) -> Any:
         if value["type"] == "fit":
@@ -80,21 +94,21 @@ class Server:
             with warnings.catch_warnings():  # they were given when it was fitted
                 warnings.simplefilter("ignore")
                 data = decode(value["data"], self._made)
-            return self._keep(value["id"], pm.Fit(pm.load(self._scratch)._record, data))
+            return self._keep(value["id"], Fit(load(self._scratch)._record, data))
         if value["name"] not in _PARTS:
-            raise pm.ModelError(f"There is no part {value['name']!r}.")
+            raise ModelError(f"There is no part {value['name']!r}.")
         arguments = decode(value["arguments"], self._made) or {}
         if "clock" in arguments:  # in R, `on` always holds transitions
             arguments["on"] = arguments.pop("clock")
-        return attrgetter(value["name"])(pm)(**arguments)
+        return _PARTS[value["name"]](**arguments)
 
-    def _keep(self, key: str, fit: pm.Fit) -> pm.Fit:
+    def _keep(self, key: str, fit: Fit) -> Fit:
         self._fits[key] = fit
         if len(self._fits) > _KEPT:
             del self._fits[next(iter(self._fits))]
         return fit
 
-    def _described(self, fit: pm.Fit) -> dict[str, Any]:
+    def _described(self, fit: Fit) -> dict[str, Any]:
         """All that R prints without asking again, and the file that rebuilds the fit."""
         self._keep(key := uuid.uuid4().hex, fit)
         with warnings.catch_warnings():  # of what the file reveals; R keeps the data beside it

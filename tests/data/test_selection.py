@@ -52,7 +52,7 @@ def test_a_covariate_of_one_transition_is_needed_only_by_those_at_risk():
     blank = panel(frame.assign(x=frame["x"].where(frame["state"] == 2)), exact_times=True)
     fit = own.fit(blank)
     assert_allclose(fit.params, own.fit(panel(frame, exact_times=True)).params, atol=1e-6)
-    with pytest.raises(pm.DataError, match="forecast needs 'x', which is never given for"):
+    with pytest.raises(pm.DataError, match="forecast needs 'x', which is not given for"):
         fit.forecast(1)
     with pytest.warns(pm.DataWarning, match="another subject's value stands in"):
         fit.prevalence([5])

@@ -224,3 +224,15 @@ def test_the_command_line_uses_a_saved_fit(tmp_path, capsys):
         linear().score(panel(frame), horizons=3)["estimate"],
         atol=1e-6,
     )
+
+
+def test_a_value_first_given_after_the_landmark_is_not_borrowed():
+    people = pd.DataFrame({"x": np.linspace(-1, 1, 80)})
+    frame = pm.simulate(
+        {(1, 2): 0.5, (2, 3): 0.3}, visits=[0, 30], covariates=people, exact_times=True, rng=0
+    )
+    fit = pm.Model({(1, 2): "1", (2, 3): "x"}).fit(
+        timed(frame.assign(x=frame["x"].where(frame["state"] == 2)))
+    )
+    with pytest.raises(pm.DataError, match="forecast needs 'x'"):
+        fit.score(landmarks=1, horizons=2)

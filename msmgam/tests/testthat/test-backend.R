@@ -1,7 +1,8 @@
 in_new_r <- function(code) {
   script <- c(sprintf(".libPaths(%s)", deparse1(.libPaths())), "library(msmgam)", deparse(code))
   writeLines(script, path <- tempfile(fileext = ".R"))
-  processx::process$new(file.path(R.home("bin"), "Rscript"), path, stdout = "|", env = c("current", R_TESTS = ""))
+  processx::process$new(file.path(R.home("bin"), "Rscript"), path, stdout = "|",
+    env = c("current", R_TESTS = ""))
 }
 
 alive <- function(pid) {
@@ -24,7 +25,8 @@ test_that("a fit survives a dead child and a new session, and set.seed fixes the
   saveRDS(fit, path <- tempfile())
   other <- in_new_r(bquote({
     set.seed(1)
-    saveRDS(list(predict(readRDS(.(path)), times = 5), nrow(predict(readRDS(.(path)), type = "decode"))), .(path))
+    saveRDS(list(predict(readRDS(.(path)), times = 5),
+      nrow(predict(readRDS(.(path)), type = "decode"))), .(path))
     cat(msmgam:::child$process$get_pid())
   }))
   expect_false(alive(as.integer(other$read_all_output())))

@@ -11,8 +11,10 @@ expect_as_msm <- function(...) {
 test_that("the CAV models give msm's likelihood", {
   expect_as_msm(data = cav, qmatrix = Q, deathexact = 4)
   expect_as_msm(data = cav, qmatrix = Q, deathexact = 4, covariates = ~dage)
-  expect_as_msm(data = cav, qmatrix = Q, deathexact = TRUE, covariates = list("1-2" = ~ sex + dage, "3-4" = ~sex))
-  censored <- transform(cav, state = ifelse(!firstobs & state < 3 & seq_along(state) %% 9 == 0, 99, state))
+  expect_as_msm(data = cav, qmatrix = Q, deathexact = TRUE,
+    covariates = list("1-2" = ~ sex + dage, "3-4" = ~sex))
+  censored <- transform(cav, state = ifelse(!firstobs & state < 3 & seq_along(state) %% 9 == 0, 99,
+    state))
   expect_as_msm(data = censored, qmatrix = Q, deathexact = 4, censor = 99)
   expect_as_msm(data = censored, qmatrix = Q, deathexact = 4, censor = 99, censor.states = 1:2)
   E <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
