@@ -118,9 +118,10 @@ def _tested(
         cuts=None,
         criterion="marginal",
     )
-    fitted = settings.refit(None, settings.sp).attempt(
-        lambda: settings.likelihood(design, timeline)
-    )
+    # A test needs no mesh beyond the first, which is cut after each visit; a resample keeps it so.
+    everyone = np.ones(int(sample.rows.first.sum()), dtype=np.intp)
+    refit = settings.refit(None, settings.sp)
+    fitted = refit.attempt(lambda: settings.likelihood(design, timeline).resampled(everyone))
     if isinstance(fitted, str):
         return _cannot_tell(f"the model with visits failed ({fitted})")
     states, posterior = living(whole), covariance(fitted, "observed", clusters).posterior
