@@ -15,11 +15,9 @@ from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Inverses
 from pymsmgam.inference.posterior import Bootstrap, Posterior
 from pymsmgam.inference.protocol import Likelihood
-from pymsmgam.inference.refit import Refit, in_parallel
+from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit, in_parallel
 from pymsmgam.prediction.context import Context
 from pymsmgam.record.contents import Record
-
-_SLACK = 300  # settles a refit's edf to 0.003, far within the spread between refits
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,10 @@ def bootstrap(
     open_now = Inverses(*context.at_optimum(), record.all_sp, "outer").open.shape[1]
     plain = context.likelihood.resampled(np.ones(len(clusters.codes), dtype=np.intp))
     job = _Job(
-        plain, record.settings.refit(record.theta, record.settings.sp, _SLACK), clusters, open_now
+        plain,
+        record.settings.refit(record.theta, record.settings.sp, RESAMPLE_SLACK),
+        clusters,
+        open_now,
     )
     generator = random_generator(rng)
     outcomes = in_parallel(

@@ -16,6 +16,7 @@ from pymsmgam.inference.estimate import Estimate, estimate
 from pymsmgam.inference.protocol import Likelihood, Point
 
 T = TypeVar("T")
+RESAMPLE_SLACK = 300  # settles a refit's edf to 0.003, far within the spread between refits
 _PER_TASK = 4
 
 

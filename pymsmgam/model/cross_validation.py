@@ -17,14 +17,12 @@ from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
 from pymsmgam.diagnostics.scores import Scoring
 from pymsmgam.errors import ConvergenceWarning, DataError, DataWarning, ModelError, counted, warn
 from pymsmgam.inference.protocol import Likelihood
-from pymsmgam.inference.refit import Refit, in_parallel
+from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit, in_parallel
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.model import Model
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.intervals import checked_draws, checked_level
 from pymsmgam.prediction.new_groups import NewGroup
-
-_SLACK = 300  # as in the bootstrap
 
 
 def cross_validate(
@@ -159,7 +157,7 @@ def _jobs(context: Context, held: list[Bools]) -> list[_Fold]:
         context.record,
         context.likelihood.resampled(np.ones(len(held[0]), dtype=np.intp)),
     )
-    refit = record.settings.refit(record.theta, record.settings.sp, _SLACK)
+    refit = record.settings.refit(record.theta, record.settings.sp, RESAMPLE_SLACK)
     return [_Fold(plain, refit, ~mask) for mask in held]
 
 

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ class Subjects:
     """Some data under a fit. Where an effect is averaged over, there is a fit for each value."""
 
     contexts: list[Context]
-    weights: Floats  # (contexts, subjects): the probability of each value, given the subject's rows
+    priors: Floats  # (contexts, 1): the log probability of each value
     group: NewGroup
     effects: list[Floats]
 
@@ -40,11 +41,20 @@ class Subjects:
         theta = record.theta[:, None]
         mixture = group.mixture(theta, np.random.default_rng(0))
         records = [replace(record, theta=group.coefficients(theta, x)[:, 0]) for _, x in mixture]
-        contexts, logs = [Context(x, sample) for x in records], np.log([[w] for w, _ in mixture])
-        if len(contexts) > 1:
-            logs = logs + [context.logliks() for context in contexts]
-        weights = np.broadcast_to(softmax(logs, axis=0), (len(logs), sample.rows.first.sum()))
-        return cls(contexts, weights, group, [effects for _, effects in mixture])
+        contexts, priors = [Context(x, sample) for x in records], np.log([[w] for w, _ in mixture])
+        return cls(contexts, priors, group, [effects for _, effects in mixture])
+
+    @cached_property
+    def _joint(self) -> Floats:
+        """(contexts, subjects): the log probability of each value with the subject's rows."""
+        return self.priors + [context.logliks() for context in self.contexts]
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(contexts, subjects): the probability of each value, given the subject's rows."""
+        if len(self.contexts) == 1:
+            return np.ones((1, self.contexts[0].sample.rows.first.sum()))
+        return softmax(self._joint, axis=0)
 
     def decode(self) -> pd.DataFrame:
         rows, record = self.contexts[0].sample.rows, self.contexts[0].record
@@ -64,13 +74,7 @@ class Subjects:
 
     def logliks(self) -> Floats:
         """Of each subject's rows, without their weight."""
-        priors = [
-            w
-            for w, _ in self.group.mixture(
-                self.contexts[0].record.theta[:, None], np.random.default_rng(0)
-            )
-        ]
-        return logsumexp([x.logliks() for x in self.contexts], axis=0, b=np.array(priors)[:, None])
+        return logsumexp(self._joint, axis=0)
 
     def forecast(self, request: Request, draws: Floats) -> dict[str, Floats]:
         """As `forecasts.forecast`, averaged over the values of the effect."""

@@ -29,16 +29,15 @@ def decode(value: Any, others: Callable[[dict[str, Any]], Any]) -> Any:
                 zip((tuple(x) if isinstance(x, list) else x for x in keys), items, strict=True)
             )
         )
-    # R has no scalars, and writes counts and states as doubles.
-    items = [
-        None
-        if pd.isna(x)
-        else int(x)
-        if isinstance(x, float) and x.is_integer() and abs(x) < 2**53
-        else x
-        for x in pd.Series(_column(value)).tolist()
-    ]
+    items = list(map(_scalar, pd.Series(_column(value)).tolist()))
     return items[0] if len(items) == 1 else items
+
+
+def _scalar(x: Any) -> Any:
+    """R writes counts and states as doubles."""
+    if pd.isna(x):
+        return None
+    return int(x) if isinstance(x, float) and x.is_integer() and abs(x) < 2**53 else x
 
 
 def _column(value: dict[str, Any]) -> Any:
