@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
-from pymsmgam.numerics.exponential import propagator
+from pymsmgam.numerics.exponential import leaking_propagator
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.propagator import Propagator, Split
 
@@ -40,14 +40,30 @@ class Channels:
         """(states, states): where a row with this signal can lead."""
         return (self.graph.leaving * (self.signals == signal)) @ self.graph.entering.T
 
+
+class Routes:
+    """The moves among some states, which include all the living ones. Other moves go to a sink."""
+
+    def __init__(self, channels: Channels, states: Ints) -> None:
+        graph, sink = channels.graph, len(states)
+        place = np.full(graph.n_states, sink)
+        place[states] = np.arange(sink)
+        # Where no one watched, a recorded move can be made unseen after all.
+        self._by_watched = [
+            _merged(place[graph.source], np.where(lost, sink, place[graph.target]), sink)
+            for lost in (False, channels.recorded)
+        ]
+        self._alike = not channels.recorded.any()
+
     def propagator(
         self, rates: Floats, lengths: Floats, method: str, stay: Bools, watched: Bools
     ) -> Propagator:
-        """As `numerics.exponential.propagator`. Where no one ``watched``, any move may happen."""
-        if not (self.recorded.any() or self.parallel.any()):
-            return propagator(self.graph, rates, lengths, method, stay)
-        if watched.all() or not watched.any():
-            return _Merged(*self._routes[bool(watched[0])], rates, lengths, method, stay)
+        """As `numerics.exponential.propagator`, among these states."""
+        if self._alike or watched.all() or not watched.any():
+            graph, sums = self._by_watched[bool(watched[0])]
+            if sums is None:
+                return leaking_propagator(graph, rates, lengths, method, stay)
+            return _Summed(graph, sums, rates, lengths, method, stay)
         parts = (
             self.propagator(
                 rates[:, chosen], lengths[chosen], method, stay[chosen], watched[chosen]
@@ -56,40 +72,30 @@ class Channels:
         )
         return Split(watched, *parts)
 
-    @cached_property
-    def _routes(self) -> list[tuple[Graph, Floats]]:
-        """Unwatched, then watched: the larger graph, and the rates that each of its edges sums."""
-        routes, sink = [], self.graph.n_states
-        for lost in (np.zeros_like(self.recorded), self.recorded):
-            ends = [
-                (i, sink if gone else j)
-                for (i, j), gone in zip(self.graph.edges, lost, strict=True)
-            ]
-            edges = tuple(dict.fromkeys((i, j) for i, j in ends if i != j)) or ((0, sink),)
-            routes.append(
-                (
-                    Graph(sink + 1, edges),
-                    np.array([[x == edge for x in ends] for edge in edges], float),
-                )
-            )
-        return routes
+
+def _merged(source: Ints, target: Ints, sink: int) -> tuple[Graph, Floats | None]:
+    """A graph with no loops or parallel edges, and the rates that each of its edges sums.
+
+    There are no sums if the edges are the given ones already.
+    """
+    given = tuple(zip(source.tolist(), target.tolist(), strict=True))
+    edges = tuple(dict.fromkeys((i, j) for i, j in given if i != j)) or ((0, sink),)
+    sums = np.array([[edge == merged for edge in given] for merged in edges], dtype=float)
+    return Graph(sink + 1, edges), None if edges == given else sums
 
 
-class _Merged:
-    """The `Propagator` of the larger graph, without its last state."""
+class _Summed:
+    """The `Propagator` of merged edges, with its gradient shared among the rates that they sum."""
 
     def __init__(
         self, graph: Graph, sums: Floats, rates: Floats, lengths: Floats, method: str, stay: Bools
     ) -> None:
         self._sums, self._rates, self._totals = sums, rates, np.maximum(sums @ rates, 1e-300)
-        self._whole = propagator(graph, self._totals, lengths, method, stay)
+        self._merged = leaking_propagator(graph, self._totals, lengths, method, stay)
 
     def matrices(self) -> Floats:
-        return np.ascontiguousarray(self._whole.matrices()[:-1, :-1])
+        return self._merged.matrices()
 
     def sensitivity(self, before: Floats, after: Floats) -> tuple[Floats, Floats]:
-        nothing = np.zeros((1, before.shape[1]))
-        reached, gradient = self._whole.sensitivity(
-            np.vstack([before, nothing]), np.vstack([after, nothing])
-        )
-        return reached[:-1], self._sums.T @ (gradient / self._totals) * self._rates
+        reached, gradient = self._merged.sensitivity(before, after)
+        return reached, self._sums.T @ (gradient / self._totals) * self._rates

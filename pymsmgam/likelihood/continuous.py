@@ -127,13 +127,8 @@ class ContinuousLikelihood(MarkovLikelihood):
             arrays = laid.observations, Predictors.fixed(emitted), self.coordinates, rates
             likelihood = MarkovLikelihood(*arrays, self.method, threads=self.threads)
             values.append(likelihood.by_interval(np.empty(0)))
-            halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1))
-            exposures.append(
-                [
-                    np.exp(np.minimum(h, 200)) * (steps.right - steps.left)
-                    for h in (halves.first, halves.second)
-                ]
-            )
+            halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1), 200)
+            exposures.append(halves.rates.swapaxes(0, 1) * (steps.right - steps.left))
         coarse, fine = (first + second for first, second in exposures)
         quadrature = np.abs(coarse - fine[:, ::2] - fine[:, 1::2]).sum(axis=0)
         # Rates that change within a step do not commute; this is the size of what that leaves.

@@ -18,9 +18,11 @@ from scipy.special import softmax
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.data.rows import Signal
+from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
+from pymsmgam.likelihood.intervals import Intervals
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.likelihood.predictors import Offsets, Predictors
-from pymsmgam.likelihood.transition_matrices import Intervals, TransitionMatrices
+from pymsmgam.likelihood.transition_matrices import TransitionMatrices
 from pymsmgam.numerics.graph import pull, push
 from pymsmgam.numerics.recursion import Recursion
 
@@ -60,6 +62,21 @@ class _Forward:
     band: Floats
 
 
+@dataclass(frozen=True)
+class _Paths:
+    """What the scores and the information need. Each is given the rows so far."""
+
+    transitions: TransitionMatrices
+    moves: Floats
+    predictors: Floats
+    values: Floats  # each row's log-likelihood
+    initial: Floats  # (states, runs): the probabilities as a run starts
+    filtered: Floats  # (states, intervals): and as an interval ends
+    origin: Floats  # of the state at an interval's start (row), given that at its end (column)
+    at_start: Floats  # (states, gamma, runs): the score of the first state
+    local: Floats  # (states, gamma, intervals): that of a move and emission, given the end state
+
+
 class HiddenStates:
     """Runs of intervals, each from a known state or a first row to the next known state."""
 
@@ -70,11 +87,15 @@ class HiddenStates:
         emitted: Predictors,
         runs: Runs,
         method: str,
+        every_state: bool = False,
     ) -> None:
-        """``emitted`` holds the predictors of the emissions, then of the initial distribution."""
+        """``emitted`` holds the predictors of the emissions, then of the initial distribution.
+
+        `predicted` needs ``every_state``, and not only those that the rows allow.
+        """
         index = runs.members
         self.index, self.size, self.steps = index, rates.size + emitted.size, runs.steps
-        self.intervals = Intervals(observations, rates, index, method)
+        self.intervals = Intervals(observations, rates, index, method, every_state)
         self.emission, self._emitted = observations.emission.take(index), emitted.take(index)
         heads = index[runs.steps[0]]
         self._initial = observations.initial
@@ -91,15 +112,15 @@ class HiddenStates:
 
     def transitions(self, gamma: Floats, offsets: Offsets) -> tuple[TransitionMatrices, Floats]:
         """They are kept, for the next call often changes only the emissions."""
-        log_rates, recent = self.intervals.predictors.values(gamma, offsets), self._recent
+        log_rates, recent = self.intervals.nodes.values(gamma, offsets), self._recent
         if recent is None or not np.array_equal(recent[0], log_rates):
-            transitions = self.intervals.at(log_rates.copy())
+            transitions = TransitionMatrices(self.intervals, log_rates)
             recent = log_rates, transitions, transitions.matrices()
             self._recent = recent if log_rates.shape[1] < _WORTH_KEEPING and self._alone else None
         return recent[1], recent[2]
 
     def predictors(self, gamma: Floats, offsets: Offsets) -> Floats:
-        return self._emitted.values(gamma[self.intervals.predictors.size : self.size], offsets)
+        return self._emitted.values(gamma[self.intervals.nodes.size : self.size], offsets)
 
     def log_initial(self, predictors: Floats) -> Floats:
         """The distribution at the start of each run."""
@@ -132,12 +153,12 @@ class HiddenStates:
             self.transitions(gamma, offsets),
             self.predictors(gamma, offsets),
         )
-        (logs, slopes), intervals = self._emissions(predictors), self.intervals
+        logs, slopes = self._emissions(predictors)
         if (forward := self._forward(self.log_initial(predictors), moves, logs)) is None:
             return self.terms(gamma, offsets)
         backward, heads = self._recursion.backward(forward.band), self.steps[0]
         backward /= (forward.after * backward).sum(axis=0)
-        gradient = transitions.sensitivity(forward.before, later := forward.emission * backward)[1]
+        later = forward.emission * backward
         by_row, posterior = np.zeros_like(predictors), forward.after * backward
         by_row[: len(slopes)] = posterior[list(self.emission.bears_on)] * slopes
         if self._initial.count:
@@ -147,52 +168,122 @@ class HiddenStates:
             by_row[len(slopes) :, heads] = np.einsum(
                 "in,iln->ln", start, self._initial.log_slopes(self._initial_logits(predictors))
             )
-        by_rates = intervals.sum_pieces(intervals.predictors.scores(gradient))
+        by_rates = transitions.slopes(forward.before, later)[1]
         return forward.values, np.vstack([by_rates, self._emitted.scores(by_row)])
 
     def _emissions(self, predictors: Floats) -> tuple[Floats, Floats]:
         return self.emission.log_densities(predictors[: len(self.emission.bears_on)])
 
     def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
-        intervals, rates, predictors = (
-            self.intervals,
-            self.intervals.predictors,
-            self.predictors(gamma, offsets),
-        )
-        (transitions, moves), (logs, slopes) = (
-            self.transitions(gamma, offsets),
-            self._emissions(predictors),
-        )
-        if (forward := self._forward(initial := self.log_initial(predictors), moves, logs)) is None:
-            values, after, origin = self._in_logs(initial, moves, logs)
+        paths = self._paths(gamma, offsets)
+        scores = np.einsum("jpn,jn->pn", self._accumulate(paths), paths.filtered)
+        scores[:, self.steps[0].stop :] -= scores[:, self._previous]
+        return paths.values, scores
+
+    def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
+        """The observed information, from one forward and one backward pass.
+
+        It is the posterior mean of the information of the hidden path, less the posterior variance
+        of its score (Louis, 1982, JRSS B 44:226). That score is a sum over intervals, so its square
+        has each interval's own square, and its product with the sum over the earlier ones.
+        """
+        paths, heads, rates = self._paths(gamma, offsets), self.steps[0], self.intervals.nodes.size
+        posterior = self._posterior(paths) * weight
+        # The likelihood's derivative in each entry of the moves is before[i] * after[j].
+        before = np.hstack([paths.initial, paths.filtered.take(self._previous, axis=1)])
+        reached = push(before, paths.moves)
+        after = np.divide(posterior, reached, out=np.zeros_like(reached), where=posterior > 0)
+
+        second = np.zeros((self.size, self.size))
+        second[:rates, :rates] = paths.transitions.second_derivatives(before, after)
+        second[rates:, rates:] = self._emitted_curvature(paths, posterior)
+        for state in set(self.emission.bears_on):
+            emitted = paths.local[state, rates:]
+            products = (paths.local[state] * posterior[state]) @ emitted.T
+            second[:, rates:] += products
+            second[rates:, :rates] += products[:rates].T
+
+        # Each interval's score, weighted by the posterior, for each state at its start.
+        pairs = paths.origin * posterior
+        ahead = np.zeros_like(paths.local)
+        ahead[:, rates:] = np.einsum("ijn,jpn->ipn", pairs, paths.local[:, rates:])
+        for state in self.intervals.living:
+            only = before * (np.arange(len(before)) == state)[:, None]
+            ahead[state, :rates] = paths.transitions.slopes(only, after)[1]
+        so_far = self._accumulate(paths)
+        earlier = np.concatenate([paths.at_start, so_far.take(self._previous, axis=2)], axis=2)
+        across = (earlier @ ahead.swapaxes(1, 2)).sum(axis=0)
+        start = paths.at_start * pairs[:, :, heads].sum(axis=1)[:, None]
+        second += across + across.T + (start @ paths.at_start.swapaxes(1, 2)).sum(axis=0)
+
+        last = np.setdiff1d(np.arange(len(self.index)), self._previous)
+        scores = np.einsum("jpn,jn->pn", so_far[:, :, last], paths.filtered[:, last])
+        return (scores * weight[last]) @ scores.T - second
+
+    def _paths(self, gamma: Floats, offsets: Offsets) -> _Paths:
+        transitions, moves = self.transitions(gamma, offsets)
+        predictors, rates = self.predictors(gamma, offsets), self.intervals.nodes.size
+        (logs, slopes), initial = self._emissions(predictors), self.log_initial(predictors)
+        if (forward := self._forward(initial, moves, logs)) is None:
+            values, filtered, origin = self._in_logs(initial, moves, logs)
         else:
-            values, after = forward.values, forward.after / forward.after.sum(axis=0)
+            values, filtered = forward.values, forward.after / forward.after.sum(axis=0)
             origin = forward.before[:, None] * forward.matrices / np.maximum(forward.after, 1e-305)
 
-        # The score of each interval's own move and emission, given the state at its end.
         local = np.zeros((len(moves), self.size, len(self.index)))
         before = np.divide(origin, moves, out=np.zeros_like(moves), where=moves > 0)
         for layer in self._layers:
             only = np.zeros(self._possible.shape)
             only[layer] = self._possible[layer]
-            gradient = transitions.sensitivity(before[:, layer].sum(axis=1), only)[1]
-            local[layer, : rates.size] = intervals.sum_pieces(rates.scores(gradient))
+            local[layer, :rates] = transitions.slopes(before[:, layer].sum(axis=1), only)[1]
         for member, features, span in self._emitted.each():
             if member < len(slopes):
-                local[self.emission.bears_on[member], rates.size :][span] = (
-                    features * slopes[member]
-                )
+                local[self.emission.bears_on[member], rates:][span] = features * slopes[member]
+        at_start = self._initial_scores(predictors)
+        chances = np.exp(initial), filtered, origin
+        return _Paths(transitions, moves, predictors, values, *chances, at_start, local)
 
-        # Added up along each run, they give the score of all its rows so far.
-        carried = self._initial_scores(predictors)
+    def _accumulate(self, paths: _Paths) -> Floats:
+        """Turn the local scores, in place, into those of all of a run's rows so far."""
+        carried, local = paths.at_start, paths.local
         for step in self.steps:
             local[:, :, step] += np.einsum(
-                "ipn,ijn->jpn", carried[:, :, width(step)], origin[:, :, step]
+                "ipn,ijn->jpn", carried[:, :, width(step)], paths.origin[:, :, step]
             )
             carried = local[:, :, step]
-        scores = np.einsum("jpn,jn->pn", local, after)
-        scores[:, self.steps[0].stop :] -= scores[:, self._previous]
-        return values, scores
+        return local
+
+    def _posterior(self, paths: _Paths) -> Floats:
+        """The probability of each state at each interval's end, given the whole run."""
+        posterior = paths.filtered.copy()
+        for earlier, later in reversed(list(pairwise(self.steps))):
+            going = slice(earlier.start, earlier.start + width(later).stop)
+            posterior[:, going] = pull(paths.origin[:, :, later], posterior[:, later])
+        return posterior
+
+    def _emitted_curvature(self, paths: _Paths, posterior: Floats) -> Floats:
+        """The posterior mean of the second derivatives of the log emissions and first states.
+
+        They come from differences in the few predictors, and need no further pass along the runs.
+        """
+        heads, count = self.steps[0], len(self.emission.bears_on)
+        start = pull(paths.origin[:, :, heads], posterior[:, heads]) * self._opening
+
+        def mean_slopes(predictors: Floats) -> Floats:
+            slopes = np.zeros_like(predictors)
+            slopes[:count] = self._emissions(predictors)[1] * posterior[[*self.emission.bears_on]]
+            if self._initial.count:
+                by_state = self._initial.log_slopes(self._initial_logits(predictors))
+                slopes[count:, heads] = np.einsum("in,iln->ln", start, by_state)
+            return slopes
+
+        curvature, base = np.zeros((self._emitted.size,) * 2), mean_slopes(paths.predictors)
+        for member, features, span in self._emitted.each():
+            moved = paths.predictors.copy()
+            moved[member] += DIFFERENCE_STEP
+            change = (mean_slopes(moved) - base) / DIFFERENCE_STEP
+            curvature[span] = features @ self._emitted.scores(change).T
+        return curvature
 
     def _in_logs(
         self, initial: Floats, moves: Floats, probabilities: Floats
@@ -226,12 +317,12 @@ class HiddenStates:
 
     def predicted(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Floats]:
         """As `PanelLikelihood.predicted`."""
-        intervals = self.intervals
+        intervals, graph = self.intervals, self.intervals.graph
         predictors = self.predictors(gamma, offsets)
-        graph = self.intervals.graph
-        transitions = intervals.at(intervals.predictors.values(gamma, offsets))
-        logs = self.log_matrices(transitions.matrices(), predictors)[0]
-        filtered = self.filter(self.log_initial(predictors), logs)
+        transitions, moves = self.transitions(gamma, offsets)
+        filtered = self.filter(
+            self.log_initial(predictors), self.log_matrices(moves, predictors)[0]
+        )
         before = softmax(filtered.before, axis=0)
         exposure, entries = transitions.rates * intervals.length, np.zeros_like(before)
         exposure[intervals.channels.signals == Signal.VISIT] = 0

@@ -25,11 +25,7 @@ class MarkovLikelihood(PanelLikelihood):
 
     @property
     def information_cost(self) -> int:
-        known = not any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
-        if known and self.observations.magnus:
-            return 2 * self.rates.count + 1
-        whole = len(self.observations.length) == len(self.observations)
-        return self.rates.count + 1 if known and whole else self.coordinates.penalties.size
+        return self.rates.count + 1
 
     @cached_property
     def starts(self) -> Starts:
@@ -58,7 +54,9 @@ class MarkovLikelihood(PanelLikelihood):
             np.add.reduceat(observations.pieces, firsts), observations.graph.n_states**2
         ):
             runs = Runs.of(firsts[part], counts[part])
-            yield HiddenStates(observations, self.rates, self.emitted, runs, self.method)
+            yield HiddenStates(
+                observations, self.rates, self.emitted, runs, self.method, every_state=True
+            )
 
     def _split(self) -> Iterator[Chunk]:
         observations, rates, emitted = self.observations, self.rates, self.emitted

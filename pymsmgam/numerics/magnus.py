@@ -6,6 +6,8 @@ the commutator-free Magnus scheme. A logistic share keeps the order, and keeps b
 positive however steep the hazard.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pymsmgam._types import Floats
@@ -48,22 +50,25 @@ class Exposure(_Line):
 
 
 class HalfSteps(_Line):
-    """The log rates of the two halves, from those at the two nodes."""
+    """The constant rates of the two halves, from the log rates at the two nodes."""
 
-    def __init__(self, early: Floats, late: Floats) -> None:
+    def __init__(self, early: Floats, late: Floats, ceiling: float) -> None:
+        """No log rate is taken above the ``ceiling``."""
         super().__init__(early, late)
-        y = _LEAN * self._change
-        self._lean = np.exp(-2 * np.abs(y))
-        level = self._top - np.abs(y) + np.log(self._fall / (-self._x * (1 + self._lean)))
-        self.first, self.second = level - y, level + y
+        odds = np.exp(np.clip(2 * _LEAN * self._change, -300, 300))
+        self._first_part = 1 / (1 + odds)  # of the step's exposure
+        self.rates = np.empty((len(early), 2, early.shape[1]))
+        twice_mean = np.exp(np.minimum(self._top, ceiling)) * (self._fall / -self._x)
+        np.multiply(twice_mean, self._first_part, out=self.rates[:, 0])
+        np.multiply(self.rates[:, 0], odds, out=self.rates[:, 1])
 
-    @property
+    @cached_property
     def late_shares(self) -> tuple[Floats, Floats]:
-        """Each half's `late_share`."""
-        mean = self.late_share - _LEAN * np.copysign(2 / (1 + self._lean) - 1, self._change)
-        return mean - _LEAN, mean + _LEAN
+        """The slope of each half's log rate in that at the late node."""
+        first = self.late_share - 2 * _LEAN * (1 - self._first_part)
+        return first, first + 2 * _LEAN
 
     @property
     def bend(self) -> Floats:
         """The same for both halves."""
-        return super().bend - _LEAN**2 * 4 * self._lean / (1 + self._lean) ** 2
+        return super().bend - 4 * _LEAN**2 * self._first_part * (1 - self._first_part)

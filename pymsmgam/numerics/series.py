@@ -30,7 +30,8 @@ def series(graph: Graph, exposure: Floats) -> Propagator:
     return Split(larger, *parts)
 
 
-def _terms_needed(size: float) -> int:
+def terms_needed(size: float) -> int:
+    """How many terms of the exponential series reach working precision at this argument."""
     count, term = 0, 1.0
     while term > _TRUNCATION:
         count += 1
@@ -49,7 +50,7 @@ class _Uniformised:
             self._shifted[state, state] += shift
         self._scale = np.exp(-shift)
         # An entry's series starts only at the length of the path that leads to it.
-        self._terms = _terms_needed(float(shift.max())) + graph.n_states - 1
+        self._terms = terms_needed(float(shift.max())) + graph.n_states - 1
 
     def matrices(self) -> Floats:
         term = identities(self._graph.n_states, len(self._scale)) * self._scale

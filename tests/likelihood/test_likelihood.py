@@ -158,12 +158,8 @@ def test_grid_converges_to_the_kolmogorov_equations(cav):
     for step in (0.4, 0.2, 0.1, 0.05, 0.025, 0.001):
         timeline = Timeline.of(design.specification, sample, cell_cuts(step, sample.rows.time))
         likelihood = assemble(design, timeline, "auto")
-        (chunk, *others), gamma = (
-            likelihood._chunks,
-            likelihood.coordinates.theta_to_gamma @ fit.params.to_numpy(),
-        )
-        terms = np.concatenate([own.terms(gamma, None)[0] for own in (chunk, *others)])
-        errors.append(terms)
+        gamma = likelihood.coordinates.theta_to_gamma @ fit.params.to_numpy()
+        errors.append(likelihood.by_interval(gamma))
     assert errors[-1].sum() == pytest.approx(exact, abs=1e-3)
     # Errors of either sign cancel in the total, so they are judged interval by interval.
     sizes = [np.abs(terms - errors[-1]).sum() for terms in errors[:-1]]
