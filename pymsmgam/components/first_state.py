@@ -20,8 +20,8 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataWarning, ModelError, warn
-from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.cohorts import drawn_subjects
@@ -113,7 +113,7 @@ class FirstState(Component):
     ) -> Observations:
         return replace(observations, initial=specification.initial)
 
-    def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
+    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
         """Where the start was left to its default, see if a mixture suits the first rows far
         better.
         """

@@ -130,6 +130,28 @@ class Basis:
     def has_offset(self) -> bool:
         return not self.is_smooth and any("offset(" in e["name"][0] for e in self.expressions)
 
+    def is_linear_in(self, name: str) -> bool:
+        """Whether each column is a straight line in a numeric variable, at any of the others."""
+        using = [e for e in self.expressions if name in e["variables"]]
+        bare = all(e["call"][0].strip("`") == name and not e["levels"] for e in using)
+        return bare and not self.is_smooth and not self.has_offset
+
+    @property
+    def by(self) -> list[Plain]:
+        """The expression that a smooth is multiplied by, if there is one."""
+        (by,) = self.recipe["smooth"][".value"]["by"] if self.is_smooth else (None,)
+        columns = self.recipe["columns"]
+        return [columns[by]] if self.is_smooth and by in columns else []
+
+    @cached_property
+    def curve(self) -> "Basis | None":
+        """A smooth without any by= variable, if that is continuous in one variable alone."""
+        if not self.is_smooth or self.codes is not None:
+            return None
+        curve = self.without_by() if self.by else self
+        broken = any(e["levels"] or may_jump(e) for e in curve.expressions)
+        return None if broken or len(curve.variables) != 1 else curve
+
     def without_by(self) -> "Basis":
         """A smooth's own curve, before it is multiplied by its by= variable."""
         (by,) = self.recipe["smooth"][".value"]["by"]

@@ -1,22 +1,22 @@
 """The whole design: which coefficient multiplies which column in which predictor."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
 from pymsmgam.design.basis import Basis, may_be_singular, may_jump
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.component import Site
-from pymsmgam.design.interpolation import Table
+from pymsmgam.design.interpolation import Tables
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError
 
 R_CONSTANTS = ("T", "F", "pi")
-_WORTH_A_TABLE = 2000  # rows
 
 Matrices = dict[Basis, tuple[Floats, Floats | None]]
 
@@ -150,7 +150,7 @@ class Design:
     @cached_property
     def breaks(self) -> Floats:
         """Times at which a rate may jump: the numbers written in expressions of time."""
-        numbers = [e["numbers"] for e in self._expressions_of({self.time})]
+        numbers = [e["numbers"] for e in self.expressions_of({self.time})]
         return np.unique(np.concatenate([np.empty(0), *numbers]))
 
     @property
@@ -161,12 +161,12 @@ class Design:
     @cached_property
     def stay_breaks(self) -> Floats:
         """Stays at which a rate may jump."""
-        numbers = [e["numbers"] for e in self._expressions_of({self.stay}) if may_jump(e)]
+        numbers = [e["numbers"] for e in self.expressions_of({self.stay}) if may_jump(e)]
         return np.setdiff1d(np.abs(np.concatenate([np.empty(0), *numbers])), 0)
 
     def may_be_singular(self, moving: Iterable[str]) -> bool:
         """Whether a rate may be infinite, or infinitely steep, as a stay or time starts."""
-        return any(map(may_be_singular, self._expressions_of({self.stay, *moving})))
+        return any(map(may_be_singular, self.expressions_of({self.stay, *moving})))
 
     def bases_of(self, predictors: Iterable[int]) -> list[Basis]:
         """Each part that some predictors use, once."""
@@ -178,10 +178,15 @@ class Design:
         return {basis: basis.matrix(columns, self.variables, n) for basis in bases}
 
     def interpolate(
-        self, bases: Iterable[Basis], columns: Mapping[str, Floats], n: int
+        self,
+        bases: Iterable[Basis],
+        columns: Mapping[str, Floats],
+        n: int,
+        moving: Collection[str] = (),
     ) -> Matrices:
-        """`evaluate` to 1e-8, and without R once a table exists, for parts of one variable."""
-        return {basis: self._interpolated(basis, columns, n) for basis in bases}
+        """`evaluate` to 1e-8, with little work for R. Most of the values of ``moving`` differ."""
+        tables = self._tables
+        return {basis: tables.matrix(basis, columns, n, moving, self.tabulated) for basis in bases}
 
     def matrices(
         self, predictors: Iterable[int], columns: Mapping[str, Floats], n: int
@@ -208,34 +213,19 @@ class Design:
                     values[predictors.index(k)] += share if multiplier == 1 else multiplier * share
         return values
 
-    def _expressions_of(self, names: set[str]) -> list[Plain]:
+    def step_values(self, expressions: list[Plain], columns: Mapping[str, Floats]) -> Floats:
+        """For each row, the values of those calls in some expressions that are not continuous."""
+        names = {name for expression in expressions for name in expression["variables"]}
+        data = {name: self.variables[name].for_r(columns[name]) for name in names}
+        return np.asarray(rbridge.call("step_values", columns=expressions, data=data))
+
+    def expressions_of(self, names: set[str]) -> list[Plain]:
+        """Those in the formulas of the rates that use any of some variables."""
         expressions = (
             e for slot in self.slots_of(self.intensities) for e in slot.basis.expressions
         )
         return [e for e in expressions if names & set(e["variables"])]
 
     @cached_property
-    def _tables(self) -> dict[Basis, Table]:
-        return {}
-
-    def _interpolated(
-        self, basis: Basis, columns: Mapping[str, Floats], n: int
-    ) -> tuple[Floats, Floats | None]:
-        smooth = basis.is_smooth and not any(e["levels"] or may_jump(e) for e in basis.expressions)
-        if (
-            not smooth
-            or len(basis.variables) > 1
-            or basis.codes is not None
-            or (n < _WORTH_A_TABLE and not self.tabulated and basis not in self._tables)
-        ):
-            return basis.matrix(columns, self.variables, n)
-        (name,) = basis.variables
-
-        def evaluate(x: Floats) -> Floats:
-            return basis.matrix({name: x}, self.variables, len(x))[0]
-
-        if basis not in self._tables:
-            low, high = self.ranges[name]
-            inset = 1e-12 * (high - low)  # log(x) is a usual variable, and x may start at zero
-            self._tables[basis] = Table.of(evaluate, low + inset, high)
-        return self._tables[basis](columns[name], evaluate), None
+    def _tables(self) -> Tables:
+        return Tables(self.variables, self.ranges)

@@ -1,15 +1,17 @@
-"""A part's columns at very many values of its one variable, from a table of mgcv's own.
+"""A basis at very many values of one variable, from a few of R's evaluations.
 
 Quadrature asks for far more points than the data have, and a thin-plate basis costs R a sum over
-all its knots for each. The table holds cubics that are checked against R, cell by cell.
+all its knots for each. A table holds cubics that are checked against R, cell by cell.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.data.columns import Variable, distinct_rows
+from pymsmgam.design.basis import Basis
 
 Evaluate = Callable[[Floats], Floats]
 
@@ -21,6 +23,7 @@ _POINTS = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2  # every other one is fitte
 _FIT = np.linalg.inv(np.vander(_POINTS[::2], increasing=True))
 _CHECK = np.vander(_POINTS[1::2], 4, increasing=True) @ _FIT
 _BLOCK = 8192
+_WORTH_A_LINE, _WORTH_A_TABLE = 300, 2000  # rows
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,59 @@ class Table:
         if doubtful.any():
             values[:, doubtful] = evaluate(x[doubtful])
         return values
+
+
+class Tables:
+    """Evaluates the bases of one design, and keeps a table for each smooth that gains by it."""
+
+    def __init__(
+        self, variables: Mapping[str, Variable], ranges: Mapping[str, tuple[float, float]]
+    ) -> None:
+        self._variables, self._ranges = variables, ranges
+        self._tables: dict[Basis, Table] = {}
+
+    def matrix(
+        self,
+        basis: Basis,
+        columns: Mapping[str, Floats],
+        n: int,
+        moving: Collection[str],
+        often: bool,
+    ) -> tuple[Floats, Floats | None]:
+        """As `Basis.matrix`. A table is made for many rows, or if calls will come ``often``."""
+        changing = [name for name in basis.variables if name in moving]
+        if n >= _WORTH_A_LINE and len(changing) == 1 and basis.is_linear_in(changing[0]):
+            return self._along_line(basis, columns, n, changing[0]), None
+        curve = basis.curve
+        if curve is None or not (often or n >= _WORTH_A_TABLE or curve in self._tables):
+            return basis.matrix(columns, self._variables, n)
+        (name,) = curve.variables
+        if curve is basis:
+            return self._from_table(curve, columns[name]), None
+        if any(name in expression["variables"] for expression in basis.by):
+            return basis.matrix(columns, self._variables, n)
+        # A by= variable multiplies the whole curve, so one value of the curve reveals its factor.
+        middle = np.array([np.mean(self._ranges[name])])
+        plain = curve.matrix({name: middle}, self._variables, 1)[0][:, 0]
+        scaled = basis.matrix({**columns, name: middle.repeat(n)}, self._variables, n)[0]
+        return self._from_table(curve, columns[name]) * (plain @ scaled / (plain @ plain)), None
+
+    def _along_line(self, basis: Basis, columns: Mapping[str, Floats], n: int, name: str) -> Floats:
+        """R sees only the distinct values of the other variables."""
+        chosen, index = distinct_rows((columns[x] for x in basis.variables if x != name), n)
+        ends = {x: np.tile(columns[x][chosen], 2) for x in basis.variables}
+        ends[name] = np.repeat([0.0, 1.0], len(chosen))
+        at_zero, at_one = np.hsplit(basis.matrix(ends, self._variables, 2 * len(chosen))[0], 2)
+        return at_zero.take(index, axis=1) + (at_one - at_zero).take(index, axis=1) * columns[name]
+
+    def _from_table(self, curve: Basis, x: Floats) -> Floats:
+        (name,) = curve.variables
+
+        def evaluate(values: Floats) -> Floats:
+            return curve.matrix({name: values}, self._variables, len(values))[0]
+
+        if curve not in self._tables:
+            low, high = self._ranges[name]
+            inset = 1e-12 * (high - low)  # log(x) is a usual variable, and x may start at zero
+            self._tables[curve] = Table.of(evaluate, low + inset, high)
+        return self._tables[curve](x, evaluate)

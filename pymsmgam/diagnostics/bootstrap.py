@@ -15,23 +15,23 @@ from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Inverses
 from pymsmgam.inference.posterior import Bootstrap, Posterior
 from pymsmgam.inference.protocol import Likelihood
-from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit, in_parallel
+from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit
 from pymsmgam.prediction.context import Context
 from pymsmgam.record.contents import Record
 
 
 @dataclass(frozen=True)
 class _Job:
-    likelihood: Likelihood
-    refit: Refit
     clusters: Clusters
     open: int  # directions that the whole data leave unidentified
 
-    def __call__(self, seed: int) -> tuple[Floats, bool] | str:
+    def __call__(
+        self, refit: Refit, likelihood: Likelihood, seed: int
+    ) -> tuple[Floats, bool] | str:
         """The estimate and whether it left more unidentified, or the reason for failure."""
         copies = cast(Ints, self.clusters.drawn(np.random.default_rng(seed)))
-        resampled = partial(self.likelihood.resampled, copies, self.clusters.codes)
-        if isinstance(refitted := self.refit.attempt(resampled), str):
+        resampled = partial(likelihood.resampled, copies, self.clusters.codes)
+        if isinstance(refitted := refit.attempt(resampled), str):
             return refitted
         still_open = Inverses(refitted.likelihood, refitted.point, refitted.sp, "outer").open
         return refitted.theta, still_open.shape[1] > self.open
@@ -53,17 +53,10 @@ def bootstrap(
 ) -> Record:
     record, replicates = context.record, checked_replicates(replicates)
     open_now = Inverses(*context.at_optimum(), record.all_sp, "outer").open.shape[1]
-    plain = context.likelihood.resampled(np.ones(len(clusters.codes), dtype=np.intp))
-    job = _Job(
-        plain,
-        record.settings.refit(record.theta, record.settings.sp, RESAMPLE_SLACK),
-        clusters,
-        open_now,
-    )
+    refit = record.settings.refit(record.theta, record.settings.sp, RESAMPLE_SLACK)
     generator = random_generator(rng)
-    outcomes = in_parallel(
-        job, generator.integers(2**63, size=replicates).tolist(), n_jobs, progress, "Bootstrap"
-    )
+    seeds, job = generator.integers(2**63, size=replicates).tolist(), _Job(clusters, open_now)
+    outcomes = refit.each(job, context.likelihood, seeds, n_jobs, progress, "Bootstrap")
 
     failures = tuple(outcome for outcome in outcomes if isinstance(outcome, str))
     kept = [outcome for outcome in outcomes if not isinstance(outcome, str)]
@@ -83,9 +76,8 @@ def bootstrap(
             IdentifiabilityWarning,
         )
     normal = Posterior(record.posterior.cov, record.posterior.root, record.posterior.levels)
-    if len(
-        nested := context.likelihood.nested(clusters.codes)
-    ):  # a subject's own effect is never resampled
+    # The effect of a subject is drawn along with them, so resampling never varies it.
+    if len(nested := context.likelihood.nested(clusters.codes)):
         theta[nested] = normal.draws(record.theta, len(kept), generator)[nested]
     cov = np.atleast_2d(np.cov(theta[normal.ordinary]))
     return replace(

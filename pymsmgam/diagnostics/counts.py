@@ -178,7 +178,7 @@ def _refit(context: Context) -> Context | None:
     """The same bases and smoothing parameters, fitted to other data."""
     record = context.record
     refit = record.settings.refit(record.theta, record.all_sp, _SLACK)
-    if isinstance(refitted := refit.attempt(lambda: context.likelihood), str):
+    if isinstance(refitted := refit.attempt(context.first_likelihood), str):
         return None
     return Context(replace(record, theta=refitted.theta), context.sample)
 

@@ -1,8 +1,8 @@
 """Coordinates and penalties for random effects of many levels, whose curvature is an `Arrow`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,15 +10,8 @@ from scipy import sparse
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.inference import algebra
 from pymsmgam.inference.arrow import Arrow, ArrowFactor, split
-from pymsmgam.inference.block_profile import BlockProfile
 from pymsmgam.inference.coordinates import Coordinates, Penalties
-from pymsmgam.inference.curvature import Curvature, Factor, clipped, least_curvature, sp_range
-from pymsmgam.inference.hessian import Hessian
-from pymsmgam.inference.profile import Profile
-from pymsmgam.inference.protocol import Likelihood, Point
-
-_NEAR = 0.003  # root mean square change of the log rates, within which H is kept
-_SLOW = 0.05  # a step that leaves this share of the squared gradient calls for a new H
+from pymsmgam.inference.curvature import sp_range
 
 
 @dataclass(frozen=True)
@@ -151,57 +144,3 @@ class BlockCoordinates:
 
     def split(self, phi: Floats) -> tuple[Floats, Floats]:
         return split(phi, len(self.ordinary), len(self.index))
-
-    def hessian(self, likelihood: Likelihood) -> Hessian:
-        return BlockHessian(likelihood)
-
-    def profile(
-        self, likelihood: Likelihood, point: Point, sp: Floats, information: str
-    ) -> Profile:
-        return BlockProfile(likelihood, point, sp, information)
-
-
-class BlockHessian(Hessian):
-    """Updates of low rank would fill the matrix in, so H is measured again when steps are slow."""
-
-    _newton: Curvature = None
-
-    def model(self, point: Point, prior: Curvature) -> tuple[Curvature, Factor]:
-        if self._newton and (factor := self._penalties.positive_factor(self._newton + prior)):
-            return self._newton + prior, factor
-        return point.outer + prior, self._penalties.factor(point.outer + prior)
-
-    def learn(self, outer: Curvature, step: Floats, fall: Floats, penalty: Curvature) -> None:
-        pass
-
-    def worth_measuring(
-        self, likelihood: Likelihood, point: Point, sizes: list[float], tolerance: float
-    ) -> bool:
-        return len(sizes) > 1 and sizes[-1] > _SLOW * sizes[-2] and self._moved(point) > 0
-
-    def measure(self, likelihood: Likelihood, point: Point) -> Curvature:
-        observed = likelihood.information(point.phi)
-        self._measured = point, observed if np.isfinite(observed.sum()) else point.outer
-        self._newton = self._steadied(self._measured[1], point)
-        return self._measured[1]
-
-    def recent(self, likelihood: Likelihood, point: Point, penalty: Curvature) -> Curvature:
-        """As `steadied`: the corner is clipped once the levels have been solved for."""
-        kept = self._measured and self._moved(point) <= _NEAR**2 and self._measured[1]
-        matrix: Curvature = self._steadied(kept or self.measure(likelihood, point), point)
-        schur = (matrix + replace(penalty, corner=0 * penalty.corner)).eliminated().schur
-        added = clipped(schur, cast(Arrow, self._metric).corner) - schur
-        return replace(matrix, corner=matrix.corner + added)
-
-    def _steadied(self, observed: Arrow, point: Point) -> Arrow:
-        values, vectors = np.linalg.eigh(observed.blocks.T)
-        scores = split(point.score, len(observed.corner), len(observed.blocks))[1]
-        least = least_curvature(np.einsum("lij,il->lj", vectors, scores), self._unit)
-        blocks = np.einsum("lij,lj,lkj->ikl", vectors, np.maximum(values, least), vectors)
-        return replace(observed, blocks=blocks)
-
-    def _moved(self, point: Point) -> float:
-        if self._measured is None:
-            return np.inf
-        change = point.phi - self._measured[0].phi
-        return float(change @ self._metric @ change)

@@ -4,18 +4,19 @@ The variances of those effects count as known: so many levels determine them wel
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference import algebra
 from pymsmgam.inference.arrow import ArrowFactor
+from pymsmgam.inference.block_hessian import BlockHessian
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.criteria import ridge
+from pymsmgam.inference.curvature import Curvature
 from pymsmgam.inference.posterior import LevelCovariance
 from pymsmgam.inference.profile import Profile, Variances
-from pymsmgam.inference.protocol import Point
+from pymsmgam.inference.protocol import BlockLikelihood, Point
 from pymsmgam.inference.significance import scores_test
 from pymsmgam.inference.sp_uncertainty import at_signed_roots, expected_deviance
 
@@ -27,7 +28,7 @@ _VANISHING = 1e6  # a precision, in events, that holds a level at zero
 class _Profiled:
     """The likelihood of the ordinary coefficients, with the levels following them."""
 
-    whole: Any
+    whole: BlockLikelihood
     estimate: Floats
     response: Floats
     curvature: Floats
@@ -49,29 +50,29 @@ class _Profiled:
 
 
 class BlockProfile(Profile):
-    def __init__(self, whole: Any, point: Point, sp: Floats, information: str) -> None:
+    def __init__(self, whole: BlockLikelihood, point: Point, sp: Floats, information: str) -> None:
         self._whole, self._point, self._sp, coordinates = whole, point, sp, whole.coordinates
         self._penalties = coordinates.penalties
-        self._penalty, hessian = self._penalties.total(sp), coordinates.hessian(whole)
+        self._penalty, hessian = self._penalties.total(sp), BlockHessian(coordinates, whole.unit)
         prior = replace(self._penalty, corner=0 * self._penalty.corner)
-        observed = hessian.measure(whole, point)
-        self._steadied = hessian.recent(whole, point, self._penalty)
+        observed = whole.information(point.phi)
+        hessian.measure(point, observed)
+        observed = observed if np.isfinite(observed.sum()) else point.outer
+        self._steadied: Curvature = hessian.steadied(point, self._penalty)
         by_outer = (prior + point.outer).eliminated()
         by_observed = (observed + prior).eliminated() or (self._steadied + prior).eliminated()
         whole_corner = by_observed.schur + self._penalty.corner + ridge(whole).corner
         usable = information == "observed" and algebra.cholesky(whole_corner) is not None
         self._levels = levels = by_observed if usable else by_outer
         (phi, _), (score, _) = coordinates.split(point.phi), coordinates.split(point.score)
-        super().__init__(
-            cast(Any, _Profiled(whole, point.phi, levels.response, by_observed.schur)),
-            Point(phi, point.loglik, score, by_outer.schur),
-            self._penalties.parted(sp)[0],
-        )
+        self.likelihood = _Profiled(whole, point.phi, levels.response, by_observed.schur)
+        self.point = Point(phi, point.loglik, score, by_outer.schur)
+        self.sp = self._penalties.parted(sp)[0]
         roots = np.linalg.cholesky(levels.local.T).transpose(1, 2, 0)
         self.levels = LevelCovariance(coordinates.index, roots)
 
     def ordinary(self, by_penalty: Bools) -> Bools:
-        return self._penalties.parted(by_penalty)[0]
+        return self._penalties.parted(by_penalty.astype(float))[0] > 0
 
     def by_subject(self) -> tuple[Floats, Floats, Floats]:
         logliks, scores, by_effect = self._whole.by_subject(self._point.phi)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
@@ -12,11 +11,6 @@ from pymsmgam._types import Floats, Ints
 from pymsmgam.inference import algebra
 from pymsmgam.inference.algebra import firm_cholesky, qr_triangle
 from pymsmgam.inference.curvature import Cholesky, Factor, sp_range
-from pymsmgam.inference.hessian import Hessian
-from pymsmgam.inference.profile import Profile
-
-if TYPE_CHECKING:
-    from pymsmgam.inference.protocol import Likelihood, Point
 
 _COLLINEAR = 1e-9
 
@@ -165,12 +159,6 @@ class Coordinates:
     @cached_property
     def to_gamma(self) -> Floats:
         return self.theta_to_gamma @ self.to_theta
-
-    def hessian(self, likelihood: "Likelihood") -> Hessian:
-        return Hessian(likelihood)
-
-    def profile(self, likelihood: "Likelihood", point: "Point", sp: Floats, _: str) -> Profile:
-        return Profile(likelihood, point, sp)
 
     @cached_property
     def metric(self) -> Floats:

@@ -2,18 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.inference import algebra
+from pymsmgam.inference.block_coordinates import BlockCoordinates
+from pymsmgam.inference.block_profile import BlockProfile
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.hessian import steadied
 from pymsmgam.inference.posterior import Posterior
-from pymsmgam.inference.profile import Variances
-from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.profile import Profile, Variances
+from pymsmgam.inference.protocol import (
+    BlockLikelihood,
+    DenseLikelihood,
+    L,
+    Likelihood,
+    Point,
+    Surface,
+)
 from pymsmgam.inference.significance import variance_test
 from pymsmgam.inference.sp_uncertainty import QuadraticModel
 
@@ -39,7 +49,7 @@ class Inverses:
     """Roots R, in the ordinary ``phi``, with R R' = (information + S)^-1."""
 
     def __init__(self, whole: Likelihood, point: Point, sp: Floats, information: str) -> None:
-        self.profile = profile = whole.coordinates.profile(whole, point, sp, information)
+        self.profile = profile = _profile(whole, point, sp, information)
         likelihood, point, sp = profile.likelihood, profile.point, profile.sp
         self._likelihood, self._point, self._sp = likelihood, point, sp
         coordinates = likelihood.coordinates
@@ -91,10 +101,9 @@ class Inverses:
 
     @cached_property
     def quadratic(self) -> QuadraticModel:
-        coordinates = self._likelihood.coordinates
-        information = steadied(self.information, self._likelihood, self._point) + ridge(
-            self._likelihood
-        )
+        coordinates, unit = self._likelihood.coordinates, self._likelihood.unit
+        information = steadied(self.information, coordinates, self._point, unit)
+        information = information + ridge(self._likelihood)
         return QuadraticModel(coordinates, self._point, information, self._sp)
 
     def log_sp_at(self, j: int, roots: Floats) -> Floats:
@@ -104,8 +113,14 @@ class Inverses:
         return variance_test(self.quadratic, self._likelihood.coordinates.penalties.blocks[j][0])
 
 
+def _profile(whole: Likelihood, point: Point, sp: Floats, information: str) -> Profile:
+    if isinstance(whole.coordinates, BlockCoordinates):
+        return BlockProfile(cast(BlockLikelihood, whole), point, sp, information)
+    return Profile(cast(DenseLikelihood, whole), point, sp)
+
+
 def covariance(
-    fitted: Estimate, information: str, clusters: Clusters | None, sp_uncertain: bool = False
+    fitted: Estimate[L], information: str, clusters: Clusters | None, sp_uncertain: bool = False
 ) -> Covariance:
     """V = (I + S)^-1, where I is M as in the paper's section 3.4, or else H.
 
@@ -142,7 +157,7 @@ def covariance(
     )
 
 
-def _likelihood_limit(likelihood: Likelihood, point: Point, direction: Floats) -> float:
+def _likelihood_limit(likelihood: Surface, point: Point, direction: Floats) -> float:
     """How far the estimate can go, on its nearer side, before the data reject it at 5%.
 
     A rate that has run to zero has a boundless standard error, and normal draws would make it

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pymsmgam._types import Floats
-from pymsmgam.inference.curvature import Curvature
-from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.curvature import Curvature, PenaltyAlgebra
+from pymsmgam.inference.protocol import Point, Surface
 
 _OUT_OF_REACH = 1e10  # for a variance so large that the quadratic model has no maximum
 
 
-def ridge(likelihood: Likelihood) -> Curvature:
+def ridge(likelihood: Surface) -> Curvature:
     """Keeps M + S invertible where an effect is not identified."""
     return 1e-7 * likelihood.unit * likelihood.coordinates.metric
 
@@ -28,10 +28,11 @@ class Criterion:
     """
 
     def __init__(
-        self, name: str, likelihood: Likelihood, point: Point, information: Curvature = None
+        self, name: str, likelihood: Surface, point: Point, information: Curvature = None
     ) -> None:
         """I is M, the outer product of scores, unless ``information`` is given."""
-        self._name, self._point, self._penalties = name, point, likelihood.coordinates.penalties
+        self._name, self._point = name, point
+        self._penalties: PenaltyAlgebra = likelihood.coordinates.penalties
         self._information = ridge(likelihood) + (
             point.outer if information is None else information
         )

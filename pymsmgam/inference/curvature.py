@@ -33,6 +33,22 @@ class Factor(Protocol):
         """tr(V I), which is the effective degrees of freedom, and V I V."""
 
 
+class PenaltyAlgebra(Protocol):
+    """What a smoothing criterion asks of the penalties, whichever shape their matrices have."""
+
+    def __len__(self) -> int: ...
+
+    def total(self, sp: Floats) -> Curvature: ...
+
+    def factor(self, matrix: Curvature) -> Factor: ...
+
+    def prior(self, total: Curvature) -> tuple[float, Curvature]: ...
+
+    def outer(self, left: Floats, right: Floats) -> Curvature: ...
+
+    def traces(self, matrix: Curvature) -> Floats: ...
+
+
 class Cholesky:
     """The `Factor` of a dense matrix."""
 

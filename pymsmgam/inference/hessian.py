@@ -1,16 +1,13 @@
 """What the optimiser knows of the observed information H, between measurements of it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import linalg
 
 from pymsmgam._types import Floats
 from pymsmgam.inference import algebra
-from pymsmgam.inference.curvature import Curvature, Factor, clipped, least_curvature
-
-if TYPE_CHECKING:
-    from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.curvature import Factor, clipped, least_curvature
+from pymsmgam.inference.protocol import Point
 
 FLAT = 1e-4  # least information counted in a score's length, so a runaway effect can come to rest
 _STALE = 0.1  # relative change of M in any direction; H follows M for a smaller one
@@ -22,24 +19,31 @@ class Hessian:
     Dennis, Gay and Welsch (1981, ACM TOMS 7:348) correct the Gauss-Newton matrix in the same way.
     """
 
-    def __init__(self, likelihood: "Likelihood") -> None:
-        self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
-        self._penalties = likelihood.coordinates.penalties
-        self._correction = 0 * self._metric
-        self._measured: tuple[Point, Curvature] | None = None
+    def __init__(self, coordinates: Coordinates, unit: float) -> None:
+        self._coordinates, self._unit = coordinates, unit
+        self._correction = np.zeros_like(coordinates.metric)
+        self._measured: tuple[Point, Floats] | None = None
 
-    def model(self, point: "Point", prior: Curvature) -> tuple[Curvature, Factor]:
+    def learnt(self, point: Point) -> Floats:
+        return point.outer + self._correction
+
+    def assume(self, point: Point, information: Floats) -> None:
+        """Begin from the information of a likelihood that differs only in holding a coefficient."""
+        moving = np.abs(point.score) > 1e-10 * np.abs(point.score).max()
+        self._correction = (information - point.outer) * np.outer(moving, moving)
+
+    def model(self, point: Point, prior: Floats) -> tuple[Floats, Factor]:
         """H + S and its factor; plain scoring if no share of the correction works."""
-        scoring = point.outer + prior
+        scoring, penalties = point.outer + prior, self._coordinates.penalties
         for _ in range(4):
             matrix = scoring + self._correction
-            if (factor := self._penalties.positive_factor(matrix)) is not None:
+            if (factor := penalties.positive_factor(matrix)) is not None:
                 return matrix, factor
             self._correction /= 2
         self._correction[:] = 0
-        return scoring, self._penalties.factor(scoring)
+        return scoring, penalties.factor(scoring)
 
-    def learn(self, outer: Curvature, step: Floats, fall: Floats, penalty: Curvature) -> None:
+    def learn(self, outer: Floats, step: Floats, fall: Floats, penalty: Floats) -> None:
         """Make the model reproduce the ``fall`` of the score over a step."""
         penalised = penalty @ step
         modelled, observed = (outer + self._correction) @ step + penalised, fall + penalised
@@ -48,41 +52,42 @@ class Hessian:
             self._correction -= np.outer(modelled, modelled / (step @ modelled))
 
     def worth_measuring(
-        self, likelihood: "Likelihood", point: "Point", sizes: list[float], tolerance: float
+        self, point: Point, gradients: list[float], tolerance: float, cost: int
     ) -> bool:
         """Not if as many steps as it costs, at the recent pace, would finish."""
-        cost = likelihood.information_cost
-        return len(sizes) > cost + 6 and sizes[-1] ** 2 > tolerance * sizes[-1 - cost]
+        return len(gradients) > cost + 6 and gradients[-1] ** 2 > tolerance * gradients[-1 - cost]
 
-    def measure(self, likelihood: "Likelihood", point: "Point") -> Curvature:
-        """H, which the next steps then use; M if H overflows."""
-        observed = likelihood.information(point.phi)
-        if not np.isfinite(observed).all():
-            return point.outer
-        self._correction, self._measured = observed - point.outer, (point, observed)
-        return observed
+    def measure(self, point: Point, observed: Floats) -> None:
+        """Take a new measurement, which the next steps then use. M stands in if it overflowed."""
+        if np.isfinite(observed).all():
+            self._correction, self._measured = observed - point.outer, (point, observed)
+        else:
+            self._measured = point, point.outer
 
-    def recent(self, likelihood: "Likelihood", point: "Point", penalty: Curvature) -> Curvature:
-        """H, `steadied`, and measured afresh only if M shows that it has changed."""
-        if self._measured is not None:
-            change = point.outer - self._measured[0].outer
-            matrix = point.outer + penalty + FLAT * self._unit * self._metric
-            root = algebra.inverse_root(algebra.firm_cholesky(matrix))
-            if np.abs(np.linalg.eigvalsh(root.T @ change @ root)).max() < _STALE:
-                return steadied(self._measured[1] + change, likelihood, point)
-        return steadied(self.measure(likelihood, point), likelihood, point)
+    def is_stale(self, point: Point, penalty: Floats) -> bool:
+        """Whether M shows that H has changed since it was measured."""
+        if self._measured is None:
+            return True
+        matrix = point.outer + penalty + FLAT * self._unit * self._coordinates.metric
+        root = algebra.inverse_root(algebra.firm_cholesky(matrix))
+        change = root.T @ (point.outer - self._measured[0].outer) @ root
+        return bool(np.abs(np.linalg.eigvalsh(change)).max() >= _STALE)
+
+    def steadied(self, point: Point, penalty: Floats) -> Floats:
+        """The last measurement, moved as M has moved since, as a quadratic model can use it."""
+        assert self._measured is not None
+        information = self._measured[1] + (point.outer - self._measured[0].outer)
+        return steadied(information, self._coordinates, point, self._unit)
 
 
-def steadied(information: Floats, likelihood: "Likelihood", point: "Point") -> Floats:
+def steadied(information: Floats, coordinates: Coordinates, point: Point, unit: float) -> Floats:
     """H as a quadratic model can use it: `clipped`, after `least_curvature`."""
-    penalties = likelihood.coordinates.penalties
+    penalties = coordinates.penalties
     if blocks := [penalties.blocks[j] for j in penalties.identities]:
         levels = np.concatenate([np.arange(span.start, span.stop) for span, _, _ in blocks])
         prior = linalg.block_diag(*(matrix for _, matrix, _ in blocks))
         values, vectors = linalg.eigh(information[np.ix_(levels, levels)], prior)
-        lack = np.maximum(
-            least_curvature(point.score[levels] @ vectors, likelihood.unit) - values, 0
-        )
+        lack = np.maximum(least_curvature(point.score[levels] @ vectors, unit) - values, 0)
         information = information.copy()
         information[np.ix_(levels, levels)] += (prior @ vectors * lack) @ (prior @ vectors).T
-    return clipped(information, likelihood.coordinates.metric)
+    return clipped(information, coordinates.metric)

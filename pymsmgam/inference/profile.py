@@ -1,14 +1,12 @@
 """An estimate as its covariance sees it: dense, with any levels solved for."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference.posterior import LevelCovariance
-
-if TYPE_CHECKING:
-    from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.protocol import DenseLikelihood, DenseSurface, Point
 
 
 class Variances(Protocol):
@@ -22,8 +20,9 @@ class Variances(Protocol):
 class Profile:
     """The likelihood of the ordinary coefficients. With no levels, that is all of them."""
 
-    def __init__(self, likelihood: "Likelihood", point: "Point", sp: Floats) -> None:
-        self.likelihood, self.point, self.sp = likelihood, point, sp
+    def __init__(self, likelihood: DenseLikelihood, point: Point, sp: Floats) -> None:
+        self._dense_likelihood, self.point, self.sp = likelihood, point, sp
+        self.likelihood: DenseSurface = likelihood
         self.levels = LevelCovariance.none()
 
     def ordinary(self, by_penalty: Bools) -> Bools:
@@ -32,7 +31,7 @@ class Profile:
 
     def by_subject(self) -> tuple[Floats, Floats, Floats]:
         """Log-likelihoods, scores, and the squared standardised scores of subjects' own levels."""
-        logliks, scores = self.likelihood.by_subject(self.point.phi)
+        logliks, scores = self._dense_likelihood.by_subject(self.point.phi)
         return logliks, scores, np.zeros(len(logliks))
 
     def filling(self, prior: Floats) -> Floats:

@@ -1,11 +1,12 @@
-"""All that scoring, smoothing selection and covariance know of a model."""
+"""All that the driver and the covariance know of a model."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.inference.block_coordinates import BlockCoordinates
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.curvature import Curvature
 
@@ -28,22 +29,15 @@ class Point:
         )
 
 
-class Likelihood(Protocol):
-    """A log-likelihood in ``phi``. It holds arrays only, so workers need no R."""
+class Surface(Protocol):
+    """A log-likelihood as a function of ``phi``, with its derivatives."""
 
     @property
-    def coordinates(self) -> Coordinates: ...
-
-    @property
-    def subjects(self) -> int: ...
+    def coordinates(self) -> Coordinates | BlockCoordinates: ...
 
     @property
     def unit(self) -> float:
         """The typical weight, which tolerances on the log-likelihood scale with."""
-
-    @property
-    def information_cost(self) -> int:
-        """Roughly how many calls of `at` one of `information` costs."""
 
     def at(self, phi: Floats) -> Point:
         """The value and the score, which may overflow far from the data."""
@@ -51,11 +45,43 @@ class Likelihood(Protocol):
     def information(self, phi: Floats) -> Curvature:
         """The observed information, H."""
 
-    def by_subject(self, phi: Floats) -> tuple[Floats, Floats]:
-        """Each subject's weighted log-likelihood, and score of shape (subjects, coefficients)."""
+
+class DenseSurface(Surface, Protocol):
+    """One whose matrices are plain arrays."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+
+class Likelihood(Surface, Protocol):
+    """A sum over subjects, which may rest on a quadrature: a mesh of time, or a lattice."""
+
+    @property
+    def subjects(self) -> int: ...
+
+    @property
+    def information_cost(self) -> int:
+        """Roughly how many calls of `at` one of `information` costs."""
+
+    @property
+    def tolerance(self) -> float:
+        """The error in log L that a finished fit may have."""
+
+    def refined(self, phi: Floats, allowed: float) -> tuple[Self, float]:
+        """One in the same coordinates with at most this error at ``phi``, and the error measured.
+
+        It is this very one if no finer quadrature is needed, or none can be afforded.
+        """
 
     def starting_values(self, slowed: float = 0.0) -> Floats:
         """A ``phi`` from the data alone, with each rate divided by ``exp(slowed)``."""
+
+    @property
+    def pilot(self) -> "Likelihood | None":
+        """That of a simpler model, which is much cheaper to fit and makes a better start."""
+
+    def from_pilot(self, phi: Floats) -> Floats:
+        """A start, from the pilot's estimate."""
 
     def other_starts(self, point: Point, most: int | None) -> list[Floats]:
         """From one maximum, points that may lead to others, the most promising first.
@@ -66,11 +92,36 @@ class Likelihood(Protocol):
     def in_order(self, phi: Floats) -> Floats:
         """With any states that the model cannot tell apart in their rule's order; else ``phi``."""
 
-    def refined(self, phi: Floats) -> tuple["Likelihood", float]:
-        """One in the same coordinates that is accurate at ``phi``, and its error in log L there.
+    def resampled(self, copies: Ints, units: Ints | None = None) -> Self:
+        """With each subject repeated some number of times, as one of ``units`` drawn whole."""
 
-        It is this very one if no finer quadrature is needed.
+    def detached(self) -> Self:
+        """On the same quadrature, as arrays alone, so that a worker needs no R.
+
+        It can still measure its error, but cannot make a finer mesh.
         """
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "Likelihood":
-        """With each subject repeated some number of times, as one of ``units`` drawn whole."""
+
+class DenseLikelihood(Likelihood, Protocol):
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    def by_subject(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Each subject's weighted log-likelihood, and score of shape (subjects, coefficients)."""
+
+
+class BlockLikelihood(Likelihood, Protocol):
+    """One with random effects of many levels, whose curvature is an `Arrow`."""
+
+    @property
+    def coordinates(self) -> BlockCoordinates: ...
+
+    @property
+    def level(self) -> Ints:
+        """Each subject's level of the random effects."""
+
+    def by_subject(self, phi: Floats) -> tuple[Floats, Floats, Floats]:
+        """As for a dense one, with the scores of the levels apart: (effects, subjects)."""
+
+
+L = TypeVar("L", bound=Likelihood)

@@ -1,8 +1,9 @@
 """Fitting again from an estimate: for the bootstrap, the checks and influence."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import joblib
 import numpy as np
@@ -10,14 +11,18 @@ import numpy as np
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Ints
 from pymsmgam.errors import PymsmgamError
+from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget
 from pymsmgam.inference.coordinates import CollinearError
 from pymsmgam.inference.covariance import Inverses
-from pymsmgam.inference.estimate import Estimate, estimate
-from pymsmgam.inference.protocol import Likelihood, Point
+from pymsmgam.inference.driver import allowed_error, estimate
+from pymsmgam.inference.estimate import Estimate, Stop
+from pymsmgam.inference.protocol import L, Likelihood, Point
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 RESAMPLE_SLACK = 300  # settles a refit's edf to 0.003, far within the spread between refits
 _PER_TASK = 4
+_NEEDS_FINER_MESH = "needs a finer mesh"
 
 
 @dataclass(frozen=True)
@@ -30,13 +35,23 @@ class Refit:
     max_iter: int
     slack: float = 1.0  # loosens the tolerances, for one refit among many
     starts: int | None = 1
+    budget: int = MOST_EVALUATIONS  # for each refit
+    detached: bool = False  # its likelihoods cannot make a finer mesh
 
-    def __call__(self, likelihood: Likelihood) -> Estimate:
+    def __call__(self, likelihood: L) -> Estimate[L]:
         start = None if self.theta is None else likelihood.coordinates.phi_of(self.theta)
-        options = self.sp, self.criterion, self.max_iter, start
-        return estimate(likelihood, *options, starts=self.starts, slack=self.slack)
+        return estimate(
+            likelihood,
+            self.sp,
+            self.criterion,
+            self.max_iter,
+            start,
+            budget=Budget(self.budget),
+            starts=self.starts,
+            slack=self.slack,
+        )
 
-    def attempt(self, likelihood: Callable[[], Likelihood]) -> Estimate | str:
+    def attempt(self, likelihood: Callable[[], L]) -> Estimate[L] | str:
         """An estimate that converged, or the reason why there is none."""
         try:
             refitted = self(likelihood())
@@ -44,7 +59,34 @@ class Refit:
             return "some terms are collinear in these subjects"
         except (PymsmgamError, np.linalg.LinAlgError) as error:
             return str(error)
+        inexact = refitted.error > allowed_error(refitted.likelihood, self.slack)
+        if self.detached and (inexact or refitted.stop is Stop.INEXACT):
+            return _NEEDS_FINER_MESH
         return refitted if refitted.converged else "did not converge"
+
+    def each(
+        self,
+        work: Callable[["Refit", Likelihood, Item], Result | str],
+        likelihood: Likelihood,
+        items: Sequence[Item],
+        n_jobs: int | None,
+        progress: bool,
+        label: str,
+    ) -> list[Result | str]:
+        """Some work that calls `attempt`, for each item, beginning on the fit's own mesh.
+
+        Workers have no R, and so cannot make a finer mesh. The few refits that need one are done
+        again here. That is so for any number of workers, so the results do not depend on it.
+        """
+        in_worker = partial(work, replace(self, detached=True), likelihood.detached())
+        results = in_parallel(in_worker, items, n_jobs, progress, label)
+        with serial_blas():
+            return [
+                work(self, likelihood, item)
+                if isinstance(result, str) and result == _NEEDS_FINER_MESH
+                else result
+                for item, result in zip(items, results, strict=True)
+            ]
 
 
 def without_each(
@@ -64,12 +106,16 @@ def without_each(
 
 
 def in_parallel(
-    work: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: bool, label: str
-) -> list[T]:
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    n_jobs: int | None,
+    progress: bool,
+    label: str,
+) -> list[Result]:
     """Through joblib, in order, a few refits to each task."""
     size = int(np.clip(len(items) // _PER_TASK, 1, _PER_TASK))
     tasks = (joblib.delayed(_run)(work, items[i : i + size]) for i in range(0, len(items), size))
-    results: list[T] = []
+    results: list[Result] = []
     with progress_bar(progress, label, "refits", len(items)) as bar:
         for some in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             results += some
@@ -77,6 +123,6 @@ def in_parallel(
     return results
 
 
-def _run(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def _run(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     with serial_blas():
         return [work(item) for item in items]

@@ -5,6 +5,7 @@ for ever. So it starts from a moderately smooth fit, searches only nearby, and a
 fixed point by secant steps whose reach shrinks at each reversal.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import optimize
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference.criteria import Criterion
-from pymsmgam.inference.protocol import Point
+from pymsmgam.inference.protocol import L
 from pymsmgam.inference.scoring import TOLERANCE, Optimiser
 
 FIXED_POINT, CYCLE, GIVEN, UNSETTLED = "fixed point", "cycle", "given", "not settled"
@@ -25,7 +26,7 @@ _SETTLED = 1e-5  # change in edf that a further round would make
 
 @dataclass(frozen=True)
 class Round:
-    """One fit on the way. ``movement`` is the change in edf that its own search asked for."""
+    """One fit on the way. ``movement`` is the change in edf that its search asked for."""
 
     sp: Floats
     loglik: float
@@ -35,51 +36,93 @@ class Round:
     steps: int
 
 
-def select(
-    optimiser: Optimiser,
-    given: Floats,
-    criterion: str,
-    ranges: Floats,
-    log_sp: Floats,
-    slack: float,
-) -> tuple[Floats, str, list[Round]]:
-    """Choose each smoothing parameter that is NaN in ``given``; say how, and by which rounds.
+class Search(ABC):
+    """The smoothing steps of one search. The driver climbs to the maximum before each."""
 
-    ``ranges`` are those of `sp_ranges`, and ``log_sp`` is where the search begins.
-    ``slack`` multiplies the tolerances.
-    """
-    likelihood, free = optimiser.likelihood, np.isnan(given)
-    low, _, high = ranges[:, np.flatnonzero(free)]
-    secant, sp = _Secant(len(log_sp)), given.copy()
-    rounds: list[Round] = []
-    best: tuple[float, Floats, Point] = (np.inf, given, optimiser.point)
-    movement, outcome = 1.0, UNSETTLED
-    while len(rounds) < _MOST_ROUNDS:
-        sp[free] = np.exp(log_sp)
-        tolerance = max(TOLERANCE, 1e-5 * min(movement, 1.0) ** 2)
-        reached = optimiser.maximise(likelihood.coordinates.penalties.total(sp), tolerance)
-        point = optimiser.point
-        working = Criterion(criterion, likelihood, point)
+    def __init__(
+        self, sp: Floats, free: Bools, ranges: Floats, criterion: str, slack: float
+    ) -> None:
+        """It moves the ``free`` entries of ``sp`` in place. ``slack`` multiplies its tolerances.
+
+        ``ranges`` has the lowest, a moderate and the highest log sp of each.
+        """
+        self._sp, self._free, self._criterion, self._slack = sp, free, criterion, slack
+        self._low, self._moderate, self._high = ranges
+        self._log_sp = np.log(sp[free])
+        self.rounds: list[Round] = []
+        self.outcome: str | None = None  # until it has ended
+
+    @property
+    @abstractmethod
+    def tolerance(self) -> float:
+        """For the next climb."""
+
+    @abstractmethod
+    def step(self, optimiser: Optimiser[L]) -> None:
+        """After a climb that reached its maximum: move ``sp``, or end."""
+
+    @abstractmethod
+    def recover(self, optimiser: Optimiser[L]) -> None:
+        """The same, after one that failed. Its point must never be the answer."""
+
+    def _move_to(self, log_sp: Floats) -> None:
+        self._log_sp = log_sp
+        self._sp[self._free] = np.exp(log_sp)
+
+
+class FixedPointSearch(Search):
+    """By UBRE or REML on the outer product of scores, with the rule for cycles."""
+
+    def __init__(
+        self, sp: Floats, free: Bools, ranges: Floats, criterion: str, slack: float
+    ) -> None:
+        super().__init__(sp, free, ranges, criterion, slack)
+        self._secant = _Secant(len(self._log_sp))
+        self._best: tuple[float, Floats, Floats] | None = None  # its score, log sp and phi
+
+    @property
+    def tolerance(self) -> float:
+        movement = self.rounds[-1].movement if self.rounds else 1.0
+        return max(TOLERANCE, 1e-5 * min(movement, 1.0) ** 2)
+
+    def step(self, optimiser: Optimiser[L]) -> None:
+        proposal, latest = self._proposal(optimiser), self.rounds[-1]
+        if latest.movement < _SETTLED * self._slack:
+            self.outcome = FIXED_POINT
+            return
+        if self._best is None or latest.score < self._best[0]:
+            self._best = latest.score, self._log_sp, optimiser.point.phi
+        self._go_on(optimiser, proposal)
+
+    def recover(self, optimiser: Optimiser[L]) -> None:
+        """The criterion allows for a score that is not zero, so it can still show the way."""
+        self._go_on(optimiser, self._proposal(optimiser))
+
+    def _proposal(self, optimiser: Optimiser[L]) -> Floats:
+        """The move in log sp that the criterion asks for here. It adds the round to the list."""
+        sp, log_sp, point = self._sp, self._log_sp, optimiser.point
+        working = Criterion(self._criterion, optimiser.likelihood, point)
         edf, slopes = working.edf(sp)
         score = working(sp)[0] - 2 * point.loglik
-        near = np.maximum(low, log_sp - _SEARCH), np.minimum(high, log_sp + _SEARCH)
-        proposal = search(working, sp, free, log_sp, *near, _FLAT * slack) - log_sp
-        movement = float(np.abs(proposal * slopes[np.flatnonzero(free)]).max())
-        rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, optimiser.steps))
-        if movement < _SETTLED * slack and reached:
-            return sp, FIXED_POINT, rounds
-        if reached and score < best[0]:
-            best = (score, sp.copy(), point)
-        if _stalled(rounds) and secant.reversals >= 4:
-            outcome = CYCLE
-            break
-        log_sp = np.clip(log_sp + secant.move(log_sp, proposal), low, high)
-    if np.isfinite(best[0]):
-        _, sp, optimiser.point = best
-    return sp, outcome, rounds
+        near = np.maximum(self._low, log_sp - _SEARCH), np.minimum(self._high, log_sp + _SEARCH)
+        proposal = best_log_sp(working, sp, self._free, log_sp, *near, _FLAT * self._slack) - log_sp
+        movement = float(np.abs(proposal * slopes[np.flatnonzero(self._free)]).max())
+        self.rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, optimiser.steps))
+        return proposal
+
+    def _go_on(self, optimiser: Optimiser[L], proposal: Floats) -> None:
+        cycling = _stalled(self.rounds) and self._secant.reversals >= 4
+        if not cycling and len(self.rounds) < _MOST_ROUNDS:
+            move = self._secant.move(self._log_sp, proposal)
+            self._move_to(np.clip(self._log_sp + move, self._low, self._high))
+            return
+        if self._best is not None:
+            self._move_to(self._best[1])
+            optimiser.return_to(self._best[2])
+        self.outcome = CYCLE if cycling else UNSETTLED
 
 
-def search(
+def best_log_sp(
     working: Criterion,
     sp: Floats,
     free: Bools,

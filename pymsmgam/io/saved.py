@@ -36,10 +36,10 @@ _SCHEMA: dict[type, str] = {
     Record: "theta edf sp smooth_p loglik unidentified drift trend_priors added_df test_df at_risk "
     "random_sd learnt",
     Settings: "sp criterion information method max_iter cuts cluster continuous preset starts "
-    "strata",
+    "strata budget",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
     "censored dropped moves fingerprint rising ageing scheme",
-    Search: "converged gradient steps smoothing rounds error optima",
+    Search: "converged gradient steps smoothing rounds error optima evaluations",
     Posterior: "cov root",
     Bootstrap: "cov root replicates failures unidentified",
     Pooled: "cov root centres roots df",

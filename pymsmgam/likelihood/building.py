@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
@@ -10,6 +10,7 @@ from pymsmgam.likelihood.continuous import ContinuousLikelihood
 from pymsmgam.likelihood.features import assemble, require_estimable
 from pymsmgam.likelihood.levels import LevelLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 
 
@@ -34,8 +35,8 @@ def likelihood_of(
     options: Builder,
     blocks: bool = False,
     estimable: bool = False,
-) -> Any:
-    """A `Likelihood` that also has ``accurate``, ``finer`` and ``given``.
+) -> ModelLikelihood:
+    """The likelihood of a design on some data, on its first mesh.
 
     ``blocks`` allows the levels of a random effect to be set apart. ``estimable`` refuses terms
     that are collinear.

@@ -1,7 +1,7 @@
 """Chunks: cache-sized sets of intervals, whose terms of the likelihood are computed together."""
 
 import os
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 
@@ -24,12 +24,8 @@ class Chunk(Protocol):
     def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
         """`values`, and their scores of shape (size, intervals)."""
 
-
-@runtime_checkable
-class Curved(Protocol):
-    """A chunk that has a faster way to its information than differences of its score."""
-
-    def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats: ...
+    def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
+        """Minus the second derivatives of the sum of the values, each with a weight."""
 
 
 def default_threads() -> int:

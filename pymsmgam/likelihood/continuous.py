@@ -1,6 +1,7 @@
 """The likelihood of the Kolmogorov equations, on a mesh that is refined until it is accurate."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,132 +9,199 @@ from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.likelihood.features import assemble, held_matrices, moving_matrices, rate_predictors
 from pymsmgam.likelihood.markov import MarkovLikelihood
-from pymsmgam.likelihood.mesh import Mesh
+from pymsmgam.likelihood.meshing import first_mesh, first_pieces, laid_on
+from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.predictors import Predictors
+from pymsmgam.likelihood.quadrature import MARGIN, Blend, Quadrature
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.numerics.magnus import HalfSteps
+from pymsmgam.numerics.mesh import Mesh
+from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
 
-TOLERANCE = 0.002  # in log L
-_ORDINARY = 2500  # intervals; past this the tolerance grows as the sampling error of log L does
-_CANCELLING = 10.0  # how far errors of either sign are trusted to cancel
-_MOST_ROUNDS = 120
-_INTERVALS_AT_ONCE = 50_000
-
-
-def tolerance(timeline: Timeline) -> float:
-    return (
-        TOLERANCE
-        * timeline.observations.unit
-        * max(1.0, np.sqrt(len(timeline.observations) / _ORDINARY))
-    )
+_MOST_ROUNDS = 120  # a hazard that is infinite at some time needs many
+_MOST_GROWTH, _ALWAYS_AFFORDABLE = 50, 100_000  # in steps, over those of the first mesh
+_MOST_IN_ONE = 400  # steps that one interval may gain: they are crossed one after another
+_WORTH_KEEPING = 100_000  # steps
+_RUNS_AT_ONCE = 50_000
+_ROUGH_SHARE = 1 / 20  # of a run's roughest step, from which its other steps are halved too
 
 
-def total_error(errors: Floats) -> float:
-    return float(max(abs(errors.sum()), np.abs(errors).sum() / _CANCELLING))
-
-
-def worst(errors: Floats, allowed: float) -> Bools:
-    """The fewest intervals whose mending brings the total well within what is allowed."""
-    order = np.argsort(np.abs(errors))
-    left = np.maximum(
-        np.abs(np.cumsum(errors[order])), np.cumsum(np.abs(errors[order])) / _CANCELLING
-    )
-    chosen = np.zeros(len(errors), dtype=bool)
-    chosen[order[np.argmax(~(left <= allowed / 2)) :]] = True
-    return chosen & (errors != 0)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ContinuousLikelihood(MarkovLikelihood):
     """It keeps the design, so as to evaluate it again on a finer mesh."""
 
-    design: Design = field(kw_only=True)
-    timeline: Timeline = field(kw_only=True)
-    mesh: Mesh = field(kw_only=True)
+    design: Design
+    timeline: Timeline
+    mesh: Mesh
+    held: Matrices  # for each interval, the columns that do not change between rows
+    most_steps: int
+    most_in_one: int  # interval
 
     @classmethod
     def of(
         cls, design: Design, timeline: Timeline, method: str, threads: int
     ) -> "ContinuousLikelihood":
-        mesh = Mesh.first(design, timeline)
-        timeline = mesh.laid_on(timeline)
-        plain = assemble(design, timeline, method)
-        arrays = plain.observations, plain.emitted, plain.coordinates, plain.rates
-        return cls(*arrays, method, threads=threads, design=design, timeline=timeline, mesh=mesh)
-
-    def finer(self) -> "ContinuousLikelihood":
-        return self._on(self.mesh.halved())
-
-    def accurate(self, theta: Floats) -> tuple["ContinuousLikelihood", float]:
-        """Halve steps where halving changes the likelihood, until little would change."""
-        observations, mesh, allowed = self.observations, self.mesh, tolerance(self.timeline)
-        run = np.cumsum(observations.opens) - 1
-        gamma = self.coordinates.theta_to_gamma @ theta
-        emitted = self.emitted.values(gamma[self.rates.size :], self.offsets)
-        held = self._log_rates(held_matrices(self.design, self.timeline), theta, len(observations))
-        if self.offsets is not None:
-            held += self.offsets[: len(held), observations.subject]
-        errors, roughness = np.zeros(len(observations)), np.zeros(len(mesh.left))
-        changed = np.arange(len(observations))
-        for remaining in range(_MOST_ROUNDS, 0, -1):
-            heads = np.flatnonzero(observations.opens[changed])
-            for index in np.split(changed, heads[_INTERVALS_AT_ONCE::_INTERVALS_AT_ONCE]):
-                steps_mesh, steps = mesh.within(index)
-                errors[index], roughness[steps] = self._halving(
-                    steps_mesh, index, theta, held[:, index], emitted[:, index]
-                )
-            # A mesh that had to change gets a margin, as the estimate will move a little.
-            if (
-                total_error(errors) <= allowed * (1 if mesh is self.mesh else 0.75)
-                or remaining == 1
-            ):
-                break
-            # An error shows in later rows too, where states are hidden: mend whole runs.
-            mended = np.isin(run, run[worst(errors, allowed)])
-            roughest = np.zeros(run[-1] + 1)
-            np.maximum.at(roughest, run[mesh.interval], roughness)
-            split = mended[mesh.interval] & (roughness >= roughest[run[mesh.interval]] / 20)
-            mesh, changed = mesh.halved(split), np.flatnonzero(mended)
-            roughness = np.repeat(roughness, 1 + split)
-        if mesh is self.mesh:
-            return self, total_error(errors)
-        self.release()
-        return self._on(mesh), total_error(errors)
-
-    def _on(self, mesh: Mesh) -> "ContinuousLikelihood":
-        timeline = mesh.laid_on(self.timeline)
-        rates = rate_predictors(self.design, timeline, like=self.rates)[0]
-        return replace(
-            self, observations=timeline.observations, rates=rates, timeline=timeline, mesh=mesh
+        mesh, held = first_mesh(design, timeline), held_matrices(design, timeline)
+        timeline = laid_on(mesh, timeline)
+        plain = assemble(design, timeline, method, held=held)
+        return cls(
+            plain.observations,
+            plain.emitted,
+            plain.coordinates,
+            plain.rates,
+            method,
+            threads=threads,
+            design=design,
+            timeline=timeline,
+            mesh=mesh,
+            held=held,
+            most_steps=max(_MOST_GROWTH * len(mesh), _ALWAYS_AFFORDABLE),
+            most_in_one=int(np.bincount(mesh.interval).max(initial=0)) + _MOST_IN_ONE,
         )
 
-    def _log_rates(self, matrices: Matrices, theta: Floats, count: int) -> Floats:
-        return self.design.predict(self.design.intensities, matrices, theta[:, None], count)[
-            :, :, 0
-        ]
+    @property
+    def quadrature(self) -> Quadrature:
+        return Quadrature(self.mesh)
 
-    def _halving(
-        self, mesh: Mesh, index: Ints, theta: Floats, held: Floats, emitted: Floats
-    ) -> tuple[Floats, Floats]:
-        """What halving every step does to each interval's log L, and to each step's exposures."""
-        timeline, values, exposures = self.timeline.take(index), [], []
+    def on(self, quadrature: Quadrature) -> "ContinuousLikelihood":
+        assert quadrature.mesh is not None
+        timeline = laid_on(quadrature.mesh, self.timeline)
+        rates = rate_predictors(self.design, timeline, self.held, like=self.rates)[0]
+        return replace(
+            self,
+            observations=timeline.observations,
+            rates=rates,
+            timeline=timeline,
+            mesh=quadrature.mesh,
+        )
+
+    def finer(self) -> "ContinuousLikelihood":
+        """For data of ordinary size it is kept, as every check of the error needs it."""
+        if len(self.mesh) > _WORTH_KEEPING:
+            return self.on(Quadrature(self.mesh.halved()))
+        (finer,) = self._kept("finer", lambda: [self.on(Quadrature(self.mesh.halved()))])
+        return finer.shifted(self.offsets)
+
+    def accurate(
+        self, theta: Floats, allowed: float, blend: Blend | None = None
+    ) -> tuple["ContinuousLikelihood", float]:
+        """Halve steps where halving changes the likelihood, until little would change."""
+        halving = _Halving(self, theta, allowed, blend or self.unblended)
+        mesh, assessment = refine(self.mesh, halving.assess, halving.finer, _MOST_ROUNDS)
+        if mesh is self.mesh:
+            return self, assessment.error
+        self.release()
+        return self.on(Quadrature(mesh)), assessment.error
+
+    def resampled(self, copies: Ints, units: Ints | None = None) -> "ContinuousLikelihood":
+        observations = self.observations.resampled(copies)
+        timeline = replace(self.timeline, observations=observations)
+        return replace(self, observations=observations, timeline=timeline)
+
+    def detached(self) -> MarkovLikelihood:
+        return replace(self._arrays(), halved=self.finer()._arrays())
+
+    def _arrays(self) -> MarkovLikelihood:
+        arrays = self.observations, self.emitted, self.coordinates, self.rates
+        return MarkovLikelihood(*arrays, self.method, offsets=self.offsets)
+
+
+class _Halving:
+    """The effect of halving a mesh, at some coefficients. Only what has changed is measured again.
+
+    Where states are hidden an error shows in later rows too, so the parts are whole runs.
+    """
+
+    def __init__(
+        self, likelihood: ContinuousLikelihood, theta: Floats, allowed: float, blend: Blend
+    ) -> None:
+        self._of, self._theta, self._allowed, self._blend = likelihood, theta, allowed, blend
+        observations = likelihood.observations
+        self._gamma = gamma = likelihood.coordinates.theta_to_gamma @ theta
+        self._emitted = likelihood.emitted.fixed_at(gamma[likelihood.rates.size :])
+        self._held = self._log_rates(likelihood.held, len(observations))
+        self._run = np.cumsum(observations.opens) - 1
+        self._changes = np.zeros(len(observations))
+        self._stale = np.flatnonzero(observations.weight > 0)
+
+    def assess(self, mesh: Mesh) -> Assessment:
+        of = self._of
+        with np.errstate(all="ignore"):
+            if mesh is of.mesh and len(mesh) <= _WORTH_KEEPING:
+                self._changes = of.finer().blended(self._gamma, self._blend)
+                self._changes -= of.blended(self._gamma, self._blend)
+            else:
+                for index in self._in_slabs(self._stale):
+                    self._changes[index] = self._halve(mesh.within(index)[0], index)
+            allowed = self._allowed * (1 if mesh is of.mesh else MARGIN)
+            return assess_sum(self._changes, allowed, partial(self._halve_again, mesh))
+
+    def finer(self, mesh: Mesh, rough: Bools) -> Mesh | None:
+        self._stale, roughness = np.flatnonzero(self._whole_runs(rough)), np.full(len(mesh), -1.0)
+        for index in self._in_slabs(self._stale):
+            part, steps = mesh.within(index)
+            roughness[steps] = self._roughness(part, index)
+        run, roughest = self._run[mesh.interval], np.zeros(self._run[-1] + 1)
+        np.maximum.at(roughest, run, roughness)
+        split = roughness >= _ROUGH_SHARE * roughest[run]
+        split &= mesh.length > 8 * np.spacing(np.abs(mesh.right))
+        counts = np.bincount(mesh.interval, 1 + split)
+        if (
+            not split.any()
+            or counts.sum() > self._of.most_steps
+            or counts.max() > self._of.most_in_one
+        ):
+            return None
+        return mesh.halved(split)
+
+    def _in_slabs(self, index: Ints) -> list[Ints]:
+        """Whole runs, few enough at a time to keep the memory small."""
+        heads = np.flatnonzero(self._of.observations.opens[index])
+        return np.split(index, heads[_RUNS_AT_ONCE::_RUNS_AT_ONCE])
+
+    def _whole_runs(self, intervals: Bools | Ints) -> Bools:
+        return np.isin(self._run, self._run[intervals])
+
+    def _halve_again(self, mesh: Mesh, intervals: Ints) -> Floats:
+        index = np.flatnonzero(self._whole_runs(intervals))
+        changes = self._halve(mesh.within(index)[0].halved(), index)
+        return changes[np.searchsorted(index, intervals)]
+
+    def _halve(self, mesh: Mesh, index: Ints) -> Floats:
+        """What halving every step does to the log L of each of some intervals."""
+        timeline, values = self._of.timeline.take(index), []
         for steps in (mesh, mesh.halved()):
-            laid = steps.laid_on(timeline)
-            logs = self._log_rates(
-                moving_matrices(self.design, laid), theta, len(laid.observations.time)
-            )
-            logs += held.repeat(laid.observations.pieces, axis=1)
-            rates, first = Predictors.fixed(logs), steps.halves(timeline)[1]
-            arrays = laid.observations, Predictors.fixed(emitted), self.coordinates, rates
-            likelihood = MarkovLikelihood(*arrays, self.method, threads=self.threads)
-            values.append(likelihood.by_interval(np.empty(0)))
-            halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1), 200)
-            exposures.append(halves.rates.swapaxes(0, 1) * (steps.right - steps.left))
-        coarse, fine = (first + second for first, second in exposures)
-        quadrature = np.abs(coarse - fine[:, ::2] - fine[:, 1::2]).sum(axis=0)
-        # Rates that change within a step do not commute; this is the size of what that leaves.
-        leaning = np.abs(exposures[0][0] - exposures[0][1]).sum(axis=0)
-        commutator = leaning * np.minimum(coarse.sum(axis=0), 1) ** 3 / 100
-        with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(values[1] - values[0], nan=1.0, posinf=1.0, neginf=-1.0)
-        return errors * 16 / 15, quadrature + commutator
+            observations, logs = self._at_nodes(steps, timeline, index)
+            subject = observations.subject.repeat(observations.pieces)
+            rates = Predictors.fixed(logs, self._of.rates.numbers, subject)
+            arrays = observations, self._emitted.take(index), self._of.coordinates, rates
+            likelihood = MarkovLikelihood(*arrays, self._of.method, threads=self._of.threads)
+            values.append(likelihood.blended(np.empty(0), self._blend))
+        return values[1] - values[0]
+
+    def _roughness(self, mesh: Mesh, index: Ints) -> Floats:
+        """How much each step is to blame: by what halving it does to its exposures."""
+        timeline, exposures = self._of.timeline.take(index), []
+        with np.errstate(all="ignore"):
+            for steps in (mesh, mesh.halved()):
+                logs, first = (
+                    self._at_nodes(steps, timeline, index)[1],
+                    first_pieces(steps, timeline)[1],
+                )
+                halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1), 200)
+                exposures.append(halves.rates * steps.length)
+            coarse, fine = (by_half.sum(axis=1) for by_half in exposures)
+            quadrature = np.abs(coarse - fine[:, ::2] - fine[:, 1::2]).sum(axis=0)
+            # Rates that change within a step do not commute; this is the size of what that leaves.
+            leaning = np.abs(exposures[0][:, 0] - exposures[0][:, 1]).sum(axis=0)
+            return quadrature + leaning * np.minimum(coarse.sum(axis=0), 1) ** 3 / 100
+
+    def _at_nodes(self, mesh: Mesh, timeline: Timeline, index: Ints) -> tuple[Observations, Floats]:
+        """The intervals on a mesh, and the log rates of their pieces."""
+        observations = (laid := laid_on(mesh, timeline)).observations
+        logs = self._log_rates(moving_matrices(self._of.design, laid), len(observations.time))
+        return observations, logs + self._held[:, index].repeat(observations.pieces, axis=1)
+
+    def _log_rates(self, matrices: Matrices, count: int) -> Floats:
+        design = self._of.design
+        return design.predict(design.intensities, matrices, self._theta[:, None], count)[:, :, 0]

@@ -19,10 +19,12 @@ MAX_ENTRIES = 400_000_000  # pieces times distinct design columns
 MAX_FEATURES = 10_000  # coefficients, counting a shared one once for each of its transitions
 
 
-def assemble(design: Design, timeline: Timeline, method: str, threads: int = 1) -> MarkovLikelihood:
-    """The arrays of the likelihood. Refuses columns that are not finite."""
+def assemble(
+    design: Design, timeline: Timeline, method: str, threads: int = 1, held: Matrices | None = None
+) -> MarkovLikelihood:
+    """The arrays of the likelihood. ``held`` spares a second call of `held_matrices`."""
     observations = timeline.observations
-    rates, rate_map = rate_predictors(design, timeline)
+    rates, rate_map = rate_predictors(design, timeline, held)
     emitted, emitted_map = row_predictors(design, design.emitted, timeline, timeline.closing_row)
     components = design.specification.components
     relabellings = tuple(r for c in components for r in c.relabellings(design, observations))
@@ -52,11 +54,11 @@ def row_predictors(
 
 
 def rate_predictors(
-    design: Design, timeline: Timeline, like: Predictors | None = None
+    design: Design, timeline: Timeline, held: Matrices | None, like: Predictors | None = None
 ) -> tuple[Predictors, Floats]:
     """The log rates of the pieces; with ``like``, on the features of another set of pieces."""
     _check_size(design, len(timeline.observations.length))
-    matrices = _piece_matrices(design, timeline)
+    matrices = _piece_matrices(design, timeline, held or held_matrices(design, timeline))
     return _predictors(
         design, design.intensities, matrices, timeline.sample.rows, timeline.piece_row, like
     )
@@ -68,8 +70,9 @@ def moving_matrices(design: Design, timeline: Timeline) -> Matrices:
     bases = [
         basis for basis in design.bases_of(design.intensities) if moving & set(basis.variables)
     ]
-    evaluate = design.interpolate if observations.magnus else design.evaluate
-    return evaluate(bases, timeline.piece_columns(), len(observations.length))
+    if observations.magnus:
+        return design.interpolate(bases, timeline.piece_columns(), len(observations.length), moving)
+    return design.evaluate(bases, timeline.piece_columns(), len(observations.length))
 
 
 def held_matrices(design: Design, timeline: Timeline) -> Matrices:
@@ -80,8 +83,8 @@ def held_matrices(design: Design, timeline: Timeline) -> Matrices:
     return design.evaluate(bases, columns, len(timeline.observations))
 
 
-def _piece_matrices(design: Design, timeline: Timeline) -> Matrices:
-    observations, still = timeline.observations, held_matrices(design, timeline)
+def _piece_matrices(design: Design, timeline: Timeline, still: Matrices) -> Matrices:
+    observations = timeline.observations
     if len(observations.length) > len(observations):
         still = {
             basis: (

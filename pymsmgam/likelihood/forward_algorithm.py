@@ -207,7 +207,7 @@ class HiddenStates:
         pairs = paths.origin * posterior
         ahead = np.zeros_like(paths.local)
         ahead[:, rates:] = np.einsum("ijn,jpn->ipn", pairs, paths.local[:, rates:])
-        for state in self.intervals.living:
+        for state in self.intervals.living.tolist():
             only = before * (np.arange(len(before)) == state)[:, None]
             ahead[state, :rates] = paths.transitions.slopes(only, after)[1]
         so_far = self._accumulate(paths)

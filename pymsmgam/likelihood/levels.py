@@ -3,7 +3,7 @@
 A level's score is the score along a shift of those rates, summed over its own subjects.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,6 +20,7 @@ from pymsmgam.inference.protocol import Point
 from pymsmgam.likelihood.chunks import DIFFERENCE_STEP, Chunk
 from pymsmgam.likelihood.panel import PanelLikelihood, summing
 from pymsmgam.likelihood.predictors import Offsets
+from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.timeline import Timeline
 
 
@@ -126,13 +127,20 @@ class LevelLikelihood:
         moved = np.r_[ordered, effects.ravel()]
         return moved if np.isclose(self.at(moved).loglik, self.at(phi).loglik) else phi
 
-    def refined(self, phi: Floats) -> tuple["LevelLikelihood", float]:
-        return self.accurate(self.coordinates.to_theta @ phi)
+    @property
+    def pilot(self) -> PanelLikelihood | None:
+        return self.plain.pilot
 
-    def accurate(self, theta: Floats) -> tuple["LevelLikelihood", float]:
+    def from_pilot(self, phi: Floats) -> Floats:
+        return np.pad(self.plain.from_pilot(phi), (0, self.coordinates.index.size))
+
+    def refined(self, phi: Floats, allowed: float) -> tuple["LevelLikelihood", float]:
+        return self.accurate(self.coordinates.to_theta @ phi, allowed)
+
+    def accurate(self, theta: Floats, allowed: float) -> tuple["LevelLikelihood", float]:
         shifted = self.given(theta)[0]
-        finer, error = shifted.accurate(theta[self.coordinates.ordinary])
-        return self if finer is shifted else replace(self, plain=finer), error
+        finer, error = shifted.accurate(theta[self.coordinates.ordinary], allowed)
+        return self if finer is shifted else replace(self, plain=finer.shifted(None)), error
 
     def given(self, theta: Floats) -> tuple[PanelLikelihood, Floats]:
         offsets = (self.loadings.T @ theta[self.coordinates.index]).take(self.level, axis=1)
@@ -147,15 +155,25 @@ class LevelLikelihood:
             coordinates = replace(coordinates, copies=drawn)
         return replace(self, plain=self.plain.resampled(copies), coordinates=coordinates)
 
-    def finer(self) -> "LevelLikelihood":
-        return self if (finer := self.plain.finer()) is self.plain else replace(self, plain=finer)
+    def changed(self, change: Callable[[PanelLikelihood], PanelLikelihood]) -> "LevelLikelihood":
+        return self if (plain := change(self.plain)) is self.plain else replace(self, plain=plain)
 
-    def holding(self, values: Mapping[int, float]) -> "LevelLikelihood":
-        return replace(self, plain=self.plain.holding(values))
+    def finer(self) -> "LevelLikelihood":
+        return self.changed(lambda plain: plain.finer())
+
+    def detached(self) -> "LevelLikelihood":
+        return self.changed(lambda plain: plain.detached())
+
+    def on(self, quadrature: Quadrature) -> "LevelLikelihood":
+        return self.changed(lambda plain: plain.on(quadrature))
 
     @property
-    def quadratures(self) -> int:
-        return self.plain.quadratures
+    def quadrature(self) -> Quadrature:
+        return self.plain.quadrature
+
+    @property
+    def tolerance(self) -> float:
+        return self.plain.tolerance
 
     def nested(self, units: Ints) -> Ints:
         """The levels' places in ``theta``, if each lies within one unit; otherwise none."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats
 from pymsmgam.likelihood.chunks import Chunk, batches
 from pymsmgam.likelihood.decoding import Decoded, decode
 from pymsmgam.likelihood.forward_algorithm import HiddenStates
@@ -25,15 +25,18 @@ class MarkovLikelihood(PanelLikelihood):
 
     @property
     def information_cost(self) -> int:
-        return self.rates.count + 1
+        """An effect that runs to infinity comes to rest at a place that depends on when H was
+        measured. So fits on frozen rates or a grid keep the cautious costs that they began with.
+        """
+        observations = self.observations
+        known = not any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
+        if observations.magnus or (known and len(observations.length) == len(observations)):
+            return self.rates.count + 1
+        return self.coordinates.penalties.size
 
     @cached_property
     def starts(self) -> Starts:
         return Starts.of(self.observations, self.rates, self.emitted)
-
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "MarkovLikelihood":
-        arrays = self.observations.resampled(copies), self.emitted, self.coordinates
-        return MarkovLikelihood(*arrays, self.rates, self.method, offsets=self.offsets)
 
     def decoded(self, gamma: Floats) -> Decoded:
         return decode(

@@ -11,6 +11,7 @@ from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.numerics.graph import Graph
+from pymsmgam.numerics.mesh import ranges
 
 _PER_INTERVAL = (
     "subject",
@@ -148,8 +149,3 @@ class Runs:
 def width(step: slice) -> slice:
     """The runs that reach a position."""
     return slice(0, step.stop - step.start)
-
-
-def ranges(firsts: Ints, counts: Ints) -> Ints:
-    """Several runs of consecutive numbers, end to end."""
-    return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

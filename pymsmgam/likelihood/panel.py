@@ -1,12 +1,12 @@
 """What every likelihood of panel data offers, as a sum over its chunks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +14,13 @@ from scipy import sparse
 from pymsmgam._types import Floats, Ints
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.protocol import Point
-from pymsmgam.likelihood.chunks import DIFFERENCE_STEP, PIECES_PER_CHUNK, Chunk, Curved
+from pymsmgam.likelihood.chunks import PIECES_PER_CHUNK, Chunk
 from pymsmgam.likelihood.decoding import Decoded
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.likelihood.quadrature import Blend, Quadrature, tolerance
 from pymsmgam.likelihood.starting_values import Starts
+from pymsmgam.numerics.refinement import total_error
 
 _FEW_GUESSES, _FEW_CONFINEMENTS = 3, 4  # of the search that is made unasked
 T = TypeVar("T")
@@ -34,7 +36,9 @@ class PanelLikelihood(ABC):
     _: KW_ONLY
     threads: int = 1
     offsets: Offsets = None
-    _shared: dict[str, Any] = field(default_factory=dict, init=False)  # with its shifted copies
+    halved: "PanelLikelihood | None" = None  # on a finer mesh, for one that is `detached`
+    # Lists that it builds once, and shares with its shifted copies.
+    _shared: dict[str, Sequence[object]] = field(default_factory=dict, init=False)
 
     if TYPE_CHECKING:
 
@@ -47,30 +51,78 @@ class PanelLikelihood(ABC):
 
     @abstractmethod
     def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
-        """Given the rows before, two arrays of shape (states, intervals), and each interval's log
-        L.
+        """Two arrays (states, intervals) and each interval's log L, given the rows before.
 
         The first has the probability of each state in the instant before the closing row, jointly
         with no recorded event until then, and with the row's own if it has a `Signal`. The second,
         for an interval known to pass without a move, has the cumulative intensity of entering each.
         """
 
-    @abstractmethod
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "PanelLikelihood": ...
+    # Its quadrature. These serve a likelihood that has none, or that cannot change its own.
 
-    def accurate(self, theta: Floats) -> tuple["PanelLikelihood", float]:
-        """`refined`, for data that need not identify the coefficients."""
-        return self, 0.0
+    @property
+    def tolerance(self) -> float:
+        return tolerance(self.observations)
 
-    def finer(self) -> "PanelLikelihood":
-        """With every rule of quadrature refined; this very one if there is none to refine."""
+    @property
+    def quadrature(self) -> Quadrature:
+        return Quadrature()
+
+    def on(self, quadrature: Quadrature) -> "PanelLikelihood":
         return self
 
-    def refined(self, phi: Floats) -> tuple["PanelLikelihood", float]:
-        return self.accurate(self.coordinates.to_theta @ phi)
+    def finer(self) -> "PanelLikelihood":
+        return self
+
+    def accurate(
+        self, theta: Floats, allowed: float, blend: Blend | None = None
+    ) -> tuple["PanelLikelihood", float]:
+        """With a ``blend``, the error is its mean over those offsets."""
+        if self.halved is None:
+            return self, 0.0
+        gamma, blend = self.coordinates.theta_to_gamma @ theta, blend or self.unblended
+        with np.errstate(invalid="ignore"):
+            changes = self.halved.blended(gamma, blend) - self.blended(gamma, blend)
+        # With no third mesh to measure the order by, it is taken to be the first.
+        return self, 2 * total_error(np.nan_to_num(changes, nan=1.0, posinf=1.0, neginf=-1.0))
+
+    def refined(self, phi: Floats, allowed: float) -> tuple["PanelLikelihood", float]:
+        return self.accurate(self.coordinates.to_theta @ phi, allowed)
+
+    @property
+    def unblended(self) -> Blend:
+        return [(np.ones(self.subjects), self.offsets)]
+
+    def blended(self, gamma: Floats, blend: Blend) -> Floats:
+        """The mean of `by_interval` over some offsets."""
+        total = np.zeros(len(self.observations))
+        for shares, offsets in blend:
+            share = shares[self.observations.subject]
+            total += share * np.where(share > 0, self.shifted(offsets).by_interval(gamma), 0)
+        return total
+
+    def detached(self) -> "PanelLikelihood":
+        return self
+
+    # Other likelihoods that are made from it.
+
+    def resampled(self, copies: Ints, units: Ints | None = None) -> "PanelLikelihood":
+        halved = self.halved and self.halved.resampled(copies)
+        return replace(self, observations=self.observations.resampled(copies), halved=halved)
+
+    def changed(
+        self, change: Callable[["PanelLikelihood"], "PanelLikelihood"]
+    ) -> "PanelLikelihood":
+        return change(self)
+
+    @property
+    def pilot(self) -> "PanelLikelihood | None":
+        return None
+
+    def from_pilot(self, phi: Floats) -> Floats:
+        return phi
 
     def given(self, theta: Floats) -> tuple["PanelLikelihood", Floats]:
-        """The likelihood that filters and decodes at some coefficients, and its ``gamma``."""
         return self, self.coordinates.theta_to_gamma @ theta
 
     def variants(self, gamma: Floats) -> Iterator[tuple[Floats, "PanelLikelihood"]]:
@@ -86,17 +138,7 @@ class PanelLikelihood(ABC):
         """M in ``gamma``, kept from vanishing where every score is zero by symmetry."""
         return outer
 
-    def holding(self, values: Mapping[int, float]) -> "PanelLikelihood":
-        """With some of the subjects' own predictors held fixed, for a profile likelihood."""
-        return self
-
-    @property
-    def quadratures(self) -> int:
-        """How many rules, each with the same tolerance, add to the error."""
-        return 1
-
     def nested(self, units: Ints) -> Ints:
-        """The coefficients that belong each to one unit, so that resampling cannot vary them."""
         return np.empty(0, dtype=np.intp)
 
     def shifted(self, offsets: Offsets) -> Self:
@@ -104,6 +146,8 @@ class PanelLikelihood(ABC):
         shifted = copy(self)
         shifted.__dict__["offsets"] = offsets
         return shifted
+
+    # Its value and derivatives.
 
     @property
     def information_cost(self) -> int:
@@ -129,14 +173,22 @@ class PanelLikelihood(ABC):
             return Point(phi, loglik, score @ to_gamma, to_gamma.T @ self.floored(outer) @ to_gamma)
 
     def information(self, phi: Floats) -> Floats:
-        to_gamma = self.coordinates.to_gamma
-        return self.weighted_information(to_gamma, to_gamma @ phi, self.observations.subject_weight)
+        to_gamma, weight = self.coordinates.to_gamma, self.observations.subject_weight
+        with np.errstate(all="ignore"):
+            return to_gamma.T @ self.weighted_information(to_gamma @ phi, weight) @ to_gamma
 
-    def weighted_information(self, directions: Floats, gamma: Floats, weight: Floats) -> Floats:
-        """H along some columns of ``directions``, with a weight for each subject."""
-        parts = self._map(lambda chunk, _: self._information(directions, gamma, weight, chunk))
-        total = sum(parts, np.zeros((directions.shape[1],) * 2))
-        return (total + total.T) / 2
+    def weighted_information(self, gamma: Floats, weight: Floats) -> Floats:
+        """H in ``gamma``, with a weight for each subject."""
+
+        def of_chunk(chunk: Chunk, _: Floats) -> Floats:
+            by_term = weight[self.observations.subject[chunk.index]]
+            return chunk.information(gamma[: chunk.size], self.offsets, by_term)
+
+        total = np.zeros((len(gamma), len(gamma)))
+        with np.errstate(all="ignore"):
+            for part in self._map(of_chunk):
+                total[: len(part), : len(part)] += part
+            return (total + total.T) / 2
 
     def subject_values(self, gamma: Floats, offsets: Offsets) -> Floats:
         """The first part of `subject_terms`."""
@@ -222,7 +274,7 @@ class PanelLikelihood(ABC):
     def _kept(self, name: str, make: Callable[[], Iterable[T]]) -> list[T]:
         if name not in self._shared:
             self._shared[name] = list(make())
-        return self._shared[name]
+        return cast(list[T], self._shared[name])
 
     @property
     def _chunks(self) -> Sequence[Chunk]:
@@ -246,20 +298,6 @@ class PanelLikelihood(ABC):
         if (weight != 1).any():  # a weight counts copies, so it enters M once, not squared
             scores *= np.sqrt(weight)
         return float(terms @ weight), score, scores @ scores.T
-
-    def _information(self, to_gamma: Floats, gamma: Floats, weight: Floats, chunk: Chunk) -> Floats:
-        to_gamma, gamma = to_gamma[: chunk.size], gamma[: chunk.size]
-        weight = weight[self.observations.subject[chunk.index]]
-        if isinstance(chunk, Curved):
-            return to_gamma.T @ chunk.information(gamma, self.offsets, weight) @ to_gamma
-        base = _totals(chunk)(gamma, self.offsets)[1] @ weight
-        moved = [
-            _totals(chunk)(gamma + DIFFERENCE_STEP * way, self.offsets)[1] @ weight
-            if way.any()
-            else base
-            for way in to_gamma.T
-        ]
-        return (base - np.array(moved)) @ to_gamma / DIFFERENCE_STEP
 
     def _map(self, work: Callable[[Chunk, Floats], T]) -> Iterator[T]:
         def quietly(chunk: Chunk, weight: Floats) -> T:

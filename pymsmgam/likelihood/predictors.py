@@ -36,10 +36,13 @@ class Predictors:
     subject: Ints | None = None  # of each row
 
     @classmethod
-    def fixed(cls, values: Floats) -> "Predictors":
-        """Values that no coefficient moves."""
+    def fixed(cls, values: Floats, numbers: tuple[int, ...], subject: Ints | None) -> "Predictors":
+        """Values that no coefficient moves. The subjects' offsets still do."""
         none = Group(tuple(range(len(values))), values[:0], np.empty((0, 0)))
-        return cls(len(values), values.shape[1], (none,), values)
+        return cls(len(values), values.shape[1], (none,), values, numbers, subject)
+
+    def fixed_at(self, gamma: Floats) -> "Predictors":
+        return self.fixed(self.values(gamma), self.numbers, self.subject)
 
     @cached_property
     def size(self) -> int:

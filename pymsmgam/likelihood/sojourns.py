@@ -7,9 +7,10 @@ are of this kind, and so is any that starts and ends in a state that cannot be e
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
-from pymsmgam.likelihood.observations import Kind, Observations, ranges
+from pymsmgam.likelihood.observations import Kind, Observations
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.numerics.magnus import Exposure
+from pymsmgam.numerics.mesh import ranges
 
 _LARGEST_LOG_RATE = 300.0
 

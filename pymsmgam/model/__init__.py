@@ -17,8 +17,9 @@ from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import require_choice
+from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget, Stage
 from pymsmgam.inference.covariance import covariance
-from pymsmgam.inference.estimate import MOST_STEPS, estimate
+from pymsmgam.inference.driver import MOST_STEPS, estimate
 from pymsmgam.likelihood.chunks import default_threads
 from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.sampling_design import clusters_of
@@ -153,6 +154,7 @@ class Model:
         threads: int | None = None,
         progress: bool = True,
         strata: str | None = None,
+        budget: int = MOST_EVALUATIONS,
     ) -> Fit:
         """Fit by penalised maximum likelihood. No starting values are needed.
 
@@ -193,10 +195,14 @@ class Model:
         threads : int, optional
             For large data; by default up to four. Results do not depend on it.
         progress : bool, default True
-            Show a bar in a terminal or notebook once the fit has taken two seconds.
+            Show the stage in a terminal or notebook once the fit has taken two seconds.
         strata : str, optional
             A column of sampling strata, for the sandwich and the bootstrap. Clusters lie within
             them, and are subjects unless ``cluster`` names a column.
+        budget : int, default 10,000
+            The most evaluations of the likelihood for the whole fit, and for each later refit. If
+            they run out, the best fit so far is returned, with a `ConvergenceWarning`.
+            ``fit.evaluations`` is the number used.
 
         Returns
         -------
@@ -217,7 +223,13 @@ class Model:
         require_choice("method", method, METHODS)
         threads = checked_count("threads", default_threads() if threads is None else threads)
         max_iter, data = checked_count("max_iter", max_iter), checked_panel(data)
-        with serial_blas(), progress_bar(progress, "Fitting", "steps") as bar:
+        budget = checked_count("budget", budget)
+        with serial_blas(), progress_bar(progress, "Fitting", "evaluations") as bar:
+
+            def report(stage: Stage, evaluations: int) -> None:
+                bar.set_description(f"Fitting, {stage}", refresh=False)
+                bar.update(evaluations)
+
             specification = self._specification.settled(data)
             sample = sample_for(specification, data)
             how = Method.of(specification, preset, grid, criterion, information, starts)
@@ -229,15 +241,20 @@ class Model:
             for component in specification.components:
                 component.check_data(design, timeline)
             settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
-            settings = replace(settings, strata=strata)
-            # No name holds the likelihood: a finer one may replace it, and both are large.
+            settings = replace(settings, strata=strata, budget=budget)
+            # The likelihood is given no name here, so that its memory is freed as soon as the
+            # driver replaces it by one on a finer mesh.
             fitted = estimate(
                 settings.likelihood(design, timeline, threads, estimable=True),
-                settings.sp, settings.criterion, max_iter, None, bar.update, settings.starts,
-            )  # fmt: skip
+                settings.sp,
+                settings.criterion,
+                max_iter,
+                budget=Budget(budget, report),
+                starts=settings.starts,
+            )
             uncertainty = covariance(
                 fitted, settings.information, clusters, settings.criterion == "marginal"
             )
             record = make_record(design, settings, data, timeline, fitted, uncertainty)
         caution(record, timeline, fitted, uncertainty, clusters)
-        return Fit(record, data)
+        return Fit(record, data, fitted.likelihood.quadrature)

@@ -1,7 +1,7 @@
 """`cross_validate`: several models, scored on the same folds of whole subjects."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from numbers import Integral
 from typing import Literal
@@ -17,7 +17,7 @@ from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
 from pymsmgam.diagnostics.scores import Scoring
 from pymsmgam.errors import ConvergenceWarning, DataError, DataWarning, ModelError, counted, warn
 from pymsmgam.inference.protocol import Likelihood
-from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit, in_parallel
+from pymsmgam.inference.refit import RESAMPLE_SLACK, Refit
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.model import Model
 from pymsmgam.prediction.context import Context
@@ -107,11 +107,10 @@ def cross_validate(
             "First drop the rows that lack a covariate of any of them."
         )
     held = [fold[fates[0].index] == k for k in range(folds)]
-    jobs = [job for context in contexts.values() for job in _jobs(context, held)]
-    thetas = iter(in_parallel(_Fold.__call__, jobs, n_jobs, progress, "Cross-validation"))
+    thetas = {name: _refitted(x, held, n_jobs, progress) for name, x in contexts.items()}
     with serial_blas():
         tables = [
-            _held_out(name, x, marks, [(mask, next(thetas)) for mask in held])
+            _held_out(name, x, marks, list(zip(held, thetas[name], strict=True)))
             for name, x in contexts.items()
         ]
 
@@ -139,26 +138,18 @@ def cross_validate(
     return table.assign(left_out=len(fates[0]) - len(kept))
 
 
-@dataclass(frozen=True)
-class _Fold:
-    """It holds arrays only, so it can go to a worker."""
-
-    likelihood: Likelihood
-    refit: Refit
-    training: Bools
-
-    def __call__(self) -> Floats | str:
-        refitted = self.refit.attempt(partial(self.likelihood.resampled, 1 * self.training))
-        return refitted if isinstance(refitted, str) else refitted.theta
-
-
-def _jobs(context: Context, held: list[Bools]) -> list[_Fold]:
-    record, plain = (
-        context.record,
-        context.likelihood.resampled(np.ones(len(held[0]), dtype=np.intp)),
-    )
+def _refitted(
+    context: Context, held: list[Bools], n_jobs: int | None, progress: bool
+) -> list[Floats | str]:
+    """The coefficients without each fold, or the reason why there are none."""
+    record = context.record
     refit = record.settings.refit(record.theta, record.settings.sp, RESAMPLE_SLACK)
-    return [_Fold(plain, refit, ~mask) for mask in held]
+    return refit.each(_without, context.likelihood, held, n_jobs, progress, "Cross-validation")
+
+
+def _without(refit: Refit, likelihood: Likelihood, held: Bools) -> Floats | str:
+    refitted = refit.attempt(partial(likelihood.resampled, 1 * ~held))
+    return refitted if isinstance(refitted, str) else refitted.theta
 
 
 def _held_out(

@@ -14,7 +14,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints
 from pymsmgam.numerics.graph import Graph, multiply, push
 from pymsmgam.numerics.series import terms_needed
 
@@ -71,7 +71,7 @@ class CayleyHamilton:
         return push(before, whole), (_entries(self._graph).T @ by_entry) * self._exposure
 
     @cached_property
-    def _squared(self) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+    def _squared(self) -> tuple[Floats, list[tuple[Ints, Floats]]]:
         """P; and for each squaring, the intervals that took part and their matrices before it."""
         whole, levels = self._polynomial(self._remainder), []
         for level in range(self._halvings.max(initial=0)):

@@ -12,12 +12,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import special
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Bools, Floats
 from pymsmgam.numerics import limits
 from pymsmgam.numerics.eigen import Triangular
 from pymsmgam.numerics.exponential import propagator
 from pymsmgam.numerics.graph import Graph, identities, multiply
 from pymsmgam.numerics.integral import with_integral
+from pymsmgam.numerics.mesh import Mesh
+from pymsmgam.numerics.refinement import Assessment, refine
 
 Output: TypeAlias = Literal["probability", "time", "visits", "reward"]
 Rates: TypeAlias = Callable[[Floats], Floats]
@@ -36,26 +38,26 @@ _MAGNUS = np.array([[3.0, 4.0, -1.0], [-1.0, 4.0, 3.0]]) / 6
 
 
 @dataclass(frozen=True)
-class Mesh:
-    """Steps, each a run of equal slabs whose rates mix those at the step's nodes."""
+class Scheme:
+    """How each step of a mesh is crossed: as equal slabs, whose rates mix those at its nodes."""
 
-    left: Floats
-    right: Floats
+    mesh: Mesh
     nodes: Floats  # (steps, nodes)
     mix: Floats  # (slabs, nodes)
 
     @classmethod
-    def frozen(cls, edges: Floats, times: Floats) -> "Mesh":
-        return cls(edges[:-1], edges[1:], times[:, None], np.ones((1, 1)))
+    def frozen(cls, edges: Floats, times: Floats) -> "Scheme":
+        return cls(Mesh.across(edges), times[:, None], np.ones((1, 1)))
 
     @classmethod
-    def magnus(cls, left: Floats, right: Floats) -> "Mesh":
+    def magnus(cls, mesh: Mesh) -> "Scheme":
         # Nodes at the very ends let no jump inside a step go unseen. Kept just inside, they
         # take a jump at the edge from the right side.
-        inset = np.maximum(1e-9 * (right - left), 2 * np.spacing(np.abs(left) + np.abs(right)))
-        inset = np.minimum(inset, (right - left) / 2)
+        left, right = mesh.left, mesh.right
+        inset = np.maximum(1e-9 * mesh.length, 2 * np.spacing(np.abs(left) + np.abs(right)))
+        inset = np.minimum(inset, mesh.length / 2)
         nodes = np.stack([left + inset, (left + right) / 2, right - inset], axis=1)
-        return cls(left, right, nodes, _MAGNUS)
+        return cls(mesh, nodes, _MAGNUS)
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,18 @@ class Equations:
     discount: float = 0.0
     for_draws: bool = False  # whose tiny probabilities need no relative accuracy
 
-    def steps(self, mesh: Mesh, rates: Rates, batch: int) -> Iterator[tuple[Floats, Floats]]:
+    def steps(self, scheme: Scheme, rates: Rates, batch: int) -> Iterator[tuple[Floats, Floats]]:
         """Each step's P and output, in blocks of shape (states, states, steps, batch)."""
-        size = max(_BLOCK // (batch * len(mesh.mix)), 1)
-        for first in range(0, len(mesh.left), size):
+        size = max(_BLOCK // (batch * len(scheme.mix)), 1)
+        for first in range(0, len(scheme.mesh), size):
             columns = slice(first, first + size)
-            at_nodes = rates(mesh.nodes[columns].ravel()).reshape(
-                -1, *mesh.nodes[columns].shape, batch
+            at_nodes = rates(scheme.nodes[columns].ravel()).reshape(
+                -1, *scheme.nodes[columns].shape, batch
             )
-            length = np.repeat((mesh.right - mesh.left)[columns] / len(mesh.mix), batch)
-            mixed = np.moveaxis(mesh.mix @ at_nodes, 2, 0).reshape(len(mesh.mix), -1, len(length))
+            length = np.repeat(scheme.mesh.length[columns] / len(scheme.mix), batch)
+            mixed = np.moveaxis(scheme.mix @ at_nodes, 2, 0).reshape(
+                len(scheme.mix), -1, len(length)
+            )
             first_slab, *others = (self._slab(slab * length, length) for slab in mixed)
             for slab in others:
                 first_slab = self.join(first_slab, slab)
@@ -99,15 +103,17 @@ class Equations:
             product[i, j] += p[i, k] * right[k, j]
         return product
 
-    def solve(self, mesh: Mesh, rates: Rates, batch: int, ends: Floats) -> tuple[Floats, Floats]:
+    def solve(
+        self, scheme: Scheme, rates: Rates, batch: int, ends: Floats
+    ) -> tuple[Floats, Floats]:
         """The output at each end, of shape (ends, states, states, batch), and P likewise."""
         p = identities(self.graph.n_states, batch)
         so_far = p, p if self.output == "probability" else np.zeros_like(p)
         results, reached = np.empty((2, len(ends), *p.shape))
-        taken = np.searchsorted(mesh.right, ends, side="right")
+        taken = np.searchsorted(scheme.mesh.right, ends, side="right")
         reached[taken == 0], results[taken == 0] = so_far
         count = 0
-        for block, gained in self.steps(mesh, rates, batch):
+        for block, gained in self.steps(scheme, rates, batch):
             for step in range(block.shape[2]):
                 so_far = self.join(so_far, (block[:, :, step], gained[:, :, step]))
                 count += 1
@@ -131,40 +137,46 @@ class Equations:
             total[graph.reach & endless] = np.inf
         return total
 
-    def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Mesh, bool]:
+    def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Scheme, bool]:
         """Divide steps until halving them changes nothing; also say whether that was achieved.
 
         An error counts by the probability that anyone is left to suffer it.
         """
-        left, right, span = edges[:-1], edges[1:], edges[-1] - edges[0]
-        kept: list[Floats] = [edges]
-        first, tolerance = edges, _DRAWS_TOLERANCE if self.for_draws else _TOLERANCE
+        span, tolerance = edges[-1] - edges[0], _DRAWS_TOLERANCE if self.for_draws else _TOLERANCE
+        excess = np.full(len(edges) - 1, np.nan)  # of each step's error; NaN until it is measured
         alive: Floats | None = None
-        for _ in range(_MOST_ROUNDS):
-            middle = (left + right) / 2
-            errors, p = self._halving_error(left, right, span, rates, batch)
+
+        def assess(mesh: Mesh) -> Assessment:
+            nonlocal alive
+            new = mesh.take(np.isnan(excess))
+            errors, p = self._halving_error(new, span, rates, batch)
             alive = self._still_moving(p) if alive is None else alive
-            errors *= alive[np.searchsorted(first, left, side="right") - 1]
+            errors *= alive[np.searchsorted(edges, new.left, side="right") - 1]
             error = np.quantile(errors, _TYPICAL, axis=1) if self.for_draws else errors.max(axis=1)
-            excess = error / (tolerance * np.maximum((right - left) / span, 2e-3))
-            rough = (excess > 1) & (right - left > 64 * np.spacing(np.abs(middle)))
-            kept += [left] if self.for_draws else [left, middle[~rough]]
-            if not rough.any() or sum(map(len, kept)) > MOST_STEPS:
-                break
-            # The error falls with the fourth power of the step.
-            parts = np.minimum(np.ceil(1.15 * excess[rough] ** 0.25), 8).astype(int)
-            cuts = list(map(np.linspace, left[rough], right[rough], parts + 1))
-            left = np.concatenate([c[:-1] for c in cuts])
-            right = np.concatenate([c[1:] for c in cuts])
-        edges = np.unique(np.concatenate(kept))
-        return Mesh.magnus(edges[:-1], edges[1:]), not rough.any()
+            allowed = tolerance * np.maximum(new.length / span, 2e-3)
+            excess[np.isnan(excess)] = np.nan_to_num(error / allowed)
+            divisible = mesh.length > 64 * np.spacing(np.abs(mesh.left + mesh.right) / 2)
+            return Assessment(float(excess.max()), (excess > 1) & divisible)
+
+        def finer(mesh: Mesh, rough: Bools) -> Mesh | None:
+            nonlocal excess
+            if len(mesh) * (1 if self.for_draws else 2) > MOST_STEPS:
+                return None
+            # A guess from the scheme's order. The new steps are measured in their turn.
+            parts = np.where(rough, np.minimum(np.ceil(1.15 * excess**0.25), 8), 1).astype(np.intp)
+            excess = np.where(rough, np.nan, excess).repeat(parts)
+            return mesh.divided(parts)
+
+        mesh, assessment = refine(Mesh.across(edges), assess, finer, _MOST_ROUNDS)
+        return Scheme.magnus(mesh if self.for_draws else mesh.halved()), not assessment.rough.any()
 
     def _halving_error(
-        self, left: Floats, right: Floats, span: float, rates: Rates, batch: int
+        self, mesh: Mesh, span: float, rates: Rates, batch: int
     ) -> tuple[Floats, Floats]:
         """Of shape (steps, batch); and each step's P."""
-        middle = (left + right) / 2
-        trial = Mesh.magnus(np.r_[left, left, middle], np.r_[right, middle, right])
+        left, middle, right = mesh.left, (mesh.left + mesh.right) / 2, mesh.right
+        copies = np.arange(3).repeat(len(mesh))  # whole steps, first halves and second halves
+        trial = Scheme.magnus(Mesh(copies, np.r_[left, left, middle], np.r_[right, middle, right]))
         known = np.unique(trial.nodes)
         values = rates(known)  # in one go, as each call of `rates` is costly
         blocks = self.steps(trial, lambda times: values[:, np.searchsorted(known, times)], batch)

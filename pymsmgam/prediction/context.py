@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.panel import PanelData, checked_panel
@@ -15,20 +16,24 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.data.scheme import read_as
 from pymsmgam.data.selection import LONE, Lone
 from pymsmgam.errors import DataError
-from pymsmgam.inference.protocol import Likelihood, Point
-from pymsmgam.likelihood.continuous import tolerance
+from pymsmgam.inference.protocol import Point
 from pymsmgam.likelihood.predictors import Offsets
+from pymsmgam.likelihood.protocol import ModelLikelihood
+from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
 
+Scalar = TypeVar("Scalar", bound=np.generic)
+
 
 @dataclass(frozen=True)
 class Context:
     record: Record
     sample: Sample
+    quadrature: Quadrature | None = None  # of the fit, if these are its very rows
 
     @classmethod
     def of(cls, record: Record, data: PanelData, warned: bool, everyone: bool = False) -> "Context":
@@ -46,10 +51,16 @@ class Context:
         return Timeline.of(self.record.design.specification, self.sample, self.record.settings.cuts)
 
     @cached_property
-    def likelihood(self) -> Any:
-        """As the fit had it, and accurate at the estimate."""
-        record, design = self.record, self.record.design.for_any_rows
-        return record.settings.likelihood(design, self.timeline).accurate(record.theta)[0]
+    def likelihood(self) -> ModelLikelihood:
+        """On the fit's own mesh if that is known, and otherwise refined at the estimate."""
+        first = self.first_likelihood()
+        if self.quadrature is not None:
+            return first.on(self.quadrature)
+        return first.accurate(self.record.theta, first.tolerance)[0]
+
+    def first_likelihood(self) -> ModelLikelihood:
+        """On a mesh that has not been checked, for a refit that will do so itself."""
+        return self.record.settings.likelihood(self.record.design.for_any_rows, self.timeline)
 
     def sequential(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each value of any unseen effect: weighted `predicted`, and offsets (predictors,
@@ -80,12 +91,12 @@ class Context:
             / observations.subject_weight
         )
 
-    def at_optimum(self) -> tuple[Likelihood, Point]:
+    def at_optimum(self) -> tuple[ModelLikelihood, Point]:
         """The fit's own likelihood at its estimate. Refuses any other data."""
         if self.sample.fingerprint() == self.record.totals.fingerprint:
             likelihood = self.likelihood
             point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
-            slack = 2 * (tolerance(self.timeline) + self.record.search.error)
+            slack = 2 * (likelihood.tolerance + self.record.search.error)
             if np.isclose(
                 point.loglik, self.record.loglik, 1e-7, slack * self.record.settings.continuous
             ):
@@ -98,7 +109,7 @@ class Context:
         ends = likelihood.decoded(gamma)
         return self.by_row(ends.probabilities), self.by_row(ends.path)
 
-    def by_row(self, ends: Any) -> Any:
+    def by_row(self, ends: NDArray[Scalar]) -> NDArray[Scalar]:
         """From values at the start and the end of each interval."""
         values = np.empty((*ends.shape[1:-1], len(self.sample.rows)), dtype=ends.dtype)
         values[..., self.timeline.opening_row], values[..., self.timeline.closing_row] = ends

@@ -7,7 +7,6 @@ these predictions serve any kind of model.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from pymsmgam.data.columns import changes, distinct_rows
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
 from pymsmgam.errors import DataWarning
+from pymsmgam.likelihood.protocol import ModelLikelihood
+from pymsmgam.numerics.refinement import Assessment, refine
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
@@ -36,8 +37,8 @@ def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> F
             notes.add(
                 name,
                 f"The column {name!r} is never given for {rows.named(lacking)}. The fit did not "
-                "need "
-                "it there, but their expected states do, so another subject's value stands in.",
+                "need it there, but their expected states do, so another subject's value stands "
+                "in.",
                 DataWarning,
             )
     columns = [
@@ -75,34 +76,35 @@ class Future:
     rows: Ints  # their rows
 
     @cached_property
-    def _likelihoods(self) -> tuple[Any, Any]:
+    def _likelihoods(self) -> tuple[ModelLikelihood, ModelLikelihood]:
         """One for the estimate, and a coarser one for draws.
 
         A blank row leaves log L as it is, however coarse the mesh. So the mesh is refined until the
         probabilities on such rows settle.
         """
-        coarse = fine = self.context.likelihood
-        theta = self.context.record.theta
-        values = sum(p for p, _ in self._on(fine, theta))
-        for _ in range(_MOST_HALVINGS):
-            if (finer := fine.finer()) is fine:
-                break
-            coarse, fine, before, values = (
-                fine,
-                finer,
-                values,
-                sum(p for p, _ in self._on(finer, theta)),
-            )
-            if np.abs(values - before).max() < _TOLERANCE:
-                break
-        return fine, coarse
+        first, theta = self.context.likelihood, self.context.record.theta
+        if (finer := first.finer()) is first:
+            return first, first
+        values = [np.sum([p for p, _ in self._on(first, theta)], axis=0)]
+
+        def assess(pair: tuple[ModelLikelihood, ModelLikelihood]) -> Assessment:
+            values.append(np.sum([p for p, _ in self._on(pair[0], theta)], axis=0))
+            change = float(np.abs(values[-1] - values[-2]).max())
+            return Assessment(change, np.array([change >= _TOLERANCE]))
+
+        def halved(
+            pair: tuple[ModelLikelihood, ModelLikelihood], _: Bools
+        ) -> tuple[ModelLikelihood, ModelLikelihood] | None:
+            return None if (finer := pair[0].finer()) is pair[0] else (finer, pair[0])
+
+        return refine((finer, first), assess, halved, _MOST_HALVINGS - 1)[0]
 
     def variants(self, theta: Floats, draw: bool = False) -> list[tuple[Floats, Floats]]:
         """For each value of any unseen effect, its probability with each state, and offsets."""
         return self._on(self._likelihoods[draw], theta)
 
-    def _on(self, likelihood: Any, theta: Floats) -> list[tuple[Floats, Floats]]:
-        context, (likelihood, gamma) = self.context, likelihood.given(theta)
+    def _on(self, whole: ModelLikelihood, theta: Floats) -> list[tuple[Floats, Floats]]:
+        context, (likelihood, gamma) = self.context, whole.given(theta)
         subject, variants = context.sample.rows.number[self.rows], []
         for weight, variant in likelihood.variants(gamma):
             probabilities = context.by_row(variant.decoded(gamma).probabilities)[:, self.rows]

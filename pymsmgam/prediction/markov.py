@@ -8,7 +8,7 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.errors import ConvergenceWarning, DataError
-from pymsmgam.numerics.kolmogorov import MOST_STEPS, Equations, Mesh, Rates
+from pymsmgam.numerics.kolmogorov import MOST_STEPS, Equations, Rates, Scheme
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.problem import Problem
@@ -23,22 +23,22 @@ _COLUMNS_AT_ONCE = 8192  # profiles times draws
 def solve(problem: Problem) -> Floats:
     batch, states = problem.batch, problem.graph.n_states
     results = np.empty((len(problem.horizon.ends), states, states, *batch.shape))
-    results[..., 0], before_hold, mesh = _estimate(problem)
+    results[..., 0], before_hold, scheme = _estimate(problem)
     if batch.shape[1] == 1:
         return results
 
     equations = replace(problem.equations, for_draws=True)
-    within = mesh.right.max(initial=-np.inf) <= batch.design.ranges[batch.design.time][1]
-    if not within or len(mesh.left) * batch.size > _WORTH_A_MESH:
-        mesh = _mesh(problem, equations, batch.sample(*_PILOT))
-    rates_of = _rates(problem, batch, _times(problem, mesh))
+    within = scheme.mesh.right.max(initial=-np.inf) <= batch.design.ranges[batch.design.time][1]
+    if not within or len(scheme.mesh) * batch.size > _WORTH_A_MESH:
+        scheme = _scheme(problem, equations, batch.sample(*_PILOT))
+    rates_of = _rates(problem, batch, _times(problem, scheme))
     size = max(_COLUMNS_AT_ONCE // batch.shape[0], 1)
     so_far = np.zeros(results.shape[1:] if problem.endless.any() else 0)
     for first in range(1, batch.shape[1], size):
         own = slice(first, first + size)
         shape = results[..., own].shape
         found = _results(
-            problem, equations, mesh, partial(rates_of, draws=own), shape[3] * shape[4]
+            problem, equations, scheme, partial(rates_of, draws=own), shape[3] * shape[4]
         )
         results[..., own] = found[0].reshape(shape)
         if problem.endless.any():
@@ -52,12 +52,12 @@ def solve(problem: Problem) -> Floats:
     return results
 
 
-def _estimate(problem: Problem) -> tuple[Floats, Floats, Mesh]:
+def _estimate(problem: Problem) -> tuple[Floats, Floats, Scheme]:
     """The answer, the part of an endless one that comes before the hold, and the mesh."""
     batch, equations = problem.batch.estimate, problem.equations
-    mesh = _mesh(problem, equations, batch)
-    rates = _rates(problem, batch, times := _times(problem, mesh))
-    results, p, so_far = _results(problem, equations, mesh, rates, batch.size)
+    scheme = _scheme(problem, equations, batch)
+    rates = _rates(problem, batch, times := _times(problem, scheme))
+    results, p, so_far = _results(problem, equations, scheme, rates, batch.size)
     if problem.endless.any() and problem.varying and (count := int(problem.kept.sum())):
         faster = rates(np.array([problem.hold]))[:, 0]
         faster[:count] *= extrapolation.tail_factors(count)
@@ -67,23 +67,23 @@ def _estimate(problem: Problem) -> tuple[Floats, Floats, Mesh]:
             extrapolation.note_tail(problem, f"{batch.design.time} = {problem.hold:g}")
 
     def changed(factors: extrapolation.Multiplier) -> Floats:
-        return _results(problem, equations, mesh, partial(rates, factors=factors), batch.size)[0]
+        return _results(problem, equations, scheme, partial(rates, factors=factors), batch.size)[0]
 
     extrapolation.note_driven(problem, times, results, changed)
-    return results, so_far, mesh
+    return results, so_far, scheme
 
 
-def _times(problem: Problem, mesh: Mesh) -> Floats:
-    return np.append(mesh.nodes.ravel(), [problem.hold][: int(problem.endless.any())])
+def _times(problem: Problem, scheme: Scheme) -> Floats:
+    return np.append(scheme.nodes.ravel(), [problem.hold][: int(problem.endless.any())])
 
 
 def _results(
-    problem: Problem, equations: Equations, mesh: Mesh, rates: Rates, size: int
+    problem: Problem, equations: Equations, scheme: Scheme, rates: Rates, size: int
 ) -> tuple[Floats, Floats, Floats]:
     """The output at each end; and, if one is infinite, P and the output at the hold."""
     hold, endless = problem.hold, problem.endless
     results, reached = equations.solve(
-        mesh, rates, size, np.where(endless, hold, problem.horizon.ends)
+        scheme, rates, size, np.where(endless, hold, problem.horizon.ends)
     )
     p, so_far = reached[endless.argmax()], results[endless.argmax()].copy()
     if endless.any():
@@ -91,21 +91,21 @@ def _results(
     return results, p, so_far
 
 
-def _mesh(problem: Problem, equations: Equations, batch: Batch) -> Mesh:
+def _scheme(problem: Problem, equations: Equations, batch: Batch) -> Scheme:
     horizon = problem.horizon
     edges = np.unique(np.r_[horizon.start, np.where(problem.endless, problem.hold, horizon.ends)])
     if len(edges) == 1 or not problem.varying:
-        return Mesh.frozen(edges, edges[:-1])
+        return Scheme.frozen(edges, edges[:-1])
     if horizon.step is not None:
         count = np.ceil((edges[-1] - horizon.start) / horizon.step)
         if count > MOST_STEPS:
             raise DataError(f"step makes {count:,.0f} steps, and the limit is {MOST_STEPS:,}.")
         grid = horizon.start + horizon.step * np.arange(count)
         edges = np.unique(np.r_[edges, grid[grid < edges[-1]]])
-        return Mesh.frozen(edges, grid[np.searchsorted(grid, edges[:-1], side="right") - 1])
+        return Scheme.frozen(edges, grid[np.searchsorted(grid, edges[:-1], side="right") - 1])
     within = edges[-1] <= batch.design.ranges[batch.design.time][1]
     edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 1 if within else _STEPS_BEYOND)
-    mesh, accurate = equations.adapt(
+    scheme, accurate = equations.adapt(
         edges, lambda times: _rates(problem, batch, times)(times), batch.size
     )
     if not accurate and not equations.for_draws:
@@ -114,7 +114,7 @@ def _mesh(problem: Problem, equations: Equations, batch: Batch) -> Mesh:
             "The rates vary too fast to solve to 1e-6. Use a shorter horizon.",
             ConvergenceWarning,
         )
-    return mesh
+    return scheme
 
 
 def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Floats]:

@@ -22,8 +22,9 @@ from pymsmgam.data.columns import (
     suggestion,
 )
 from pymsmgam.design.design import Design
-from pymsmgam.design.functions import elementwise, jumps_of
+from pymsmgam.design.functions import elementwise
 from pymsmgam.errors import DataError, DataWarning, listing, require_choice
+from pymsmgam.numerics.jumps import jumps_of
 from pymsmgam.prediction.notes import Notes
 
 

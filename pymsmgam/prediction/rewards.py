@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import plain_label
-from pymsmgam.design.functions import argument_names, elementwise, jumps_of
+from pymsmgam.design.functions import argument_names, elementwise
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.numerics.graph import Graph
+from pymsmgam.numerics.jumps import jumps_of
 from pymsmgam.prediction.profiles import Steps
 
 Value: TypeAlias = float | Callable[..., ArrayLike]

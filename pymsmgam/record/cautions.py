@@ -1,7 +1,5 @@
 """What a user is warned of when a fit is finished, and reminded of in its summary."""
 
-from typing import cast
-
 import numpy as np
 
 from pymsmgam.errors import (
@@ -14,10 +12,8 @@ from pymsmgam.errors import (
 )
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Covariance
-from pymsmgam.inference.estimate import Estimate
-from pymsmgam.likelihood.continuous import tolerance
 from pymsmgam.likelihood.features import name_terms
-from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
@@ -59,7 +55,7 @@ def rival_optimum(record: Record) -> str | None:
 def caution(
     record: Record,
     timeline: Timeline,
-    fitted: Estimate,
+    fitted: ModelEstimate,
     covariance: Covariance,
     clusters: Clusters | None,
 ) -> None:
@@ -73,7 +69,7 @@ def caution(
         )
     for component in record.design.specification.components:
         component.caution(record, timeline, fitted)
-    if trouble := diagnosis.convergence_trouble(fitted):
+    if trouble := diagnosis.convergence_trouble(record.design, fitted):
         warn(trouble, ConvergenceWarning)
     elif covariance.saddle:
         warn(
@@ -93,7 +89,7 @@ def caution(
             ),
             IdentifiabilityWarning,
         )
-    if fitted.error > tolerance(timeline) * cast(PanelLikelihood, fitted.likelihood).quadratures:
+    if fitted.error > fitted.likelihood.tolerance and fitted.converged:
         warn(
             f"The log-likelihood could be computed only to about {fitted.error:.2g}, as some rate "
             "varies too fast. Check for a term that is infinite at some time, replace a jump in "

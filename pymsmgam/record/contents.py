@@ -7,9 +7,11 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.design.design import Design
+from pymsmgam.inference.budget import MOST_EVALUATIONS
 from pymsmgam.inference.posterior import Posterior
 from pymsmgam.inference.refit import Refit
 from pymsmgam.likelihood.building import Builder, likelihood_of
+from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 
 SD_ROOTS = np.linspace(-4, 4, 41)
@@ -31,10 +33,11 @@ class Settings:
     preset: str | None = None
     starts: int | None = 1  # None for the search that an exact fit makes unasked
     strata: str | None = None  # the column of the strata that clusters lie in
+    budget: int = MOST_EVALUATIONS  # of the likelihood, for the fit and for each refit
 
     def likelihood(
         self, design: Design, timeline: Timeline, threads: int = 1, **options: bool
-    ) -> Any:
+    ) -> ModelLikelihood:
         """UBRE often cycles on a random effect of many levels, and its answer then depends on the
         route. So it keeps the dense one while that is quick, as the sandwich does while it can.
         """
@@ -46,7 +49,7 @@ class Settings:
     def refit(
         self, theta: Floats | None, sp: Floats, slack: float = 1.0, starts: int | None = 1
     ) -> Refit:
-        return Refit(theta, sp, self.criterion, self.max_iter, slack, starts)
+        return Refit(theta, sp, self.criterion, self.max_iter, slack, starts, self.budget)
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class Search:
     error: float = 0.0  # of the quadrature, in log L
     # A row for each maximum found: loglik, penalised loglik, starts, then every coefficient.
     optima: Floats | None = None
+    evaluations: int | None = None  # of the likelihood; older files do not say
 
 
 @dataclass(frozen=True)

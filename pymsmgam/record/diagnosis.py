@@ -4,30 +4,40 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.design.design import Design
+from pymsmgam.inference.block_coordinates import BlockCoordinates
+from pymsmgam.inference.budget import Stage
 from pymsmgam.inference.coordinates import Coordinates
-from pymsmgam.inference.estimate import Estimate
+from pymsmgam.inference.estimate import Stop
+from pymsmgam.likelihood.features import name_terms
 from pymsmgam.likelihood.observations import Kind
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 
 _DRIFT_SAMPLE = 250
 
 
-def unidentified(design: Design, coordinates: Coordinates, directions: Floats) -> Ints:
+def unidentified(
+    design: Design, coordinates: Coordinates | BlockCoordinates, directions: Floats
+) -> Ints:
     """The coefficients of the terms that move the predictors along open directions."""
     if not directions.size:
         return np.empty(0, dtype=np.intp)
+    moves = _moves_by_term(design, coordinates, directions)
+    return np.array([k for term, size in moves.items() if size > 0.05 for k in term], dtype=np.intp)
+
+
+def _moves_by_term(
+    design: Design, coordinates: Coordinates | BlockCoordinates, directions: Floats
+) -> dict[tuple[int, ...], float]:
+    """By each term's coefficients, the most that some directions move its part of a predictor."""
     members: dict[tuple[str, str], list[int]] = {}
     for index, term in enumerate(design.terms):
         members.setdefault(term, []).append(index)
-    moved = [
-        indices
-        for indices in members.values()
-        if np.linalg.norm(
-            coordinates.theta_to_gamma[:, indices] @ directions[indices], axis=0
-        ).max()
-        > 0.05
-    ]
-    return np.array([index for indices in moved for index in indices], dtype=np.intp)
+    to_gamma = coordinates.theta_to_gamma
+    return {
+        tuple(index): float(np.linalg.norm(to_gamma[:, index] @ directions[index], axis=0).max())
+        for index in members.values()
+    }
 
 
 def remedies(design: Design, coefficients: Ints) -> str:
@@ -44,20 +54,43 @@ def remedies(design: Design, coefficients: Ints) -> str:
     return " ".join(dict.fromkeys(advice))
 
 
-def convergence_trouble(fitted: Estimate) -> str | None:
-    if not fitted.maximised:
+def convergence_trouble(design: Design, fitted: ModelEstimate) -> str | None:
+    """Why a fit stopped short, which term was still moving, and what to try."""
+    budget, coordinates = fitted.budget, fitted.likelihood.coordinates
+    if fitted.converged and budget.ran_out is None:
+        return None
+    moves = _moves_by_term(design, coordinates, (coordinates.to_theta @ fitted.heading)[:, None])
+    # An intercept moves with every other term of its formula, and is seldom the cause.
+    term = max(moves, key=lambda x: moves[x] / (1 + 9 * (design.terms[x[0]][1] == "(Intercept)")))
+    moving = name_terms(design, np.array(term))
+    simpler = "a simpler formula or a smaller k there"
+    if budget.ran_out is not None:
+        kept = (
+            "The estimates are final, but a limit of the subjects' effects is approximate"
+            if budget.ran_out is Stage.LIMITS
+            else "This is the best fit so far"
+        )
+        return (
+            f"The budget of {budget.limit:,} evaluations ran out during {budget.ran_out}. {kept}. "
+            f"The least settled term is {moving}. Try a larger budget=, or {simpler}."
+        )
+    if fitted.stop is Stop.INEXACT:
+        return (
+            f"The fit did not converge: {moving} runs towards a spike that no mesh can follow, so "
+            f"the data do not support it. This is the best fit that was accurate. Try {simpler}, "
+            "or share or drop the transition."
+        )
+    if fitted.stop is not Stop.AT_MAXIMUM:
         return (
             f"The fit did not converge: after {fitted.steps} steps the penalised gradient is still "
-            f"{fitted.gradient:.2g} standard errors long. Try a larger max_iter, a simpler formula "
-            "or smaller k on transitions with few events, or fixed, larger sp."
+            f"{fitted.gradient:.2g} standard errors long, most of all in {moving}. Try {simpler}, "
+            "a fixed and larger sp, or a larger max_iter."
         )
-    if not fitted.converged:
-        return (
-            f"The smoothing parameters did not settle in {len(fitted.rounds)} rounds, and the best "
-            "fit visited was kept. Try criterion='marginal', a smaller k, or fixed sp; "
-            "fit.history shows the rounds."
-        )
-    return None
+    return (
+        f"The smoothing parameters did not settle in {len(fitted.rounds)} rounds, and the best fit "
+        f"visited was kept. The least settled term is {moving}. Try {simpler}, a fixed sp, or "
+        "criterion='marginal'; fit.history shows the rounds."
+    )
 
 
 def frozen_drift(design: Design, timeline: Timeline, theta: Floats) -> float:

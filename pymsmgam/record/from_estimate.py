@@ -1,6 +1,7 @@
 """Making the record of a finished estimate."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
 from pymsmgam.inference.algebra import qr_triangle
 from pymsmgam.inference.covariance import Covariance
-from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.significance import wald_test
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import SD_ROOTS, Record, Search, Settings, Totals
@@ -29,7 +30,7 @@ def make_record(
     settings: Settings,
     data: PanelData,
     timeline: Timeline,
-    fitted: Estimate,
+    fitted: ModelEstimate,
     covariance: Covariance,
 ) -> Record:
     coordinates = fitted.likelihood.coordinates
@@ -74,10 +75,10 @@ def make_record(
     )
     for component in design.specification.components:
         record = component.completed(record, timeline, fitted)
-    return record
+    return replace(record, search=replace(record.search, evaluations=fitted.budget.used))
 
 
-def _random_sd(design: Design, fitted: Estimate, covariance: Covariance) -> Iterator[Floats]:
+def _random_sd(design: Design, fitted: ModelEstimate, covariance: Covariance) -> Iterator[Floats]:
     first = 0
     for basis in (slot.basis for slot in design.smooths):
         if basis.is_random and len(basis.penalties) == 1:
@@ -99,7 +100,7 @@ def _chosen_smooths(design: Design, settings: Settings) -> int:
     )
 
 
-def _tests(design: Design, fitted: Estimate, covariance: Covariance) -> Iterator[float]:
+def _tests(design: Design, fitted: ModelEstimate, covariance: Covariance) -> Iterator[float]:
     coordinates, first = fitted.likelihood.coordinates, 0
     theta = coordinates.to_theta @ fitted.point.phi
     for slot in design.smooths:

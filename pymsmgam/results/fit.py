@@ -12,6 +12,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.diagnostics.bootstrap import bootstrap
 from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.io import saved
+from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
@@ -34,8 +35,10 @@ class Fit(PredictionMethods, CheckMethods):
     cov : DataFrame
     """
 
-    def __init__(self, record: Record, data: PanelData | None) -> None:
-        self.__dict__.update(_record=record, _data=data)
+    def __init__(
+        self, record: Record, data: PanelData | None, quadrature: Quadrature | None = None
+    ) -> None:
+        self.__dict__.update(_record=record, _data=data, _quadrature=quadrature)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Fit is immutable. Fit the model again to change it.")
@@ -74,6 +77,11 @@ class Fit(PredictionMethods, CheckMethods):
     def loglik_error(self) -> float:
         """The estimated numerical error of `loglik` with ``grid="exact"``; otherwise zero."""
         return self._record.search.error
+
+    @property
+    def evaluations(self) -> int | None:
+        """How much of its ``budget`` the fit used. None for a file that does not record it."""
+        return self._record.search.evaluations
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -334,7 +342,8 @@ class Fit(PredictionMethods, CheckMethods):
             panel, context.sample.rows, settings.cluster or panel._subject, settings.strata
         )
         assert units is not None
-        return Fit(bootstrap(context, units, replicates, rng, n_jobs, progress), panel)
+        record = bootstrap(context, units, replicates, rng, n_jobs, progress)
+        return Fit(record, panel, context.quadrature)
 
     def save(self, path: str | PathLike[str], *, subject_labels: bool = False) -> None:
         """Write the fit to one file of plain data, without any row of the data.

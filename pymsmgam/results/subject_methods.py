@@ -1,5 +1,7 @@
 """The methods of `Fit` that speak of particular subjects, and that score such forecasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
 from pymsmgam.diagnostics.scores import Scoring
 from pymsmgam.errors import DataError, ModelError, require_flag
+from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.prediction.context import Context, as_fitted
 from pymsmgam.prediction.forecasts import Request
 from pymsmgam.prediction.intervals import checked_draws, checked_level
@@ -23,6 +26,7 @@ class SubjectMethods:
 
     _record: Record
     _data: PanelData | None
+    _quadrature: Quadrature | None = None  # that the fit ended on; it suits only `_data`
 
     def _panel(self, data: PanelData | None) -> PanelData:
         if data is not None:
@@ -36,7 +40,8 @@ class SubjectMethods:
         return Subjects.of(self._record, self._panel(data), data is None, group)
 
     def _context(self, data: PanelData | None) -> Context:
-        return Context.of(self._record, self._panel(data), warned=data is None)
+        context = Context.of(self._record, self._panel(data), warned=data is None)
+        return replace(context, quadrature=self._quadrature if data is None else None)
 
     def decode(
         self, data: PanelData | None = None, *, exclude: Terms = None, marginal: Terms = None

@@ -23,7 +23,7 @@ from pymsmgam.design.component import Component, Site
 from pymsmgam.design.offsets import known_block
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, listing
-from pymsmgam.inference.estimate import Estimate
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.problem import Solver
 from pymsmgam.prediction.profiles import Profiles
@@ -194,7 +194,7 @@ class BackgroundRate(Component):
             timeline.closing_columns(), time[timeline.opening_row], time[timeline.closing_row]
         )
 
-    def completed(self, record: Record, timeline: Timeline, fitted: Estimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
         """An excess of nothing is an answer, although its logarithm is not determined."""
         design, none, unidentified = record.design, [], record.unidentified
         for k in self.deaths if self.given.kind == "excess" else ():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymsmgam._types import Floats, Ints, Label
-from pymsmgam.likelihood.observations import ranges
+from pymsmgam.numerics.mesh import ranges
 
 _SNAP = 2e-13  # years: this close to a birthday, it has come
 

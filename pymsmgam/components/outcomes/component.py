@@ -31,10 +31,9 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import IdentifiabilityWarning, ModelError, listing, warn
 from pymsmgam.inference.coordinates import Relabelling
-from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.likelihood.observations import Observations
-from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.cohorts import Simulated
@@ -115,8 +114,8 @@ class Outcomes(Component):
     def relabellings(self, design: Design, observations: Observations) -> Iterable[Relabelling]:
         return relabellings(design, observations, self.measures(design.specification))
 
-    def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
-        likelihood, gamma = cast(PanelLikelihood, fitted.likelihood).given(record.theta)
+    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
+        likelihood, gamma = fitted.likelihood.given(record.theta)
         measured = cast(Measurements, timeline.observations.emission.parts[-1]).parts
         probabilities = likelihood.decoded(gamma).probabilities[1]
         for message in degenerate_states(record.design.specification, measured, probabilities):

@@ -19,9 +19,9 @@ from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ExtrapolationWarning, ModelError, listing
-from pymsmgam.inference.estimate import Estimate
 from pymsmgam.likelihood.building import Build, Builder
 from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
@@ -92,7 +92,7 @@ class Stay(Component):
 
         return semi_markov
 
-    def completed(self, record: Record, timeline: Timeline, fitted: Estimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
         rows = timeline.sample.rows
         latest = np.where(
             first_states(timeline), (rows.time - rows.first_stay)[rows.first], -np.inf

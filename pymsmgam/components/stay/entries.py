@@ -7,9 +7,9 @@ from pymsmgam.data.rows import Signal
 from pymsmgam.data.spells import Spells
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataWarning, ModelError, warn
-from pymsmgam.likelihood.mesh import Mesh
 from pymsmgam.likelihood.observations import Kind
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics.mesh import Mesh
 
 
 def at_jumps(mesh: Mesh, design: Design, timeline: Timeline) -> Mesh:

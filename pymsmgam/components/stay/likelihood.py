@@ -6,27 +6,30 @@ from typing import cast
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.stay.entries import at_jumps
 from pymsmgam.components.stay.masses import Segments
 from pymsmgam.components.stay.volterra import Volterra
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.errors import ModelError, counted
 from pymsmgam.likelihood.chunks import Chunk
-from pymsmgam.likelihood.continuous import tolerance, total_error, worst
 from pymsmgam.likelihood.decoding import Decoded
 from pymsmgam.likelihood.features import MAX_ENTRIES, assemble, held_matrices, point_predictors
-from pymsmgam.likelihood.mesh import Mesh
+from pymsmgam.likelihood.meshing import first_mesh, laid_on
 from pymsmgam.likelihood.panel import PanelLikelihood, gathered
 from pymsmgam.likelihood.predictors import Predictors
+from pymsmgam.likelihood.quadrature import MARGIN, Blend, Quadrature
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.quadrature import SIZES, gauss_rule
+from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
 
 _POINTS_PER_CHUNK = 100_000
 _MOST_GROWTH, _ALWAYS_AFFORDABLE = 8, 1_000_000  # in points, over those of the first rules
 _RUNS_PER_COEFFICIENT = 5
 _FIRST_GRADED = 2  # place in `SIZES`
+_MOST_ROUNDS = 50
 _UPKEEP = 12  # what a point costs beside its features, in entries
 
 
@@ -50,14 +53,14 @@ class _Builder:
         return Segments.of(timeline.observations, semi_markov, steps, end, stay, foresight)
 
     def chunks(
-        self, segments: Segments, level: Ints, runs: Ints
+        self, segments: Segments, sizes: Ints, runs: Ints
     ) -> Iterator[tuple[Ints, Volterra]]:
         """Some runs, in chunks that share a rule."""
-        points, size = segments.points(np.take(SIZES, level)), self.like.size + self.emitted.size
-        by_interval = len(level) < _RUNS_PER_COEFFICIENT * size
-        for size_place in np.unique(level[runs]):
+        points, size = segments.points(np.take(SIZES, sizes)), self.like.size + self.emitted.size
+        by_interval = len(sizes) < _RUNS_PER_COEFFICIENT * size
+        for size_place in np.unique(sizes[runs]):
             rule = gauss_rule(SIZES[size_place], self.graded, True)
-            alike = runs[level[runs] == size_place]
+            alike = runs[sizes[runs] == size_place]
             batch = (np.cumsum(points[alike]) - points[alike]) // _POINTS_PER_CHUNK
             for some in np.split(alike, np.flatnonzero(np.diff(batch)) + 1):
                 arrays = (
@@ -80,7 +83,7 @@ class _Builder:
         bases, changing = design.bases_of(edges), {*sample.moving, design.stay}
         columns = sample.at(row, time) | {design.stay: stay}
         moving = [basis for basis in bases if changing & set(basis.variables)]
-        matrices = design.interpolate(moving, columns, len(time))
+        matrices = design.interpolate(moving, columns, len(time), changing)
         for basis in set(bases) - set(moving):
             x, offset = self.held[basis]
             matrices[basis] = x.take(interval, axis=1), None if offset is None else offset[interval]
@@ -93,10 +96,6 @@ class SemiMarkovLikelihood(PanelLikelihood):
 
     starts: Starts = field()
     built: tuple[Volterra, ...] = ()
-
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "SemiMarkovLikelihood":
-        arrays = self.observations.resampled(copies), self.emitted, self.coordinates, self.starts
-        return SemiMarkovLikelihood(*arrays, tuple(self._runs(copies)), offsets=self.offsets)
 
     def decoded(self, gamma: Floats) -> Decoded:
         """The path takes each row's likeliest state: Viterbi's algorithm needs a Markov chain."""
@@ -115,9 +114,6 @@ class SemiMarkovLikelihood(PanelLikelihood):
     def _worth_threads(self) -> bool:
         return len(self._chunks) > 2
 
-    def _runs(self, copies: Ints) -> Iterable[Volterra]:
-        return cast(list[Volterra], self._chunks)
-
     def _split(self) -> Iterator[Chunk]:
         return iter(self.built)
 
@@ -128,35 +124,33 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
 
     builder: _Builder
     segments: Segments
-    level: Ints  # each run's place in `SIZES`
+    sizes: Ints  # each run's place in `SIZES`
     affordable: float  # points
-    allowed: float  # error in log L
 
     @classmethod
     def of(cls, design: Design, timeline: Timeline, threads: int) -> "CheckedSemiMarkov":
         # The features and the starting values are those of a Markov model at plausible stays.
-        mesh = at_jumps(Mesh.first(design, timeline), design, timeline)
-        markov = assemble(design, mesh.laid_on(timeline), "auto")
+        mesh = at_jumps(first_mesh(design, timeline), design, timeline)
+        markov = assemble(design, laid_on(mesh, timeline), "auto")
         like, held = markov.rates.take(np.arange(0)), held_matrices(design, timeline)
         graded = design.may_be_singular(timeline.sample.moving)
         builder = _Builder(design, timeline, mesh, like, markov.emitted, held, graded)
         arrays = markov.emitted, markov.coordinates, markov.starts
         del markov
         segments = builder.segments(foresight=True)
-        level = np.full(len(segments.heads), _FIRST_GRADED * graded)
-        points = segments.points(np.take(SIZES, level))
+        sizes = np.full(len(segments.heads), _FIRST_GRADED * graded)
+        points = segments.points(np.take(SIZES, sizes))
         _check_size(builder, segments, points)
         affordable = min(builder.most_points, max(_MOST_GROWTH * points.sum(), _ALWAYS_AFFORDABLE))
         return cls(
             timeline.observations, *arrays, threads=threads,
-            builder=builder, segments=segments, level=level, affordable=affordable,
-            allowed=tolerance(timeline),
+            builder=builder, segments=segments, sizes=sizes, affordable=affordable,
         )  # fmt: skip
 
     def predicted(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
         def blind() -> Iterator[Volterra]:
-            segments, every = self.builder.segments(foresight=False), np.arange(len(self.level))
-            return (chunk for _, chunk in self.builder.chunks(segments, self.level, every))
+            segments, every = self.builder.segments(foresight=False), np.arange(len(self.sizes))
+            return (chunk for _, chunk in self.builder.chunks(segments, self.sizes, every))
 
         runs = self._kept("blind", blind)
         return gathered(
@@ -164,61 +158,99 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         )
 
     def finer(self) -> "CheckedSemiMarkov":
-        level = np.minimum(self.level + 1, len(SIZES) - 1)
-        points = self.segments.points(np.take(SIZES, level)).sum()
+        sizes = np.minimum(self.sizes + 1, len(SIZES) - 1)
+        points = self.segments.points(np.take(SIZES, sizes)).sum()
         return (
             self
-            if points > self.affordable or (level == self.level).all()
-            else replace(self, level=level)
+            if points > self.affordable or (sizes == self.sizes).all()
+            else replace(self, sizes=sizes)
         )
 
-    def _runs(self, copies: Ints) -> Iterable[Volterra]:
-        used = np.flatnonzero(
-            copies[self.observations.subject[self.segments.interval[self.segments.heads]]]
-        )
-        return super()._runs(copies) if copies.all() else self._built(used)
+    @property
+    def quadrature(self) -> Quadrature:
+        return Quadrature(sizes=self.sizes, graded=self.builder.graded)
 
-    def _split(self) -> Iterator[Chunk]:
-        return self._built(np.arange(len(self.level)))
+    def on(self, quadrature: Quadrature) -> "CheckedSemiMarkov":
+        assert quadrature.sizes is not None
+        builder = replace(self.builder, graded=quadrature.graded)
+        return replace(self, builder=builder, sizes=quadrature.sizes)
 
-    def _built(self, runs: Ints) -> Iterator[Volterra]:
-        return (chunk for _, chunk in self.builder.chunks(self.segments, self.level, runs))
+    def detached(self) -> SemiMarkovLikelihood:
+        return replace(self._arrays(), halved=replace(self, sizes=self.sizes + 1)._arrays())
 
-    def accurate(self, theta: Floats) -> tuple["CheckedSemiMarkov", float]:
+    def accurate(
+        self, theta: Floats, allowed: float, blend: Blend | None = None
+    ) -> tuple["CheckedSemiMarkov", float]:
         """Where plain rules fail, graded ones may see a peak just after entry."""
-        gamma = self.coordinates.theta_to_gamma @ theta
-        plain, level = self._raised(gamma), np.full_like(self.level, _FIRST_GRADED)
-        if plain[1] <= self.allowed or self.builder.graded or len(self.builder.design.stay_breaks):
+        gamma, blend = self.coordinates.theta_to_gamma @ theta, blend or self.unblended
+        plain = self._raised(gamma, allowed, blend)
+        if plain[1] <= allowed or self.builder.graded or len(self.builder.design.stay_breaks):
             return plain
         if self.segments.points(SIZES[_FIRST_GRADED]).sum() > self.affordable:
             return plain
-        graded = replace(self, builder=replace(self.builder, graded=True), level=level)
-        return min(plain, graded._raised(gamma), key=lambda attempt: attempt[1])
+        graded = self.on(Quadrature(sizes=np.full_like(self.sizes, _FIRST_GRADED), graded=True))
+        return min(plain, graded._raised(gamma, allowed, blend), key=lambda attempt: attempt[1])
 
-    def _raised(self, gamma: Floats) -> tuple["CheckedSemiMarkov", float]:
+    def _raised(
+        self, gamma: Floats, allowed: float, blend: Blend
+    ) -> tuple["CheckedSemiMarkov", float]:
         """Give more nodes to the runs whose likelihood that changes, until little would change."""
-        level, heads = self.level.copy(), self.segments.interval[self.segments.heads]
-        weight, allowed = self.observations.weight[heads], self.allowed
-        values, finer = self.by_interval(gamma)[heads], np.empty(len(level))
-        changed, margin = np.arange(len(level)), 1.0
-        while True:
-            with np.errstate(all="ignore"):
-                for some, chunk in self.builder.chunks(self.segments, level + 1, changed):
-                    finer[some] = chunk.logliks(gamma, self.offsets) * weight[some]
-                errors = np.nan_to_num(finer - values, nan=1.0, posinf=1.0, neginf=-1.0)
-            raised = worst(errors, allowed) & (level < len(SIZES) - 2)
-            points = self.segments.points(np.take(SIZES, level + raised)).sum()
-            if (
-                total_error(errors) <= allowed * margin
-                or not raised.any()
-                or points > self.affordable
-            ):
-                break
-            level, changed, margin = level + raised, np.flatnonzero(raised), 0.75
-            values[raised] = finer[raised]
-        if (level == self.level).all():
-            return self, total_error(errors)
-        return replace(self, level=level), total_error(errors)
+        subject = self.observations.subject[self._heads]
+        weight = self.observations.weight[self._heads]
+        values, finer_values = np.zeros((2, len(self.sizes)))
+
+        def evaluate(chunks: Iterable[tuple[Ints, Volterra]], into: Floats) -> Floats:
+            for runs, chunk in chunks:
+                into[runs] = 0
+                for share, offsets in blend:
+                    part = share[subject[runs]] * weight[runs]
+                    into[runs] += np.where(part > 0, part * chunk.logliks(gamma, offsets), 0)
+            return into
+
+        def at(sizes: Ints, runs: Ints, into: Floats) -> Floats:
+            sizes = np.minimum(sizes, len(SIZES) - 1)
+            return evaluate(self.builder.chunks(self.segments, sizes, runs), into)
+
+        def assess(sizes: Ints) -> Assessment:
+            def next_changes(runs: Ints) -> Floats:
+                return (at(sizes + 2, runs, finer_values.copy()) - finer_values)[runs]
+
+            margin = 1 if sizes is self.sizes else MARGIN
+            return assess_sum(finer_values - values, allowed * margin, next_changes)
+
+        def finer(sizes: Ints, rough: Bools) -> Ints | None:
+            raised = rough & (sizes < len(SIZES) - 2)
+            points = self.segments.points(np.take(SIZES, sizes + raised)).sum()
+            if not raised.any() or points > self.affordable:
+                return None
+            values[raised] = finer_values[raised]
+            at(sizes + 2, np.flatnonzero(raised), finer_values)
+            return sizes + raised
+
+        with np.errstate(all="ignore"):
+            evaluate(self._numbered_chunks, values)
+            at(self.sizes + 1, np.flatnonzero(weight), finer_values)
+            sizes, assessment = refine(self.sizes, assess, finer, _MOST_ROUNDS)
+        return self if sizes is self.sizes else replace(self, sizes=sizes), assessment.error
+
+    @property
+    def _heads(self) -> Ints:
+        """The first interval of each run."""
+        return self.segments.interval[self.segments.heads]
+
+    @property
+    def _numbered_chunks(self) -> list[tuple[Ints, Volterra]]:
+        """Runs of no weight, as in a resample, are left out."""
+        used = np.flatnonzero(self.observations.weight[self._heads])
+        return self._kept("numbered", lambda: self.builder.chunks(self.segments, self.sizes, used))
+
+    def _split(self) -> Iterator[Chunk]:
+        return (chunk for _, chunk in self._numbered_chunks)
+
+    def _arrays(self) -> SemiMarkovLikelihood:
+        built = tuple(chunk for _, chunk in self._numbered_chunks)
+        arrays = self.observations, self.emitted, self.coordinates, self.starts
+        return SemiMarkovLikelihood(*arrays, built, offsets=self.offsets)
 
 
 def _check_size(builder: _Builder, segments: Segments, points: Floats) -> None:

@@ -9,7 +9,6 @@ from scipy import special
 from pymsmgam._types import Floats
 from pymsmgam.components.stay import entries
 from pymsmgam.components.stay.component import Stay
-from pymsmgam.components.stay.likelihood import CheckedSemiMarkov
 from pymsmgam.data.spells import Spells
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
@@ -19,12 +18,12 @@ from pymsmgam.errors import ModelError, counted
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.coordinates import CollinearError
 from pymsmgam.inference.covariance import covariance
-from pymsmgam.inference.estimate import Estimate
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.context import Context
 
 _COLUMNS = ["transition", "estimate", "se", "shift", "statistic", "df", "p_value", "note"]
-_LOOSER = 10  # than a fit's tolerance: a statistic needs one decimal
+_SLACK = 10  # times a fit's tolerances: a statistic needs one decimal
 _MOST_MAXIMA = 2
 _SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding the test
 
@@ -83,7 +82,7 @@ def _test(
     timeline: Timeline,
     edge: int,
     shift: float,
-    null: Estimate,
+    null: ModelEstimate,
     clusters: Clusters | None,
 ) -> dict[str, object]:
     """Add log(stay + shift) to one transition, under the fit's own smoothing parameters."""
@@ -117,14 +116,12 @@ def _test(
 
 def _refit(
     context: Context, design: Design, timeline: Timeline, theta: Floats, starts: int | None = 1
-) -> Estimate:
+) -> ModelEstimate:
     record = context.record
     settings = replace(record.settings, continuous=True, criterion="reml")
-    likelihood = settings.likelihood(design, timeline)
-    if isinstance(likelihood, CheckedSemiMarkov):
-        likelihood = replace(likelihood, allowed=_LOOSER * likelihood.allowed)
-    return settings.refit(theta, record.all_sp, starts=starts)(likelihood)
+    refit = settings.refit(theta, record.all_sp, _SLACK, starts)
+    return refit(settings.likelihood(design, timeline))
 
 
-def _gain(refitted: Estimate) -> float:
+def _gain(refitted: ModelEstimate) -> float:
     return refitted.maxima[0].penalised

@@ -13,8 +13,9 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.data.rows import Signal
-from pymsmgam.likelihood.observations import Kind, Observations, Runs, ranges, width
+from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.numerics.graph import Graph
+from pymsmgam.numerics.mesh import ranges
 from pymsmgam.numerics.quadrature import Rule
 
 

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.stay.rewards import SpellValues
 from pymsmgam.errors import ConvergenceWarning, DataError, ModelError
+from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.quadrature import SIZES, Rule, gauss_rule
+from pymsmgam.numerics.refinement import Assessment, refine
 from pymsmgam.numerics.renewal import Cohort, Renewal
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
@@ -107,20 +108,27 @@ class _Solver:
         """Through ever larger rules. The error left comes first, then what `_refined` gives."""
         batch = self.problem.batch
         rules = [gauss_rule(n, graded) for n in SIZES[2 * graded :] if n <= most]
-        values, coarse, error = self._at(rules[0], batch.estimate)[1], None, 0.0
-        for before, rule in pairwise(rules):
-            earlier, values = values, self._at(rule, batch.estimate)[1]
+        values, errors = self._at(rules[0], batch.estimate)[1], [0.0]
+
+        def assess(place: int) -> Assessment:
+            nonlocal values
+            earlier, values = values, self._at(rules[place], batch.estimate)[1]
             finite = np.isfinite(values)
             scale = np.where(finite, np.abs(values), 0).max(axis=(0, 2), keepdims=True)
             change = np.subtract(values, earlier, out=np.zeros_like(values), where=finite)
-            previous, error = error, (np.abs(change) / np.maximum(scale, 1e-12)).max()
-            coarse = coarse or (before if error < _DRAWS_TOLERANCE else None)
-            if error < _TOLERANCE or 1.5 * len(rule) * len(self._edges) > _MOST_NODES:
-                break
-        # Short of the tolerance, convergence is slow or erratic, and one change understates the
-        # error.
-        slow = error >= _DRAWS_TOLERANCE
-        return _SAFETY * max(error, previous) if slow else error, values, coarse or before, rule
+            errors.append(float((np.abs(change) / np.maximum(scale, 1e-12)).max()))
+            return Assessment(errors[-1], np.array([not errors[-1] < _TOLERANCE]))
+
+        def larger(place: int, _: Bools) -> int | None:
+            too_many = 1.5 * len(rules[place]) * len(self._edges) > _MOST_NODES
+            return None if too_many else place + 1
+
+        place, assessment = refine(1, assess, larger, len(rules) - 2)
+        for_draws = next((k for k in range(place) if errors[k + 1] < _DRAWS_TOLERANCE), place - 1)
+        # Where convergence is slow or erratic, one change understates the error.
+        slow = assessment.error >= _DRAWS_TOLERANCE
+        error = _SAFETY * max(errors[-2:]) if slow else assessment.error
+        return error, values, rules[for_draws], rules[place]
 
     @cached_property
     def _longest(self) -> float:
@@ -167,20 +175,18 @@ class _Solver:
         rules = gauss_rule(3, False), gauss_rule(6, False)
         nodes = np.r_[rules[0].nodes, rules[1].nodes]
         weights = np.r_[rules[0].weights, -rules[1].weights]
-        for _ in range(_PEAK_ROUNDS):
-            times = (edges[:-1, None] + np.outer(length := np.diff(edges), nodes)).ravel()
+
+        def assess(mesh: Mesh) -> Assessment:
+            times = (mesh.left[:, None] + np.outer(mesh.length, nodes)).ravel()
             stays = np.minimum(times - edges[0] + self.stay, self._longest)
-            rates = exp_rates(batch.predictors(batch.design.rates, times, stays))[
-                problem.kept, :, :, 0
-            ]
-            rates = rates.reshape(len(rates), len(length), len(nodes), -1).swapaxes(2, 3)
-            error = np.abs(rates @ weights) / (rates.mean(axis=3) + 1 / length[:, None])
+            logs = batch.predictors(batch.design.rates, times, stays)[problem.kept, :, :, 0]
+            rates = exp_rates(logs).reshape(len(logs), len(mesh), len(nodes), -1).swapaxes(2, 3)
+            error = np.abs(rates @ weights) / (rates.mean(axis=3) + 1 / mesh.length[:, None])
             error = error.max(axis=(0, 2))
-            rough = np.flatnonzero(error > max(_PEAKS, np.sort(error)[-4:][0] * 0.999))
-            if not len(rough):
-                break
-            edges = np.sort(np.r_[edges, edges[rough] + length[rough] / 2])
-        return edges
+            return Assessment(error.max(), error > max(_PEAKS, np.sort(error)[-4:][0] * 0.999))
+
+        mesh = refine(Mesh.across(edges), assess, Mesh.halved, _PEAK_ROUNDS)[0]
+        return np.r_[mesh.left, edges[-1]]
 
     def _at(
         self,

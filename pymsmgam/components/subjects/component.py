@@ -23,11 +23,11 @@ from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import IdentifiabilityWarning, ModelError, listing, warn
-from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.posterior import Posterior
 from pymsmgam.inference.significance import boundary_test
 from pymsmgam.likelihood.building import Build, Builder
 from pymsmgam.likelihood.panel import PanelLikelihood
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.record.contents import SD_ROOTS, Record
@@ -157,7 +157,7 @@ class SubjectEffects(Component):
 
         return mixed
 
-    def completed(self, record: Record, timeline: Timeline, fitted: Estimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
         """With each effect's test of zero, and the profile of its standard deviation."""
         design, profiler, learnt = record.design, Profiler(record, fitted), {}
         effects, root, cov = (
@@ -206,7 +206,7 @@ class SubjectEffects(Component):
             record, learnt=record.learnt | learnt, posterior=posterior, unidentified=unidentified
         )
 
-    def caution(self, record: Record, timeline: Timeline, fitted: Estimate) -> None:
+    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
         """One event and no covariate say nothing of who differs, once the hazard is free."""
         design, effects = record.design, self.effects(record.design.specification)
         graph = design.specification.graph
@@ -270,6 +270,8 @@ class SubjectEffects(Component):
             )
             if (test := record.learnt.get(f"test of {name}")) is None:
                 text += "; held fixed"
+            elif np.isnan(test[0]):
+                text += "; not tested, as a refit did not converge"
             else:
                 p_value = boundary_test(test[0], test[1], 1)
                 text += f"; against none, likelihood ratio {test[0]:.2f}, p = {p_value:.2g}"

@@ -82,16 +82,14 @@ class SubjectIntegral:
             [scores[: self._inner_size], self.subject.scores(gradient[self.effects.estimated])]
         )
 
-    def information(
-        self, directions: Floats, gamma: Floats, offsets: Offsets, weight: Floats
-    ) -> Floats:
-        """Along some columns of ``directions``. The effects' few take differences."""
+    def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
+        """The rows of the effects' few coefficients come from differences of the score."""
         size, weighed = self._inner_size, self.weighed(gamma, offsets)
-        total, means = np.zeros((directions.shape[1],) * 2), np.zeros((self.inner.subjects, size))
+        means = np.zeros((self.inner.subjects, size))
         curvature = np.zeros((self.size, self.size))
         least = _NEGLIGIBLE / (20 if self.lattice.active.sum() > 1 else 1)
         for share, shifted in self.layered(weighed, gamma, offsets, least):
-            total += shifted.weighted_information(directions[:size], gamma[:size], weight * share)
+            curvature[:size, :size] += shifted.weighted_information(gamma[:size], weight * share)
             scores = np.where(
                 share[:, None] > 0, shifted.subject_terms(gamma[:size], shifted.offsets)[1], 0
             )
@@ -105,7 +103,7 @@ class SubjectIntegral:
             curvature[k] = curvature[:, k] = (
                 base - self.terms(gamma + step, offsets)[1] @ weight
             ) / DIFFERENCE_STEP
-        return total + directions.T @ curvature @ directions
+        return curvature
 
     def layered(
         self, weighed: Weighed, gamma: Floats, offsets: Offsets, least: float

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
-from pymsmgam.likelihood.observations import ranges
+from pymsmgam.numerics.mesh import ranges
 
 FIRST_SPACING = 0.9
 _REACH = 2047  # places on either side of zero

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.subjects.effects import Effects
 from pymsmgam.components.subjects.integral import SCANNED, SubjectIntegral, Weighed
 from pymsmgam.components.subjects.lattice import FIRST_SPACING, Lattice
@@ -17,21 +17,21 @@ from pymsmgam.design.component import Site
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
 from pymsmgam.inference.coordinates import Coordinates
-from pymsmgam.inference.optima import search_optima
 from pymsmgam.inference.protocol import Point
-from pymsmgam.inference.scoring import Optimiser
 from pymsmgam.likelihood.chunks import Chunk
-from pymsmgam.likelihood.continuous import tolerance, total_error, worst
 from pymsmgam.likelihood.decoding import Decoded
 from pymsmgam.likelihood.features import penalised, row_predictors
 from pymsmgam.likelihood.panel import PanelLikelihood, summing
 from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.likelihood.quadrature import Blend, Quadrature
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics.refinement import Assessment, refine, total_error, worst
 
 _FIRST_LOADING, _FIRST_ODDS = 0.6, -1.5
 _PEAKED, _SPIKED = 0.55, 0.95  # the largest weight along an effect, at which the spacing shrinks
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 11
+_UNLIKELY = 1e-4  # a layer with no greater weight is left out of the inner error
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,6 @@ class Mixture(PanelLikelihood):
     subject: Predictors  # the estimated parameters of the effects; a row for each subject
     shifts: Floats  # (loadings, inner gamma): the changes that add each one's pattern
     spacing: Floats  # (effects, subjects)
-    allowed: float  # error in log L
     held: Mapping[int, float] = field(default_factory=dict)  # by parameter
     known: tuple[tuple[Floats, Ints], ...] = ()  # nodes to start from
 
@@ -76,7 +75,7 @@ class Mixture(PanelLikelihood):
                 )
                 spacing[j] /= np.sqrt(1 + counts)
         arrays = inner.observations, inner.emitted, coordinates
-        return cls(*arrays, inner, effects, subject, shifts, spacing, tolerance(timeline))
+        return cls(*arrays, inner, effects, subject, shifts, spacing)
 
     @property
     def integral(self) -> SubjectIntegral:
@@ -99,8 +98,9 @@ class Mixture(PanelLikelihood):
         return self.inner.information_cost + self.subject.size + 2
 
     @property
-    def quadratures(self) -> int:
-        return self.inner.quadratures + 1
+    def tolerance(self) -> float:
+        """Half of it is for the lattice, and half for the inner likelihood."""
+        return 2 * self.inner.tolerance
 
     def floored(self, outer: Floats) -> Floats:
         """At a standard deviation of zero every subject's score for it is zero."""
@@ -112,28 +112,17 @@ class Mixture(PanelLikelihood):
             )
         return outer + np.diag(self.unit * floor)
 
-    def information(self, phi: Floats) -> Floats:
-        to_gamma, weight = self.coordinates.to_gamma, self.observations.subject_weight
-        with np.errstate(all="ignore"):
-            total = self.integral.information(to_gamma, to_gamma @ phi, self.offsets, weight)
-        return (total + total.T) / 2
+    @property
+    def pilot(self) -> PanelLikelihood:
+        return self.inner
 
-    def starting_values(self, slowed: float = 0.0) -> Floats:
-        """The best maximum without the effects, under moderate smoothing: it is cheap to find."""
-        inner, gamma = self.inner, self.starts.crude[0].copy()
-        if slowed or not (point := inner.at(inner.starting_values())).finite:
-            return super().starting_values(slowed)
-        penalties = inner.coordinates.penalties
-        penalty = penalties.total(np.exp(penalties.ranges(point.outer, inner.unit)[1]))
-        optimiser_at = partial(Optimiser, most_steps=100, tick=bool)
-        (optimiser := optimiser_at(inner, point)).maximise(penalty, 1e-2)
-        optima = search_optima(optimiser, penalty, None, optimiser_at)
-        best = max((x.optimiser for x in optima), key=lambda x: x.objective(penalty)).point.phi
+    def from_pilot(self, phi: Floats) -> Floats:
+        inner, gamma = self.inner, self.starts.crude[0]
         added = gamma[len(inner.coordinates.to_gamma) :]
         theta: Floats = np.linalg.lstsq(
             self.coordinates.theta_to_gamma[-len(added) or len(gamma) :], added
         )[0].astype(float)
-        theta[: len(best)] = inner.coordinates.to_theta @ inner.in_order(best)
+        theta[: len(phi)] = inner.coordinates.to_theta @ phi
         return self.coordinates.phi_of(theta)
 
     def other_starts(self, point: Point, most: int | None) -> list[Floats]:
@@ -157,28 +146,40 @@ class Mixture(PanelLikelihood):
             return moved if np.isclose(self.at(moved).loglik, self.at(phi).loglik) else phi
         return phi
 
-    def accurate(self, theta: Floats) -> tuple["Mixture", float]:
-        """The inner likelihood is made accurate at each subject's posterior mean."""
+    def accurate(
+        self, theta: Floats, allowed: float, blend: Blend | None = None
+    ) -> tuple["Mixture", float]:
+        """The inner likelihood's error is averaged over each subject's posterior."""
         gamma = self.coordinates.theta_to_gamma @ theta
         with np.errstate(all="ignore"):
-            mixture, weighed, error = self._spaced(gamma)
-        integral, size = mixture.integral, self.inner.coordinates.theta_to_gamma.shape[1]
-        offsets = self.effects.offsets(integral.parameters(gamma), mixture.moments(weighed)[0], 0.0)
-        shifted = self.inner.shifted(
-            offsets + (0 if self.offsets is None else self.offsets[: len(offsets)])
+            spacing = _Spacing(self, gamma, allowed / 2)
+            mixture, assessment = refine(self, spacing.assess, spacing.finer, _MOST_ROUNDS)
+        layers = mixture.integral.layered(spacing.weighed, gamma, self.offsets, _UNLIKELY)
+        size = self.inner.coordinates.theta_to_gamma.shape[1]
+        inner, error = self.inner.accurate(
+            theta[:size], allowed / 2, [(share, shifted.offsets) for share, shifted in layers]
         )
-        inner, inner_error = shifted.accurate(theta[:size])
-        return mixture if inner is shifted else mixture._on(
-            inner.shifted(None)
-        ), error + inner_error
+        return mixture if inner is self.inner else mixture._with(inner), assessment.error + error
+
+    @property
+    def quadrature(self) -> Quadrature:
+        return replace(self.inner.quadrature, spacing=self.spacing)
+
+    def on(self, quadrature: Quadrature) -> "Mixture":
+        assert quadrature.spacing is not None
+        return replace(self._with(self.inner.on(quadrature)), spacing=quadrature.spacing, known=())
 
     def finer(self) -> "Mixture":
-        return self if (inner := self.inner.finer()) is self.inner else self._on(inner)
+        return self if (inner := self.inner.finer()) is self.inner else self._with(inner)
+
+    def detached(self) -> "Mixture":
+        return self._with(self.inner.detached())
 
     def resampled(self, copies: Ints, units: Ints | None = None) -> "Mixture":
-        return self._on(self.inner.resampled(copies))
+        return self._with(self.inner.resampled(copies))
 
     def holding(self, values: Mapping[int, float]) -> "Mixture":
+        """With some parameters of the effects held fixed, for a profile likelihood."""
         zero = any(
             value == 0 or place == len(self.effects.effect) for place, value in values.items()
         )
@@ -237,64 +238,10 @@ class Mixture(PanelLikelihood):
         total = reduce(np.logaddexp, (logs for logs, *_ in each()))
         return ((np.exp(logs - total), p, entries, offsets) for logs, p, entries, offsets in each())
 
-    def _on(self, inner: PanelLikelihood) -> "Mixture":
+    def _with(self, inner: PanelLikelihood) -> "Mixture":
         return replace(
             self, observations=inner.observations, inner=inner, known=tuple(self.integral.known)
         )
-
-    def _spaced(self, gamma: Floats) -> tuple["Mixture", Weighed, float]:
-        """Shrink the spacing wherever moving the lattice by half of it changes the integral."""
-        mixture, weight = self, self.observations.subject_weight
-        weighed = self.integral.weighed(gamma, self.offsets)
-        for remaining in range(_MOST_ROUNDS, 0, -1):
-            integral, spacing, total = (
-                mixture.integral,
-                mixture.spacing.copy(),
-                np.zeros(self.subjects),
-            )
-            lattice = integral.lattice
-            for j in np.flatnonzero(lattice.active).tolist():
-                peak = _peak(lattice, weighed, j) * (weight > 0)
-                spacing[j] /= np.select([peak > _SPIKED, peak > _PEAKED], [2.5, 1.4], 1)
-            settled = (spacing == mixture.spacing).all()
-            for j in np.flatnonzero(lattice.active & settled).tolist():
-                moved = mixture.spacing / 2 * (np.arange(len(spacing)) == j)[:, None]
-                logs = integral.log_joint(weighed.nodes, gamma, self.offsets, moved=moved)
-                errors = (
-                    np.nan_to_num(
-                        integral.normalised(weighed.nodes, logs).logliks - weighed.logliks
-                    )
-                    * weight
-                    / 2
-                )
-                total += errors
-                if total_error(errors) > self.allowed / len(spacing):
-                    spacing[j, worst(errors, self.allowed / len(spacing))] /= 1.4
-            before = weighed.logliks
-            if remaining > 1 and (spacing < mixture.spacing).any():
-                mixture = replace(mixture, spacing=spacing, known=())
-                likely = weighed.nodes[weighed.weights > 1e-4]
-                nodes = mixture.integral.lattice.at(
-                    lattice.subject(likely), lattice.z(likely), lattice.stayer(likely)
-                )
-                weighed = mixture.integral.weighed(
-                    gamma, self.offsets, nodes=mixture.integral.lattice.around(nodes)
-                )
-                continue
-            # Another peak may lie beyond a trough. That is a change too, for the estimate must
-            # move.
-            weighed = integral.weighed(gamma, self.offsets, nodes=mixture._scanning(weighed))
-            if (weighed.logliks - before) @ weight < self.allowed / 10:
-                break
-            mixture = replace(mixture, known=tuple(integral.known[-1:]))
-        return mixture, weighed, total_error(total)
-
-    def _scanning(self, weighed: Weighed) -> Ints:
-        lattice = self.integral.lattice
-        subject = lattice.subject(weighed.nodes)
-        best = weighed.nodes[np.lexsort((-weighed.weights, subject))[changes(subject)]]
-        lines = [lattice.across(best, j, SCANNED) for j in np.flatnonzero(lattice.active).tolist()]
-        return np.unique(np.concatenate([weighed.nodes, *lines]))
 
     def _split(self) -> Iterator[Chunk]:
         fixed = np.array([self.held.get(k, x) for k, x in enumerate(self.effects.fixed)])
@@ -308,6 +255,64 @@ class Mixture(PanelLikelihood):
     @property
     def _worth_threads(self) -> bool:
         return False
+
+
+class _Spacing:
+    """Shrinks the lattice wherever moving it by half its spacing changes a subject's integral."""
+
+    def __init__(self, mixture: Mixture, gamma: Floats, allowed: float) -> None:
+        self._gamma, self._allowed = gamma, allowed
+        self._weight = mixture.observations.subject_weight
+        self._shrinking = np.ones_like(mixture.spacing)
+        self.weighed = mixture.integral.weighed(gamma, mixture.offsets)
+
+    def assess(self, mixture: Mixture) -> Assessment:
+        """The parts are the subjects."""
+        lattice, total = mixture.integral.lattice, np.zeros(mixture.subjects)
+        effects, allowed = np.flatnonzero(lattice.active), self._allowed / len(lattice.active)
+        self._shrinking[:] = 1
+        for j in effects.tolist():
+            peak = _peak(lattice, self.weighed, j) * (self._weight > 0)
+            self._shrinking[j] = np.select([peak > _SPIKED, peak > _PEAKED], [2.5, 1.4], 1)
+        if (self._shrinking > 1).any():  # too few nodes for the error to be worth measuring
+            return Assessment(self._allowed, self._shrinking.max(axis=0, initial=1) > 1)
+        for j in effects.tolist():
+            total += (errors := self._errors(mixture, j))
+            if total_error(errors) > allowed:
+                self._shrinking[j, worst(errors, allowed)] = 1.4
+        if not (rough := self._shrinking.max(axis=0, initial=1) > 1).any():
+            # Another peak may lie beyond a trough. Finding it is a change too.
+            before, nodes = self.weighed.logliks, _scanning(lattice, self.weighed)
+            self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
+            gains = (self.weighed.logliks - before) * self._weight
+            rough = (gains > 0) & (gains.sum() >= self._allowed / 10)
+        return Assessment(total_error(total), rough)
+
+    def finer(self, mixture: Mixture, rough: Bools) -> Mixture:
+        if (self._shrinking == 1).all():
+            return replace(mixture, known=tuple(mixture.integral.known[-1:]))
+        old, likely = mixture.integral.lattice, self.weighed.nodes[self.weighed.weights > 1e-4]
+        mixture = replace(mixture, spacing=mixture.spacing / self._shrinking, known=())
+        new = mixture.integral.lattice
+        nodes = new.around(new.at(old.subject(likely), old.z(likely), old.stayer(likely)))
+        self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
+        return mixture
+
+    def _errors(self, mixture: Mixture, effect: int) -> Floats:
+        """The lattice that is moved errs as far the other way, so each is half the difference."""
+        integral, nodes = mixture.integral, self.weighed.nodes
+        moved = mixture.spacing / 2 * (np.arange(len(mixture.spacing)) == effect)[:, None]
+        logs = integral.log_joint(nodes, self._gamma, mixture.offsets, moved=moved)
+        change = integral.normalised(nodes, logs).logliks - self.weighed.logliks
+        return np.nan_to_num(change) * self._weight / 2
+
+
+def _scanning(lattice: Lattice, weighed: Weighed) -> Ints:
+    """The present nodes, and whole lines through each subject's likeliest one."""
+    subject = lattice.subject(weighed.nodes)
+    best = weighed.nodes[np.lexsort((-weighed.weights, subject))[changes(subject)]]
+    lines = [lattice.across(best, j, SCANNED) for j in np.flatnonzero(lattice.active).tolist()]
+    return np.unique(np.concatenate([weighed.nodes, *lines]))
 
 
 def _peak(lattice: Lattice, weighed: Weighed, j: int) -> Floats:

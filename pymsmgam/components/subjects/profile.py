@@ -1,14 +1,16 @@
 """The profile likelihood of each standard deviation, and the tests of zero."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import interpolate
 
 from pymsmgam._types import Floats
-from pymsmgam.inference.estimate import Estimate
-from pymsmgam.inference.scoring import Optimiser
+from pymsmgam.components.subjects.likelihood import Mixture
+from pymsmgam.inference.budget import Stage
+from pymsmgam.inference.driver import highest
+from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.record.contents import SD_ROOTS, Record
 
 _ROUGH = 1e-4  # tolerance of a refit, in squared standard errors
@@ -18,19 +20,19 @@ _MOST_TRIES = 4
 class Profiler:
     """Refits with some parameters held, under the fit's own smoothing parameters."""
 
-    def __init__(self, record: Record, fitted: Estimate) -> None:
+    def __init__(self, record: Record, fitted: ModelEstimate) -> None:
         self._record, self._fitted = record, fitted
-        self._penalty = fitted.likelihood.coordinates.penalties.total(fitted.sp)
+        fitted.budget.stage = Stage.LIMITS
 
     def statistic(self, held: Mapping[int, float], theta: Floats | None = None) -> float:
-        """Twice the fall in the penalised log-likelihood."""
-        likelihood = cast(Any, self._fitted.likelihood).holding(held)
-        phi = self._fitted.point.phi if theta is None else likelihood.coordinates.phi_of(theta)
-        if not (point := likelihood.at(phi)).finite:
-            return np.inf
-        optimiser = Optimiser(likelihood, point, self._record.settings.max_iter, bool)
-        optimiser.maximise(self._penalty, _ROUGH)
-        return max(2 * (self._fitted.maxima[0].penalised - optimiser.objective(self._penalty)), 0.0)
+        """Twice the fall in the penalised log-likelihood; NaN if the refit fails."""
+        fitted = self._fitted
+        if not fitted.converged:
+            return np.nan
+        likelihood = fitted.likelihood.changed(lambda whole: cast(Mixture, whole).holding(held))
+        phi = fitted.point.phi if theta is None else likelihood.coordinates.phi_of(theta)
+        fall = fitted.maxima[0].penalised - highest(fitted, likelihood, phi, _ROUGH)
+        return float(np.maximum(2 * fall, 0))
 
     def deviations(self, place: int, coefficient: int, unit: float, at_zero: float) -> Floats:
         """The standard deviation at each of `SD_ROOTS`, from refits near its 95% limits.
@@ -43,9 +45,14 @@ class Profiler:
         slope = root @ root[coefficient] / se**2 * np.sign(theta[coefficient])
 
         def signed(value: float) -> float:
+            """Where the refit fails, the normal approximation stands in."""
             start = theta + slope * (value - sd) * (sd > 2 * se)
-            return np.sign(value - sd) * np.sqrt(self.statistic({place: value / unit}, start))
+            statistic = self.statistic({place: value / unit}, start)
+            if np.isnan(statistic):
+                return (value - sd) / se
+            return np.sign(value - sd) * np.sqrt(statistic)
 
+        at_zero = (sd / se) ** 2 if np.isnan(at_zero) else at_zero
         known = {0.0: sd} | {-np.sqrt(at_zero) if at_zero > 1e-6 else 0.0: 0.0}
         if sd > 2.5 * se:
             known[signed(sd - 1.9 * se)] = sd - 1.9 * se

@@ -6,6 +6,7 @@ from scipy import special
 
 from pymsmgam._types import Floats, Times
 from pymsmgam.components.subjects.component import SubjectEffects
+from pymsmgam.components.subjects.likelihood import Mixture
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
 from pymsmgam.prediction.context import Context
@@ -19,6 +20,7 @@ def subject_effects(context: Context) -> pd.DataFrame:
     )
     component = specification.require(SubjectEffects, refusal)
     mixture, gamma = context.likelihood.given(context.record.theta)
+    assert isinstance(mixture, Mixture)
     effects, parameters = mixture.effects, mixture.integral.parameters(gamma)
     parameters[effects.estimated] *= specification.units[specification.each[component], None]
     means, deviations, stayer = mixture.moments(mixture.integral.weighed(gamma, mixture.offsets))

@@ -19,6 +19,7 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import covariance
+from pymsmgam.inference.refit import RESAMPLE_SLACK
 from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.context import Context
@@ -118,10 +119,8 @@ def _tested(
         cuts=None,
         criterion="marginal",
     )
-    # A test needs no mesh beyond the first, which is cut after each visit; a resample keeps it so.
-    everyone = np.ones(int(sample.rows.first.sum()), dtype=np.intp)
-    refit = settings.refit(None, settings.sp)
-    fitted = refit.attempt(lambda: settings.likelihood(design, timeline).resampled(everyone))
+    refit = settings.refit(None, settings.sp, RESAMPLE_SLACK)
+    fitted = refit.attempt(lambda: settings.likelihood(design, timeline))
     if isinstance(fitted, str):
         return _cannot_tell(f"the model with visits failed ({fitted})")
     states, posterior = living(whole), covariance(fitted, "observed", clusters).posterior

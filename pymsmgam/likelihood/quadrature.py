@@ -1,0 +1,34 @@
+"""The rules that a likelihood has been refined to, and the error that they must keep within."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pymsmgam._types import Floats, Ints
+from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.predictors import Offsets
+from pymsmgam.numerics.mesh import Mesh
+
+_TOLERANCE = 0.002  # in log L
+_ORDINARY = 2500  # intervals; past this the tolerance grows as the sampling error of log L does
+MARGIN = 0.75  # a rule that had to change is taken this far within, as the estimate will move
+
+Blend: TypeAlias = Sequence[tuple[Floats, Offsets]]
+"""Offsets over which an error is averaged, each with its share of every subject."""
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Enough to build a fit's likelihood again on the same data, with no further refinement."""
+
+    mesh: Mesh | None = None
+    sizes: Ints | None = None  # of Gauss rules, as places in `SIZES`
+    graded: bool = False  # those rules crowd their nodes at the ends
+    spacing: Floats | None = None  # of a lattice
+
+
+def tolerance(observations: Observations) -> float:
+    """The error in log L that one rule may leave."""
+    return _TOLERANCE * observations.unit * max(1.0, float(np.sqrt(len(observations) / _ORDINARY)))
