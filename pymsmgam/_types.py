@@ -27,3 +27,4 @@ VisitTimes: TypeAlias = Sequence[float] | Sequence[ArrayLike] | Floats
 Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
 Plain: TypeAlias = Any
 """Nested dicts and lists of numpy arrays and tuples of strings: what crosses to and from R."""
+Copies: TypeAlias = Ints | Floats  # of each subject in a resample; a survey design scales them

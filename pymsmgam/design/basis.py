@@ -145,8 +145,8 @@ class Basis:
 
     @cached_property
     def curve(self) -> "Basis | None":
-        """A smooth without any by= variable, if that is continuous in one variable alone."""
-        if not self.is_smooth or self.codes is not None:
+        """Itself without any by= variable, if that is continuous in one variable alone."""
+        if self.has_offset or self.codes is not None:
             return None
         curve = self.without_by() if self.by else self
         broken = any(e["levels"] or may_jump(e) for e in curve.expressions)

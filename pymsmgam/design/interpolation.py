@@ -95,7 +95,7 @@ class Tables:
         changing = [name for name in basis.variables if name in moving]
         if n >= _WORTH_A_LINE and len(changing) == 1 and basis.is_linear_in(changing[0]):
             return self._along_line(basis, columns, n, changing[0]), None
-        curve = basis.curve
+        curve = basis.curve if basis.is_smooth or changing else None
         if curve is None or not (often or n >= _WORTH_A_TABLE or curve in self._tables):
             return basis.matrix(columns, self._variables, n)
         (name,) = curve.variables

@@ -4,12 +4,11 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
-from typing import cast
 
 import numpy as np
 
 from pymsmgam._runtime import random_generator
-from pymsmgam._types import Floats, Ints, Seed
+from pymsmgam._types import Floats, Seed
 from pymsmgam.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, counted, warn
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Inverses
@@ -29,7 +28,7 @@ class _Job:
         self, refit: Refit, likelihood: Likelihood, seed: int
     ) -> tuple[Floats, bool] | str:
         """The estimate and whether it left more unidentified, or the reason for failure."""
-        copies = cast(Ints, self.clusters.drawn(np.random.default_rng(seed)))
+        copies = self.clusters.drawn(np.random.default_rng(seed))
         resampled = partial(likelihood.resampled, copies, self.clusters.codes)
         if isinstance(refitted := refit.attempt(resampled), str):
             return refitted

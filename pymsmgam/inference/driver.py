@@ -36,7 +36,6 @@ _USELESS = 1.0  # an error in log L at which no maximum can be located
 _UNCHECKED_STEPS, _FAR = 10, 0.5  # a climb that has gone so long and so far is checked
 _GROWTH = 5.0  # how fast the logarithm of the error is taken to grow with distance
 _NEAR = 0.05  # a climb that ends this near to its last check needs no other
-_SAME_PLACE = 3e-4  # within this distance, an error that was measured still holds
 
 # Further starts. Tolerances are on the squared length of the score, in standard errors.
 _ROUGH, _ROUGH_STEPS = 0.05, 60
@@ -110,8 +109,10 @@ class _Driver(Generic[L]):
         self._best, self._selection, self._budget = best, selection, best.budget
         self._rivals: list[Optimiser[L]] = []  # at other maxima
         self._most_steps, self._slack, self._unit = most_steps, slack, best.likelihood.unit
-        self._working_error = _WORKING * best.likelihood.tolerance
         self._final_error = allowed_error(best.likelihood, slack)
+        # Where the two are alike, one refinement serves for both.
+        working = _WORKING * best.likelihood.tolerance
+        self._working_error = working if working > 4 * self._final_error else self._final_error
 
     def run(self, starts: int | None) -> Stop:
         self.smooth()
@@ -278,7 +279,7 @@ class _Driver(Generic[L]):
             return False
         best, rival = self._best, self._rivals[0]
         lead = rival.objective() - best.objective()
-        if stop is Stop.AT_MAXIMUM and lead <= best.error + rival.error:
+        if stop is Stop.AT_MAXIMUM and lead <= best.error_here() + rival.error_here():
             return False
         if lead < -_HOPELESS * self._unit:
             return False
@@ -316,9 +317,7 @@ class _Driver(Generic[L]):
         """Climb until the maximum is at a place where the error was within its final tolerance."""
         stop = self.climb(optimiser, tolerance, joined=joined)
         for _ in range(most_meshes):
-            measured_here = optimiser.distance(optimiser.checked) < _SAME_PLACE
-            accurate = optimiser.is_within(self._final_error)
-            if stop is not Stop.AT_MAXIMUM or (measured_here and accurate):
+            if stop is not Stop.AT_MAXIMUM or optimiser.is_accurate(self._final_error):
                 break
             if not self.check(optimiser, self._final_error):
                 return Stop.INEXACT
@@ -348,7 +347,7 @@ class _Driver(Generic[L]):
         return Estimate(
             likelihood=best.likelihood,
             point=best.point,
-            error=best.error,
+            error=best.error_here(),
             sp=selection.sp,
             chosen=selection.chosen,
             smoothing=selection.outcome,

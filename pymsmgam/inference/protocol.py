@@ -5,7 +5,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Copies, Floats, Ints
 from pymsmgam.inference.block_coordinates import BlockCoordinates
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.curvature import Curvature
@@ -92,7 +92,7 @@ class Likelihood(Surface, Protocol):
     def in_order(self, phi: Floats) -> Floats:
         """With any states that the model cannot tell apart in their rule's order; else ``phi``."""
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> Self:
+    def resampled(self, copies: Copies, units: Ints | None = None) -> Self:
         """With each subject repeated some number of times, as one of ``units`` drawn whole."""
 
     def detached(self) -> Self:

@@ -26,6 +26,9 @@ TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
 ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
 _RIDGE = 1e-10
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-12  # root mean square changes of the log rates
+# Over a short distance, the log of an interval's error changes up to five times as fast as its log
+# rates. Up to nine tenths of those errors cancel, so their sum may grow ten times faster still.
+_CLOSE, _DRIFT = 0.02, 50.0
 _LOCAL = 25.0  # below this squared length, the score says something about curvature at the optimum
 
 
@@ -129,6 +132,17 @@ class Optimiser(Generic[L]):
     def is_within(self, allowed: float) -> bool:
         """Whether the last check found no more than this error, or could do nothing about it."""
         return self.error <= allowed or (self._at_finest and self.error < np.inf)
+
+    def error_here(self) -> float:
+        """The last error measured, allowing for how far it may have grown since."""
+        return self.error * (1 + _DRIFT * self.distance(self.checked))
+
+    def is_accurate(self, allowed: float) -> bool:
+        """As `is_within`, for the very place where it stands."""
+        if self.error == 0:
+            return True
+        distance = self.distance(self.checked)
+        return distance < _CLOSE and (self.error_here() <= allowed or self._at_finest)
 
     def unchecked_gain(self) -> float:
         return self.objective() - self.objective(self.checked)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
+from pymsmgam.likelihood.collapsed import Collapsed
 from pymsmgam.likelihood.continuous import ContinuousLikelihood
 from pymsmgam.likelihood.features import assemble, require_estimable
 from pymsmgam.likelihood.levels import LevelLikelihood
@@ -59,7 +60,8 @@ def likelihood_of(
             "on transitions that have an intercept, of one factor that is constant within each "
             "subject, and without sp=0. Otherwise merge levels."
         )
-    return build(design)
+    whole = build(design)
+    return (isinstance(whole, ContinuousLikelihood) and Collapsed.of(whole)) or whole
 
 
 Build: TypeAlias = Callable[[Design, Timeline], PanelLikelihood]

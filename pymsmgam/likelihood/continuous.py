@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam._types import Bools, Copies, Floats, Ints
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.likelihood.features import assemble, held_matrices, moving_matrices, rate_predictors
 from pymsmgam.likelihood.markov import MarkovLikelihood
@@ -21,7 +21,7 @@ from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
 _MOST_ROUNDS = 120  # a hazard that is infinite at some time needs many
 _MOST_GROWTH, _ALWAYS_AFFORDABLE = 50, 100_000  # in steps, over those of the first mesh
 _MOST_IN_ONE = 400  # steps that one interval may gain: they are crossed one after another
-_WORTH_KEEPING = 100_000  # steps
+_WORTH_KEEPING = 25_000  # steps
 _RUNS_AT_ONCE = 50_000
 _ROUGH_SHARE = 1 / 20  # of a run's roughest step, from which its other steps are halved too
 
@@ -93,10 +93,28 @@ class ContinuousLikelihood(MarkovLikelihood):
         self.release()
         return self.on(Quadrature(mesh)), assessment.error
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "ContinuousLikelihood":
+    def resampled(self, copies: Copies, units: Ints | None = None) -> "ContinuousLikelihood":
         observations = self.observations.resampled(copies)
         timeline = replace(self.timeline, observations=observations)
         return replace(self, observations=observations, timeline=timeline)
+
+    def of_runs(self, index: Ints, weight: Floats) -> "ContinuousLikelihood":
+        """Some whole runs of intervals with new weights, each as a subject of its own."""
+        timeline, subject = self.timeline.take(index), np.cumsum(self.observations.opens[index]) - 1
+        observations = replace(timeline.observations, subject=subject, weight=weight)
+        held = {
+            basis: (x.take(index, axis=1), None if offset is None else offset[index])
+            for basis, (x, offset) in self.held.items()
+        }
+        return replace(
+            self,
+            observations=observations,
+            emitted=self.emitted.take(index),
+            rates=self.rates.take(self.observations.pieces_of(index)),
+            timeline=replace(timeline, observations=observations),
+            mesh=self.mesh.within(index)[0],
+            held=held,
+        )
 
     def detached(self) -> MarkovLikelihood:
         return replace(self._arrays(), halved=self.finer()._arrays())

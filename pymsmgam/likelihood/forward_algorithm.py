@@ -18,10 +18,10 @@ from scipy.special import softmax
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.data.rows import Signal
-from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
 from pymsmgam.likelihood.intervals import Intervals
 from pymsmgam.likelihood.observations import Kind, Observations, Runs, width
 from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.likelihood.row_terms import RowTerms
 from pymsmgam.likelihood.transition_matrices import TransitionMatrices
 from pymsmgam.numerics.graph import pull, push
 from pymsmgam.numerics.recursion import Recursion
@@ -98,10 +98,11 @@ class HiddenStates:
         self.intervals = Intervals(observations, rates, index, method, every_state)
         self.emission, self._emitted = observations.emission.take(index), emitted.take(index)
         heads = index[runs.steps[0]]
-        self._initial = observations.initial
         self._opening = observations.kind[heads] == Kind.OPENING
         self._known = observations.sets.take(observations.start[heads], axis=1)
-        self._heads = emitted.take(heads)
+        self._rows = RowTerms(
+            self.emission, observations.initial, self._emitted, np.arange(len(heads)), self._opening
+        )
         self._possible = self.emission.possible
         earlier = (np.arange(a.start, a.stop)[width(b)] for a, b in pairwise(runs.steps))
         self._previous = np.concatenate([np.arange(0), *earlier])  # of each later interval
@@ -124,12 +125,12 @@ class HiddenStates:
 
     def log_initial(self, predictors: Floats) -> Floats:
         """The distribution at the start of each run."""
-        hidden = self._initial.probabilities(self._initial_logits(predictors))
+        hidden = self._rows.first_states(predictors)
         return floored_log(np.where(self._opening, hidden, self._known))
 
     def log_matrices(self, moves: Floats, predictors: Floats) -> tuple[Floats, Floats]:
         """Moves times emissions, and the emissions' slopes."""
-        probabilities, slopes = self._emissions(predictors)
+        probabilities, slopes = self._rows.emissions(predictors)
         return np.maximum(floored_log(moves) + probabilities, LOG_ZERO), slopes
 
     def filter(self, log_initial: Floats, log_matrices: Floats) -> Filtered:
@@ -142,7 +143,7 @@ class HiddenStates:
 
     def values(self, gamma: Floats, offsets: Offsets) -> Floats:
         moves, predictors = self.transitions(gamma, offsets)[1], self.predictors(gamma, offsets)
-        logs, initial = self._emissions(predictors)[0], self.log_initial(predictors)
+        logs, initial = self._rows.emissions(predictors)[0], self.log_initial(predictors)
         if (forward := self._forward(initial, moves, logs)) is not None:
             return forward.values
         return self._values(self.filter(initial, np.maximum(floored_log(moves) + logs, LOG_ZERO)))
@@ -153,26 +154,16 @@ class HiddenStates:
             self.transitions(gamma, offsets),
             self.predictors(gamma, offsets),
         )
-        logs, slopes = self._emissions(predictors)
+        logs, slopes = self._rows.emissions(predictors)
         if (forward := self._forward(self.log_initial(predictors), moves, logs)) is None:
             return self.terms(gamma, offsets)
         backward, heads = self._recursion.backward(forward.band), self.steps[0]
         backward /= (forward.after * backward).sum(axis=0)
         later = forward.emission * backward
-        by_row, posterior = np.zeros_like(predictors), forward.after * backward
-        by_row[: len(slopes)] = posterior[list(self.emission.bears_on)] * slopes
-        if self._initial.count:
-            start = (
-                forward.before[:, heads] * pull(moves[:, :, heads], later[:, heads]) * self._opening
-            )
-            by_row[len(slopes) :, heads] = np.einsum(
-                "in,iln->ln", start, self._initial.log_slopes(self._initial_logits(predictors))
-            )
+        start = forward.before[:, heads] * pull(moves[:, :, heads], later[:, heads])
+        by_row = self._rows.mean_slopes(predictors, slopes, forward.after * backward, start)
         by_rates = transitions.slopes(forward.before, later)[1]
         return forward.values, np.vstack([by_rates, self._emitted.scores(by_row)])
-
-    def _emissions(self, predictors: Floats) -> tuple[Floats, Floats]:
-        return self.emission.log_densities(predictors[: len(self.emission.bears_on)])
 
     def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
         paths = self._paths(gamma, offsets)
@@ -196,15 +187,14 @@ class HiddenStates:
 
         second = np.zeros((self.size, self.size))
         second[:rates, :rates] = paths.transitions.second_derivatives(before, after)
-        second[rates:, rates:] = self._emitted_curvature(paths, posterior)
-        for state in set(self.emission.bears_on):
-            emitted = paths.local[state, rates:]
-            products = (paths.local[state] * posterior[state]) @ emitted.T
-            second[:, rates:] += products
-            second[rates:, :rates] += products[:rates].T
+        pairs = paths.origin * posterior  # the posterior of the states at both ends
+        start = pairs[:, :, heads].sum(axis=1)
+        second[rates:, rates:] = self._rows.second_derivatives(paths.predictors, posterior, start)
+        by_move, by_row = paths.local[:, :rates] * posterior[:, None], paths.local[:, rates:]
+        second[:rates, rates:] = (by_move @ by_row.swapaxes(1, 2)).sum(axis=0)
+        second[rates:, :rates] = second[:rates, rates:].T
 
         # Each interval's score, weighted by the posterior, for each state at its start.
-        pairs = paths.origin * posterior
         ahead = np.zeros_like(paths.local)
         ahead[:, rates:] = np.einsum("ijn,jpn->ipn", pairs, paths.local[:, rates:])
         for state in self.intervals.living.tolist():
@@ -213,8 +203,7 @@ class HiddenStates:
         so_far = self._accumulate(paths)
         earlier = np.concatenate([paths.at_start, so_far.take(self._previous, axis=2)], axis=2)
         across = (earlier @ ahead.swapaxes(1, 2)).sum(axis=0)
-        start = paths.at_start * pairs[:, :, heads].sum(axis=1)[:, None]
-        second += across + across.T + (start @ paths.at_start.swapaxes(1, 2)).sum(axis=0)
+        second += across + across.T
 
         last = np.setdiff1d(np.arange(len(self.index)), self._previous)
         scores = np.einsum("jpn,jn->pn", so_far[:, :, last], paths.filtered[:, last])
@@ -223,7 +212,7 @@ class HiddenStates:
     def _paths(self, gamma: Floats, offsets: Offsets) -> _Paths:
         transitions, moves = self.transitions(gamma, offsets)
         predictors, rates = self.predictors(gamma, offsets), self.intervals.nodes.size
-        (logs, slopes), initial = self._emissions(predictors), self.log_initial(predictors)
+        (logs, slopes), initial = self._rows.emissions(predictors), self.log_initial(predictors)
         if (forward := self._forward(initial, moves, logs)) is None:
             values, filtered, origin = self._in_logs(initial, moves, logs)
         else:
@@ -236,10 +225,8 @@ class HiddenStates:
             only = np.zeros(self._possible.shape)
             only[layer] = self._possible[layer]
             local[layer, :rates] = transitions.slopes(before[:, layer].sum(axis=1), only)[1]
-        for member, features, span in self._emitted.each():
-            if member < len(slopes):
-                local[self.emission.bears_on[member], rates:][span] = features * slopes[member]
-        at_start = self._initial_scores(predictors)
+        local[:, rates:] = self._rows.emission_scores(slopes)
+        at_start = np.pad(self._rows.initial_scores(predictors), ((0, 0), (rates, 0), (0, 0)))
         chances = np.exp(initial), filtered, origin
         return _Paths(transitions, moves, predictors, values, *chances, at_start, local)
 
@@ -260,30 +247,6 @@ class HiddenStates:
             going = slice(earlier.start, earlier.start + width(later).stop)
             posterior[:, going] = pull(paths.origin[:, :, later], posterior[:, later])
         return posterior
-
-    def _emitted_curvature(self, paths: _Paths, posterior: Floats) -> Floats:
-        """The posterior mean of the second derivatives of the log emissions and first states.
-
-        They come from differences in the few predictors, and need no further pass along the runs.
-        """
-        heads, count = self.steps[0], len(self.emission.bears_on)
-        start = pull(paths.origin[:, :, heads], posterior[:, heads]) * self._opening
-
-        def mean_slopes(predictors: Floats) -> Floats:
-            slopes = np.zeros_like(predictors)
-            slopes[:count] = self._emissions(predictors)[1] * posterior[[*self.emission.bears_on]]
-            if self._initial.count:
-                by_state = self._initial.log_slopes(self._initial_logits(predictors))
-                slopes[count:, heads] = np.einsum("in,iln->ln", start, by_state)
-            return slopes
-
-        curvature, base = np.zeros((self._emitted.size,) * 2), mean_slopes(paths.predictors)
-        for member, features, span in self._emitted.each():
-            moved = paths.predictors.copy()
-            moved[member] += DIFFERENCE_STEP
-            change = (mean_slopes(moved) - base) / DIFFERENCE_STEP
-            curvature[span] = features @ self._emitted.scores(change).T
-        return curvature
 
     def _in_logs(
         self, initial: Floats, moves: Floats, probabilities: Floats
@@ -336,20 +299,6 @@ class HiddenStates:
         values = np.where(total > LOG_ZERO / 2, total, -np.inf)
         values[later] -= log_sum(filtered.before[:, later])
         return values
-
-    def _initial_logits(self, predictors: Floats) -> Floats:
-        return predictors[len(self.emission.bears_on) :, self.steps[0]]
-
-    def _initial_scores(self, predictors: Floats) -> Floats:
-        scores = np.zeros((len(self._known), self.size, self._heads.rows))
-        if self._initial.count:
-            slopes = self._initial.log_slopes(self._initial_logits(predictors)) * self._opening
-            for member, features, span in self._heads.each():
-                if (logit := member - len(self.emission.bears_on)) >= 0:
-                    scores[:, self.size - self._heads.size :][:, span] = (
-                        features * slopes[:, logit, None]
-                    )
-        return scores
 
 
 def _exclusive(possible: Bools) -> list[list[int]]:

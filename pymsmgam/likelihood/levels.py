@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Copies, Floats, Ints
 from pymsmgam.data.columns import changes
 from pymsmgam.design.basis import Indicators
 from pymsmgam.design.design import Design, Slot
@@ -146,7 +146,7 @@ class LevelLikelihood:
         offsets = (self.loadings.T @ theta[self.coordinates.index]).take(self.level, axis=1)
         return self.plain.shifted(offsets).given(theta[self.coordinates.ordinary])
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "LevelLikelihood":
+    def resampled(self, copies: Copies, units: Ints | None = None) -> "LevelLikelihood":
         """A level within one unit is drawn with it, and each of its copies has its own effect."""
         coordinates = self.coordinates
         if units is not None and len(self.nested(units)):

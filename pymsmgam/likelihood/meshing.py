@@ -18,7 +18,7 @@ from pymsmgam.numerics.mesh import Mesh, ranges
 _FIRST_STEPS = 8  # across the whole of the data's time
 
 
-def first_mesh(design: Design, timeline: Timeline) -> Mesh:
+def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     """Steps that end at every jump of a formula, and are shorter where moves are dense."""
     observations, time = timeline.observations, timeline.sample.rows.time
     start, end = time[timeline.opening_row], time[timeline.closing_row]
@@ -30,7 +30,7 @@ def first_mesh(design: Design, timeline: Timeline) -> Mesh:
     owner = np.repeat(np.arange(len(observations)), inner)
     share = ranges(np.ones_like(inner), inner) / (inner + 1)[owner]
     cuts = np.interp(low[owner] + share * (high - low)[owner], pace, marks)
-    known = (component.jumps(timeline) for component in design.specification.components)
+    known = (component.jumps(timeline) for component in design.specification.components if bends)
     all_cuts = zip((owner, cuts), _formula_jumps(design, timeline), *known, strict=True)
     return Mesh.between(start, end, *map(np.concatenate, all_cuts))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam._types import Bools, Copies, Floats, Ints
 from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint
@@ -76,7 +76,7 @@ class Observations:
         taken["emission"] = self.emission.take(index)
         return replace(self, length=self.length[pieces], time=self.time[pieces], **taken)
 
-    def resampled(self, copies: Ints) -> "Observations":
+    def resampled(self, copies: Copies) -> "Observations":
         return replace(self, weight=self.weight * copies[self.subject])
 
     def pieces_of(self, index: Ints) -> Ints:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Copies, Floats, Ints
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.protocol import Point
 from pymsmgam.likelihood.chunks import PIECES_PER_CHUNK, Chunk
@@ -106,7 +106,7 @@ class PanelLikelihood(ABC):
 
     # Other likelihoods that are made from it.
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "PanelLikelihood":
+    def resampled(self, copies: Copies, units: Ints | None = None) -> "PanelLikelihood":
         halved = self.halved and self.halved.resampled(copies)
         return replace(self, observations=self.observations.resampled(copies), halved=halved)
 

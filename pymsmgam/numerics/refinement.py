@@ -16,7 +16,7 @@ R = TypeVar("R")
 
 _CANCELLING = 10.0  # how far errors of either sign are trusted to cancel
 _SLOWEST, _FASTEST = 1.1, 16.0  # the falls in error, from one refinement, that are believed
-_FEWEST_MEASURED, _SHARE_MEASURED = 20, 0.03  # of the parts, on which that fall is measured
+_FEWEST_MEASURED, _SHARE_MEASURED = 5, 0.02  # of the parts, on which that fall is measured
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from pymsmgam._types import Floats, Plain
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
-from pymsmgam.likelihood.continuous import ContinuousLikelihood
 from pymsmgam.prediction.context import Context
 from pymsmgam.r._msm_outcomes import MsmOutcomes
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
@@ -59,7 +58,7 @@ def compare_with_msm(
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")
     context = fit._context(data)
-    if isinstance(context.likelihood, ContinuousLikelihood):
+    if context.likelihood.quadrature.mesh is not None:
         raise cannot_express(
             "rates that vary continuously", "Compare a fit with grid=None or a step."
         )

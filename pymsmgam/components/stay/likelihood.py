@@ -30,6 +30,7 @@ _MOST_GROWTH, _ALWAYS_AFFORDABLE = 8, 1_000_000  # in points, over those of the 
 _RUNS_PER_COEFFICIENT = 5
 _FIRST_GRADED = 2  # place in `SIZES`
 _MOST_ROUNDS = 50
+_INFORMATION_COST = 8  # evaluations, whatever the number of coefficients
 _UPKEEP = 12  # what a point costs beside its features, in entries
 
 
@@ -111,6 +112,10 @@ class SemiMarkovLikelihood(PanelLikelihood):
         raise NotImplementedError("It needs the design, which a resample leaves behind.")
 
     @property
+    def information_cost(self) -> int:
+        return _INFORMATION_COST
+
+    @property
     def _worth_threads(self) -> bool:
         return len(self._chunks) > 2
 
@@ -130,7 +135,8 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
     @classmethod
     def of(cls, design: Design, timeline: Timeline, threads: int) -> "CheckedSemiMarkov":
         # The features and the starting values are those of a Markov model at plausible stays.
-        mesh = at_jumps(first_mesh(design, timeline), design, timeline)
+        # Work grows with the square of the steps, so bends are left to the rules' nodes.
+        mesh = at_jumps(first_mesh(design, timeline, bends=False), design, timeline)
         markov = assemble(design, laid_on(mesh, timeline), "auto")
         like, held = markov.rates.take(np.arange(0)), held_matrices(design, timeline)
         graded = design.may_be_singular(timeline.sample.moving)

@@ -184,7 +184,7 @@ def _entered(origins: Ints, ends: Floats, moves: Bools, held: Bools, kind: Ints)
 
 @dataclass(frozen=True)
 class Masses:
-    """In order of level, which is a segment's place in its run; the carried before the fresh."""
+    """In order of position, which is a segment's place in its run; the carried before the fresh."""
 
     state: Ints
     segment: Ints
@@ -192,7 +192,7 @@ class Masses:
     node: Ints  # at which it entered, or -1 if it is carried
     stay: Floats  # when it starts on its segment
     onward: Ints  # the mass that it survives into, or -1
-    bounds: Ints  # level i has its carried masses from entry 2i, and its fresh from 2i + 1
+    bounds: Ints  # position i has its carried masses from entry 2i, and its fresh from 2i + 1
     first_fresh: Ints  # (states, segments), or -1
 
     @classmethod

@@ -10,6 +10,7 @@ from scipy import sparse
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.masses import Masses, Segment, Segments
 from pymsmgam.data.rows import Signal
+from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE, Exits, Rule
 
@@ -45,19 +46,41 @@ class Stretches:
 
         return values
 
-    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
+    def probabilities(self, exposure: Floats) -> tuple[Floats, Floats, Gradient]:
         """Survival, exits to `targets`, and the map from derivatives in them to the log rates."""
-        exposure = self.exposure(gamma, offsets)
         survival = np.exp(-exposure.sum(axis=(0, 1)))
         return survival, exposure[:0], lambda by_survival, _: exposure * (-by_survival * survival)
 
-    def add_scores(self, scores: Floats, gradient: Floats) -> None:
-        """To those of each term, of shape (gamma, terms)."""
-        for member, features, span in self.rates.each():
-            by_mass = np.einsum(
-                "fkn,kn->fn", features.reshape(-1, *self.weights.shape), gradient[member]
-            )
-            scores[self.used[span]] += (self.by_term @ by_mass.T).T
+    def by_mass(self, gradient: Floats) -> Floats:
+        """From derivatives in the log rates to those in ``gamma[used]``, for each mass."""
+        scores = np.empty((len(self.used), len(self.masses)))
+        for edge, features, span in self.rates.each():
+            by_node = features.reshape(-1, *self.weights.shape)
+            np.einsum("fkn,kn->fn", by_node, gradient[edge], out=scores[span])
+        return scores
+
+    def differentiated(
+        self, exposure: Floats, by_survival: Floats, by_exit: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The slopes of the survival and of the exits, with a first axis for ``gamma[used]``.
+
+        Last come the second derivatives of their sum with the given weights. All are by differences
+        in the log rate of one edge at one node, for all masses at once.
+        """
+        survival, exits, gradient = self.probabilities(exposure)
+        base, size = gradient(by_survival, by_exit), len(self.used)
+        slopes = np.zeros((size, *survival.shape)), np.zeros((size, *exits.shape))
+        second = np.zeros((size, size))
+        for edge, features, span in self.rates.each():
+            by_node = features.reshape(-1, *self.weights.shape).swapaxes(0, 1) / DIFFERENCE_STEP
+            for node, columns in enumerate(by_node):
+                moved = exposure.copy()
+                moved[edge, node] *= np.exp(DIFFERENCE_STEP)
+                moved_survival, moved_exits, gradient = self.probabilities(moved)
+                slopes[0][span] += columns * (moved_survival - survival)
+                slopes[1][span] += columns[:, None, None] * (moved_exits - exits)
+                second[span] += columns @ self.by_mass(gradient(by_survival, by_exit) - base).T
+        return *slopes, second
 
     def _on_all_edges(self, by_exit: Floats) -> Floats:
         if len(self.open) == len(self.edges):
@@ -70,8 +93,8 @@ class Stretches:
 class Leaving(Stretches):
     """Carried masses, whose nodes are the segment's own."""
 
-    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
-        exits = Exits(self.rule, self.exposure(gamma, offsets))
+    def probabilities(self, exposure: Floats) -> tuple[Floats, Floats, Gradient]:
+        exits = Exits(self.rule, exposure)
 
         def gradient(by_survival: Floats, by_exit: Floats) -> Floats:
             return exits.gradient(by_survival, self._on_all_edges(self._spread(by_exit, True)))
@@ -95,18 +118,19 @@ class Passing(Leaving):
 class Jumping(Stretches):
     """Masses at the instant of a timed move, whose density is the rate itself."""
 
-    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
-        rates = self.exposure(gamma, offsets)
-        ones = np.ones(len(self.masses))
-        return ones, rates[self.open], lambda _, by_exit: self._on_all_edges(by_exit) * rates
+    def probabilities(self, exposure: Floats) -> tuple[Floats, Floats, Gradient]:
+        def gradient(_: Floats, by_exit: Floats) -> Floats:
+            return self._on_all_edges(by_exit) * exposure
+
+        return np.ones(len(self.masses)), exposure[self.open], gradient
 
 
 class Attending(Stretches):
     """Masses at a visit that was sought. Its rate multiplies them, and their stays go on."""
 
-    def probabilities(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats, Gradient]:
-        rates = self.exposure(gamma, offsets)
-        return rates.sum(axis=(0, 1)), rates[:0], lambda by_survival, _: by_survival * rates
+    def probabilities(self, exposure: Floats) -> tuple[Floats, Floats, Gradient]:
+        rate = exposure.sum(axis=(0, 1))
+        return rate, exposure[:0], lambda by_survival, _: by_survival * exposure
 
 
 def stretches(

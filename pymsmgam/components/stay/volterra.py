@@ -1,12 +1,9 @@
 """Terms of the likelihood of a semi-Markov process, by the Volterra equation of its entries.
 
-With survival S_i(u, t) in a spell of state i entered at u, the density of entry to j is
-
-    f_j(t) = sum over i of the integral of f_i(u) S_i(u, t) q_ij(t, t - u) du
-
-(Pyke, 1961, Ann. Math. Statist. 32:1231), with each row's emission applied at its time. It is
-solved at Gauss nodes, by Nystrom's method. A forward pass carries the masses of `masses` from level
-to level, rescaling each run. A backward pass gives the derivative in each mass, and so the score.
+docs/duration.md states the equation (Pyke, 1961, Ann. Math. Statist. 32:1231). It is solved at
+Gauss nodes, by Nystrom's method. A forward pass carries the masses of `masses` from one segment of
+their run to the next, rescaling each run. A backward pass gives the derivative in each mass, and
+so the score. One more forward pass, of the masses' derivatives, gives the information.
 """
 
 from copy import copy
@@ -21,9 +18,10 @@ from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.masses import Masses, Segment, Segments
 from pymsmgam.components.stay.stretches import Gradient, RatesAt, stretches
 from pymsmgam.data.rows import Signal
-from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
 from pymsmgam.likelihood.observations import Kind, Observations
+from pymsmgam.likelihood.panel import summing
 from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.likelihood.row_terms import RowTerms
 from pymsmgam.numerics.quadrature import Rule
 
 _MOST_PASSES = 40  # round a cycle within one segment; past this a direct solve is cheaper
@@ -49,10 +47,10 @@ class _Links:
 
 
 @dataclass(frozen=True)
-class _Level:
+class _Position:
     carried: slice
     fresh: slice
-    following: slice  # the next level's carried masses
+    following: slice  # the next position's carried masses
     exits: _Links  # from the carried to the fresh
     passes: _Links | None  # among the fresh
     survivals: _Links
@@ -66,6 +64,7 @@ class _Forward:
     scale: Floats  # that each mass was divided by
     survival: Floats
     emission: Floats
+    links: Floats
     predictors: Floats
     slopes: Floats
     transposes: list[list[sparse.csc_array]]
@@ -92,11 +91,13 @@ class Volterra:
         self.firsts, self.size = segments.interval[segments.heads], size
         self.intervals = segments.interval[segments.closes]
         self.index = self.intervals if by_interval else self.firsts
-        self._graph, self._initial = segments.graph, observations.initial
-        self._emission = observations.emission.take(self.intervals)
+        self._graph, emission = segments.graph, observations.emission.take(self.intervals)
         self._emitted = emitted.take(self.intervals)
         self._heads = np.searchsorted(self.intervals, self.firsts)
         self._opening = observations.kind[self.firsts] == Kind.OPENING
+        self._rows = RowTerms(
+            emission, observations.initial, self._emitted, self._heads, self._opening
+        )
         self._possible = segments.goes_on[:, segments.closes]
 
         masses = Masses.of(segments, rule)
@@ -117,7 +118,7 @@ class Volterra:
         self._witnessed = np.searchsorted(
             self.intervals, segments.interval[masses.segment[self._witness] - 1]
         )
-        self._levels = self._linked(masses)
+        self._positions = self._linked(masses)
 
     def values(self, gamma: Floats, offsets: Offsets) -> Floats:
         return self._credited(self.logliks(gamma, offsets))
@@ -130,7 +131,7 @@ class Volterra:
         forward, scores = self._forward(gamma, offsets), np.zeros((self.size, len(self.index)))
         by_rates, by_emitted = self._gradients(forward, np.ones(len(self.firsts)))
         for stretch, gradient in zip(self._stretches, by_rates, strict=True):
-            stretch.add_scores(scores, gradient)
+            scores[stretch.used] += (stretch.by_term @ stretch.by_mass(gradient).T).T
         if self._emitted.size:
             by_row = self._emitted.scores(by_emitted)
             scores[-self._emitted.size :] = np.add.reduceat(
@@ -139,26 +140,49 @@ class Volterra:
         return self._credited(forward.loglik), scores
 
     def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
-        """By differences of the whole score, which costs less than each run's."""
+        """The likelihood is a sum over paths of products of links, such as a survival or an exit.
+
+        So its second derivatives are those of each link, and the products of one link's slope with
+        the slope of the mass that reaches it.
+        """
         weight = weight[np.searchsorted(self.index, self.firsts)]
-        probabilities = [stretch.probabilities(gamma, offsets) for stretch in self._stretches]
-        base = self._score(self._forward(gamma, offsets, probabilities), weight)
-        used = np.zeros(self.size, dtype=bool)
-        used[self.size - self._emitted.size :] = True
+        forward, rows = self._forward(gamma, offsets), slice(self.size - self._emitted.size, None)
+        backward, by_survival = self._backward(forward, weight)
+        mass, passed_on = forward.mass, forward.emission / forward.scale[self._onward]
+        by_row = self._rows.emission_scores(forward.slopes)
+        state, row = np.divmod(self._cell, len(self.intervals))
+        by_row = by_row[state, :, row] * self._closing[:, None]
+
+        second = np.zeros((self.size, self.size))
+        surviving = np.zeros((len(mass), self.size))  # the slopes of each survival
+        ahead = np.zeros_like(surviving)  # and of all that follows from a unit of each mass
+        sources = np.zeros((len(mass) + 1, self.size))  # and of the links into each mass
         for stretch in self._stretches:
-            used[stretch.used] = True
-        information = np.zeros((self.size, self.size))
-        for k in np.flatnonzero(used):
-            moved = gamma + DIFFERENCE_STEP * (np.arange(len(gamma)) == k)
-            pairs = zip(self._stretches, probabilities, strict=True)
-            changed = [
-                stretch.probabilities(moved, offsets) if k in stretch.used else same
-                for stretch, same in pairs
-            ]
-            information[k] = (
-                base - self._score(self._forward(moved, offsets, changed), weight)
-            ) / DIFFERENCE_STEP
-        return information
+            members, used, by_exit = stretch.masses, stretch.used, backward[stretch.targets]
+            of_survival, of_exits, within = stretch.differentiated(
+                stretch.exposure(gamma, offsets), by_survival[members], mass[members] * by_exit
+            )
+            second[np.ix_(used, used)] += within
+            surviving[np.ix_(members, used)] = of_survival.T
+            ahead[np.ix_(members, used)] = np.einsum("pekn,ekn->np", of_exits, by_exit)
+            fed, place = np.unique(stretch.targets, return_inverse=True)
+            feeding = summing(place.ravel(), len(fed), np.resize(mass[members], place.size))
+            sources[np.ix_(fed, used)] += feeding @ of_exits.reshape(len(used), -1).T
+        across = np.zeros_like(second)
+        across[:, rows] = (surviving.T * by_survival) @ by_row
+        start, posterior = self._at_start(forward, backward), self._at_rows(forward, by_survival)
+        second[rows, rows] += self._rows.second_derivatives(forward.predictors, posterior, start)
+
+        surviving[:, rows] = by_row * forward.survival[:, None]
+        ahead += surviving * (passed_on * backward[self._onward])[:, None]
+        sources += summing(self._onward % len(sources), len(sources), mass * passed_on) @ surviving
+        first, (state, run) = self._positions[0].carried, self._starts
+        at_start = self._rows.initial_scores(forward.predictors)[state, :, run]
+        sources[first, rows] = at_start * mass[first, None]
+        slopes = self._carry(forward, sources[:-1])
+        across += slopes.T @ ahead
+        scores = summing(self._run, len(weight), 1.0 * self._ends) @ slopes
+        return (scores.T * weight) @ scores - second - across - across.T
 
     def smoothed(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
         """Given all rows, the probabilities of the states as runs start and intervals end."""
@@ -188,7 +212,7 @@ class Volterra:
         values[np.searchsorted(self.index, self.firsts)] = logliks
         return values
 
-    def _linked(self, masses: Masses) -> list[_Level]:
+    def _linked(self, masses: Masses) -> list[_Position]:
         """Values run through every mass's survival, then through each set of stretches' exits."""
         sources = [np.broadcast_to(s.masses, s.targets.shape).ravel() for s in self._stretches]
         source = np.concatenate([np.arange(len(masses)), *sources])
@@ -201,73 +225,86 @@ class Volterra:
         picks = np.split(
             live[order], np.searchsorted(key[order], np.arange(1, 3 * len(spans) // 2))
         )
-        levels = []
-        for level in range(len(spans) // 2 - 2):
-            carried, fresh, following = spans[2 * level : 2 * level + 3]
-            exits, passes, survivals = picks[3 * level : 3 * level + 3]
+        positions = []
+        for position in range(len(spans) // 2 - 2):
+            carried, fresh, following = spans[2 * position : 2 * position + 3]
+            exits, passes, survivals = picks[3 * position : 3 * position + 3]
             links = (
                 _Links(exits, source, target, carried, fresh),
                 _Links(passes, source, target, fresh, fresh) if len(passes) else None,
                 _Links(survivals, source, target, slice(carried.start, fresh.stop), following),
             )
-            levels.append(_Level(carried, fresh, following, *links))
-        return levels
+            positions.append(_Position(carried, fresh, following, *links))
+        return positions
 
-    def _forward(
-        self,
-        gamma: Floats,
-        offsets: Offsets,
-        known: list[tuple[Floats, Floats, Gradient]] | None = None,
-    ) -> _Forward:
+    def _forward(self, gamma: Floats, offsets: Offsets) -> _Forward:
         predictors = self._emitted.values(
             gamma[self.size - self._emitted.size : self.size], offsets
         )
-        logs, slopes = self._emission.log_densities(predictors[: len(self._emission.bears_on)])
+        logs, slopes = self._rows.emissions(predictors)
         top = np.where(self._possible, logs, -np.inf).max(axis=0)
         emission = np.where(self._closing, np.exp(np.minimum(logs - top, 0)).take(self._cell), 1)
         survival, exits, gradients = np.ones(len(self._run)), [], []
-        for place, stretch in enumerate(self._stretches):
-            survival[stretch.masses], leaving, gradient = (
-                known[place] if known else stretch.probabilities(gamma, offsets)
-            )
+        for stretch in self._stretches:
+            exposure = stretch.exposure(gamma, offsets)
+            survival[stretch.masses], leaving, gradient = stretch.probabilities(exposure)
             exits.append(leaving.ravel())
             gradients.append(gradient)
         values = np.concatenate([survival * emission, *exits])
 
         mass, scale, transposes = np.ones(len(self._run)), np.ones(len(self._run)), []
         if self._opening.any():
-            probabilities = self._initial.probabilities(predictors[len(slopes) :, self._heads])
-            mass[self._levels[0].carried] = np.where(self._opening, probabilities, 1)[self._starts]
-        for level in self._levels:
-            survive, *backs = level.survivals.at(values)
-            if level.fresh.stop > level.fresh.start:
-                leave, against = level.exits.at(values)
+            probabilities = self._rows.first_states(predictors)
+            mass[self._positions[0].carried] = np.where(self._opening, probabilities, 1)[
+                self._starts
+            ]
+        for position in self._positions:
+            survive, *backs = position.survivals.at(values)
+            if position.fresh.stop > position.fresh.start:
+                leave, against = position.exits.at(values)
                 backs.append(against)
-                mass[level.fresh] = leave @ mass[level.carried]
-                if level.passes is not None:
-                    through, against = level.passes.at(values)
-                    mass[level.fresh] = _series(through, mass[level.fresh])
+                mass[position.fresh] = leave @ mass[position.carried]
+                if position.passes is not None:
+                    through, against = position.passes.at(values)
+                    mass[position.fresh] = _series(through, mass[position.fresh])
                     backs.append(against)
             transposes.append(backs)
-            reached = survive @ mass[level.carried.start : level.fresh.stop]
-            run = self._run[level.following]
-            scale[level.following] = np.bincount(run, reached)[run]
-            mass[level.following] = reached / scale[level.following]
+            reached = survive @ mass[position.carried.start : position.fresh.stop]
+            run = self._run[position.following]
+            scale[position.following] = np.bincount(run, reached)[run]
+            mass[position.following] = reached / scale[position.following]
         loglik = np.add.reduceat(top, self._heads)
         loglik += np.bincount(self._run[self._witness], np.log(scale[self._witness]))
-        results = loglik, top, mass, scale, survival, emission, predictors, slopes
+        results = loglik, top, mass, scale, survival, emission, values, predictors, slopes
         return _Forward(*results, transposes, gradients)
+
+    def _carry(self, forward: _Forward, slopes: Floats) -> Floats:
+        """The masses' slopes (masses, gamma), in place of what the links into each contribute."""
+        for position in self._positions:
+            if position.fresh.stop > position.fresh.start:
+                slopes[position.fresh] += (
+                    position.exits.at(forward.links)[0] @ slopes[position.carried]
+                )
+            if position.passes is not None:
+                through = position.passes.at(forward.links)[0]
+                slopes[position.fresh] = _series(through, slopes[position.fresh])
+            present = slopes[position.carried.start : position.fresh.stop]
+            reached = position.survivals.at(forward.links)[0] @ present
+            slopes[position.following] += reached / forward.scale[position.following, None]
+        return slopes
 
     def _backward(self, forward: _Forward, weight: Floats) -> tuple[Floats, Floats]:
         """Derivatives of the weighted log-likelihood in each mass, and in each survival."""
         backward = np.append(self._ends * weight[self._run], 0)  # the last is for links to nowhere
-        for level, (back, *backs) in zip(self._levels[::-1], forward.transposes[::-1], strict=True):
-            later = backward[level.following] / forward.scale[level.following]
-            backward[level.carried.start : level.fresh.stop] += back @ later
-            if level.passes is not None:
-                backward[level.fresh] = _series(backs[1], backward[level.fresh])
+        for position, (back, *backs) in zip(
+            self._positions[::-1], forward.transposes[::-1], strict=True
+        ):
+            later = backward[position.following] / forward.scale[position.following]
+            backward[position.carried.start : position.fresh.stop] += back @ later
+            if position.passes is not None:
+                backward[position.fresh] = _series(backs[1], backward[position.fresh])
             if backs:
-                backward[level.carried] += backs[0] @ backward[level.fresh]
+                backward[position.carried] += backs[0] @ backward[position.fresh]
         onward = backward[self._onward] / forward.scale[self._onward]
         return backward, forward.mass * forward.emission * onward
 
@@ -280,26 +317,14 @@ class Volterra:
             )
             for stretch, gradient in zip(self._stretches, forward.gradients, strict=True)
         ]
-        by_emitted, count = np.zeros_like(forward.predictors), len(forward.slopes)
-        if count:
-            states = list(self._emission.bears_on)
-            by_emitted[:count] = self._at_rows(forward, onward)[states] * forward.slopes
-        if self._initial.count:
-            slopes = self._initial.log_slopes(forward.predictors[count:, self._heads])
-            start = self._at_start(forward, backward) * self._opening
-            by_emitted[count:, self._heads] = np.einsum("in,iln->ln", start, slopes)
-        return by_rates, by_emitted
-
-    def _score(self, forward: _Forward, weight: Floats) -> Floats:
-        by_rates, by_emitted = self._gradients(forward, weight)
-        score = np.r_[np.zeros(self.size - self._emitted.size), self._emitted.total(by_emitted)]
-        for stretch, gradient in zip(self._stretches, by_rates, strict=True):
-            score[stretch.used] += stretch.rates.total(gradient.reshape(len(gradient), -1))
-        return score
+        start, posterior = self._at_start(forward, backward), self._at_rows(forward, onward)
+        return by_rates, self._rows.mean_slopes(
+            forward.predictors, forward.slopes, posterior, start
+        )
 
     def _at_start(self, forward: _Forward, backward: Floats) -> Floats:
         probabilities = np.zeros((self._graph.n_states, len(self.firsts)))
-        first = self._levels[0].carried
+        first = self._positions[0].carried
         probabilities[self._starts] = forward.mass[first] * backward[first]
         return probabilities
 
@@ -318,9 +343,10 @@ def _series(matrix: sparse.sparray, start: Floats) -> Floats:
     for _ in range(_MOST_PASSES // 2):
         total += (term := matrix @ term)
         total += (term := matrix @ term)
-        if not (np.abs(term) > _NEGLIGIBLE * np.abs(total)).any():
+        size = np.abs(total) if total.ndim == 1 else np.abs(total).max(axis=1, keepdims=True)
+        if not (np.abs(term) > _NEGLIGIBLE * size).any():
             return total
     try:
         return splu(sparse.csc_array(sparse.eye_array(len(start)) - matrix.copy())).solve(start)
     except RuntimeError:  # singular, at rates so wild that the step will be rejected
-        return np.full(len(start), np.nan)
+        return np.full_like(start, np.nan)

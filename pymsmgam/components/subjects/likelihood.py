@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam._types import Bools, Copies, Floats, Ints
 from pymsmgam.components.subjects.effects import Effects
 from pymsmgam.components.subjects.integral import SCANNED, SubjectIntegral, Weighed
 from pymsmgam.components.subjects.lattice import FIRST_SPACING, Lattice
@@ -175,7 +175,7 @@ class Mixture(PanelLikelihood):
     def detached(self) -> "Mixture":
         return self._with(self.inner.detached())
 
-    def resampled(self, copies: Ints, units: Ints | None = None) -> "Mixture":
+    def resampled(self, copies: Copies, units: Ints | None = None) -> "Mixture":
         return self._with(self.inner.resampled(copies))
 
     def holding(self, values: Mapping[int, float]) -> "Mixture":
