@@ -71,6 +71,7 @@ def estimate(
     if start is None and (pilot := likelihood.pilot) is not None:
         start, first_sp = _from_pilot(likelihood, pilot, sp, criterion, most_steps, budget)
     best = Optimiser(likelihood, _first_point(likelihood, start), budget)
+    best.bold = likelihood.pilot is not None
     del likelihood  # a finer one may replace it, and both are large
     driver = _Driver(best, Selection(best, sp, criterion, slack, first_sp), most_steps, slack)
     try:
@@ -138,15 +139,19 @@ class _Driver(Generic[L]):
         tolerance: float,
         most_steps: int | None = None,
         joined: Callable[[], object] = bool,
+        scouting: bool = False,
     ) -> Stop:
-        """Take scoring steps under the present penalty, and check them from time to time."""
+        """Take scoring steps under the present penalty, and check them from time to time.
+
+        A ``scouting`` climb only shows where to begin another, so its end needs no check.
+        """
         optimiser.aim(self._selection.penalty)
         last_step = optimiser.steps + min(self._most_steps, most_steps or self._most_steps)
         while not joined():
             done = optimiser.gradient < tolerance or optimiser.stalled
             if not (ending := done or optimiser.steps >= last_step):
                 optimiser.step(tolerance)
-            if self._check_is_due(optimiser, ending):
+            if not (ending and scouting) and self._check_is_due(optimiser, ending):
                 # While the climb gains much, an error that is small beside the gain does no harm.
                 allowed = max(self._working_error, 0 if ending else optimiser.unchecked_gain() / 4)
                 if not self.check(optimiser, allowed):
@@ -224,9 +229,9 @@ class _Driver(Generic[L]):
                 continue
             known = partial(same_maximum, rival, [best, *self._rivals])
             near, steps = partial(known, _BASIN if cheap else 1), _ROUGH_STEPS if cheap else None
-            stop = self.climb(rival, _ROUGH, steps, near)
+            stop = self.climb(rival, _ROUGH, steps, near, scouting=True)
             if rival.relabel():
-                stop = self.climb(rival, _ROUGH, _ROUGH_STEPS, near)
+                stop = self.climb(rival, _ROUGH, _ROUGH_STEPS, near, scouting=True)
             if (same := near()) is None:
                 hopeless = rival.objective() < best.objective() - _HOPELESS * self._unit
                 if stop is not Stop.AT_MAXIMUM or (cheap and hopeless):
@@ -247,9 +252,10 @@ class _Driver(Generic[L]):
         found: list[Optimiser[L]] = []
         for phi in (self._best.point.phi, *points):
             if (scout := self._started(sample, phi)) is not None:
-                self.climb(scout, _ROUGH, _ROUGH_STEPS, partial(same_maximum, scout, found))
+                known = partial(same_maximum, scout, found)
+                self.climb(scout, _ROUGH, _ROUGH_STEPS, known, scouting=True)
                 scout.relabel()
-                if same_maximum(scout, found) is None:
+                if known() is None:
                     found.append(scout)
         least = found[0].objective() - self._unit * _HOPELESS / every**0.5
         return [scout.point.phi for scout in found[1:] if scout.objective() > least]

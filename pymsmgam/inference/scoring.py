@@ -29,6 +29,7 @@ _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-12  # root mean square changes of the log
 # Over a short distance, the log of an interval's error changes up to five times as fast as its log
 # rates. Up to nine tenths of those errors cancel, so their sum may grow ten times faster still.
 _CLOSE, _DRIFT = 0.02, 50.0
+_TIMID = 1.5  # a step that gains this many times what was foreseen was far too short
 _LOCAL = 25.0  # below this squared length, the score says something about curvature at the optimum
 
 
@@ -47,6 +48,9 @@ class Optimiser(Generic[L]):
         The squared length of the penalised score: twice the gain that scoring expects.
     starts : int
         How many starting points have led here.
+    bold : bool
+        Whether it learns the curvature from steps that were too short, even far from the maximum.
+        With one score for each subject, M is there many times the information.
     """
 
     CHECK_COST = 4  # evaluations: the values on a mesh, on its halves, and on some of theirs
@@ -63,6 +67,7 @@ class Optimiser(Generic[L]):
         self.likelihood, self.point, self.budget = likelihood, start, budget
         self.checked, self.error, self._at_finest = start, error, False
         self.steps, self.unchecked_steps, self.starts = 0, 0, 1
+        self.bold = False
         self._metric, self._unit = likelihood.coordinates.metric, likelihood.unit
         self._penalties = likelihood.coordinates.penalties
         self._penalty: Curvature = 0 * self._metric
@@ -108,7 +113,8 @@ class Optimiser(Generic[L]):
             self._radius = length / 4
         elif success > 0.6:
             self._radius = max(self._radius, 2 * length)
-        if success > -1 and self.gradient < _LOCAL:
+        timid = self.bold and success > _TIMID
+        if success > -1 and (self.gradient < _LOCAL or timid):
             outer = trial.outer if success > 0 else point.outer
             hessian.learn(outer, step, point.score - trial.score, penalty)
         if success > 0:

@@ -139,20 +139,24 @@ class _Halving:
         self._emitted = likelihood.emitted.fixed_at(gamma[likelihood.rates.size :])
         self._held = self._log_rates(likelihood.held, len(observations))
         self._run = np.cumsum(observations.opens) - 1
-        self._changes = np.zeros(len(observations))
+        self._values, self._finer_values = np.zeros((2, len(observations)))  # of log L
         self._stale = np.flatnonzero(observations.weight > 0)
 
     def assess(self, mesh: Mesh) -> Assessment:
         of = self._of
         with np.errstate(all="ignore"):
             if mesh is of.mesh and len(mesh) <= _WORTH_KEEPING:
-                self._changes = of.finer().blended(self._gamma, self._blend)
-                self._changes -= of.blended(self._gamma, self._blend)
+                self._values = of.blended(self._gamma, self._blend)
+                self._finer_values = of.finer().blended(self._gamma, self._blend)
             else:
                 for index in self._in_slabs(self._stale):
-                    self._changes[index] = self._halve(mesh.within(index)[0], index)
+                    part = mesh.within(index)[0]
+                    self._values[index] = self._logliks(part, index)
+                    self._finer_values[index] = self._logliks(part.halved(), index)
             allowed = self._allowed * (1 if mesh is of.mesh else MARGIN)
-            return assess_sum(self._changes, allowed, partial(self._halve_again, mesh))
+            return assess_sum(
+                self._finer_values - self._values, allowed, partial(self._halve_again, mesh)
+            )
 
     def finer(self, mesh: Mesh, rough: Bools) -> Mesh | None:
         self._stale, roughness = np.flatnonzero(self._whole_runs(rough)), np.full(len(mesh), -1.0)
@@ -182,20 +186,17 @@ class _Halving:
 
     def _halve_again(self, mesh: Mesh, intervals: Ints) -> Floats:
         index = np.flatnonzero(self._whole_runs(intervals))
-        changes = self._halve(mesh.within(index)[0].halved(), index)
-        return changes[np.searchsorted(index, intervals)]
+        values = self._logliks(mesh.within(index)[0].halved().halved(), index)
+        return values[np.searchsorted(index, intervals)] - self._finer_values[intervals]
 
-    def _halve(self, mesh: Mesh, index: Ints) -> Floats:
-        """What halving every step does to the log L of each of some intervals."""
-        timeline, values = self._of.timeline.take(index), []
-        for steps in (mesh, mesh.halved()):
-            observations, logs = self._at_nodes(steps, timeline, index)
-            subject = observations.subject.repeat(observations.pieces)
-            rates = Predictors.fixed(logs, self._of.rates.numbers, subject)
-            arrays = observations, self._emitted.take(index), self._of.coordinates, rates
-            likelihood = MarkovLikelihood(*arrays, self._of.method, threads=self._of.threads)
-            values.append(likelihood.blended(np.empty(0), self._blend))
-        return values[1] - values[0]
+    def _logliks(self, mesh: Mesh, index: Ints) -> Floats:
+        """Of each of some intervals, on a mesh of theirs."""
+        observations, logs = self._at_nodes(mesh, self._of.timeline.take(index), index)
+        subject = observations.subject.repeat(observations.pieces)
+        rates = Predictors.fixed(logs, self._of.rates.numbers, subject)
+        arrays = observations, self._emitted.take(index), self._of.coordinates, rates
+        likelihood = MarkovLikelihood(*arrays, self._of.method, threads=self._of.threads)
+        return likelihood.blended(np.empty(0), self._blend)
 
     def _roughness(self, mesh: Mesh, index: Ints) -> Floats:
         """How much each step is to blame: by what halving it does to its exposures."""

@@ -108,7 +108,8 @@ class HiddenStates:
         self._previous = np.concatenate([np.arange(0), *earlier])  # of each later interval
         self._recursion = Recursion(np.argsort(np.argsort(index)), np.arange(len(heads)))
         self._recent: tuple[Floats, TransitionMatrices, Floats] | None = None
-        self._alone = len(index) > len(observations) / 4  # of few chunks, so memory is no concern
+        # With few chunks, memory is no concern.
+        self._alone = len(index) > np.count_nonzero(observations.weight) / 4
         self._layers = _exclusive(self._possible)
 
     def transitions(self, gamma: Floats, offsets: Offsets) -> tuple[TransitionMatrices, Floats]:

@@ -48,11 +48,13 @@ def assess_sum(
     If every refinement cuts the error r times, the error is r / (r - 1) times the first change
     (Richardson, 1911, Phil. Trans. A 210:307). A rule reaches its nominal order only on steps that
     are already short, so r is measured. ``next_changes`` gives those of a second refinement, for
-    some of the terms. It is not called for a sum that is too rough at any order.
+    some of the terms. It is not called where the verdict is the same at any order.
     """
     changes = np.nan_to_num(changes, nan=1.0, posinf=1.0, neginf=-1.0)
     errors = changes * (_FASTEST / (_FASTEST - 1))
-    if 0 < total_error(errors) <= allowed:
+    if total_error(pessimistic := changes * (_SLOWEST / (_SLOWEST - 1))) <= allowed:
+        errors = pessimistic
+    elif total_error(errors) <= allowed:
         count = max(_FEWEST_MEASURED, int(_SHARE_MEASURED * len(changes)))
         largest = np.sort(np.argsort(np.abs(changes))[-count:])
         first, second = np.abs(changes[largest]).sum(), np.abs(next_changes(largest)).sum()

@@ -54,8 +54,11 @@ class Measured(Emission):
             predictors.take(rows, axis=1) * units, self.values[rows], self.trials[rows]
         )
         logs, slopes = np.zeros((self.n_states, len(self.values))), np.zeros_like(predictors)
-        logs[:, rows], slopes[:, rows] = -np.inf, terms[1] * units
-        logs[np.ix_(np.array(self.model.states), rows)] = terms[0]
+        by_state = dict(zip(self.model.states, terms[0], strict=True))
+        for state, row in enumerate(logs):  # a row at a time is several times faster
+            row[rows] = by_state.get(state, -np.inf)
+        for row, slope in zip(slopes, terms[1] * units, strict=True):
+            row[rows] = slope
         return logs, slopes
 
     def starting_values(self, guess: Floats) -> Floats:

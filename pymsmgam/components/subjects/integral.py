@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.subjects.effects import Effects
 from pymsmgam.components.subjects.lattice import Lattice
 from pymsmgam.data.columns import changes
@@ -27,6 +27,8 @@ _GROWS, _KEPT = 2e-5, 2e-6  # posterior weights at which a node needs neighbours
 _NEGLIGIBLE = 2e-5  # a layer with no greater weight adds nothing to the information
 _MOST_ROUNDS, _MOST_STEPS = 14, 16
 _REMEMBERED = 3
+_WASTEFUL, _MOST_SUBSETS = 1.6, 8  # rows computed for each one wanted; subsets kept to avoid that
+_FEW_ROWS = 800  # they cost no more than fewer would
 SCANNED = 4.6  # in z
 
 
@@ -61,6 +63,8 @@ class SubjectIntegral:
         self.size = self._inner_size + subject.size
         self.held: Mapping[int, float] = {}
         self.known: list[tuple[Floats, Ints]] = []
+        self._rows = np.bincount(inner.observations.subject)
+        self._subsets: list[tuple[Bools, PanelLikelihood]] = []
 
     def parameters(self, gamma: Floats) -> Floats:
         parameters = self.effects.parameters(self.subject.values(gamma[self._inner_size :]))
@@ -88,7 +92,8 @@ class SubjectIntegral:
         means = np.zeros((self.inner.subjects, size))
         curvature = np.zeros((self.size, self.size))
         least = _NEGLIGIBLE / (20 if self.lattice.active.sum() > 1 else 1)
-        for share, shifted in self.layered(weighed, gamma, offsets, least):
+        for share, whole in self.layered(weighed, gamma, offsets, least):
+            shifted = self._covering(np.flatnonzero(share)).shifted(whole.offsets)
             curvature[:size, :size] += shifted.weighted_information(gamma[:size], weight * share)
             scores = np.where(
                 share[:, None] > 0, shifted.subject_terms(gamma[:size], shifted.offsets)[1], 0
@@ -197,9 +202,9 @@ class SubjectIntegral:
                 self._offsets(parameters, nodes[layer], z[:, layer], offsets),
             )
             if sums is None:
-                values = self.inner.subject_values(inner, shifted)
+                values = self._covering(who).subject_values(inner, shifted)
             else:
-                values, scores = self.inner.subject_terms(inner, shifted)
+                values, scores = self._covering(who).subject_terms(inner, shifted)
             logs[layer] += np.nan_to_num(values[who], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             if sums is not None:
                 scores = scores[who]
@@ -210,6 +215,23 @@ class SubjectIntegral:
                     np.column_stack([scores, by_loading, lattice.stayer(nodes[layer])]),
                 )
         return logs
+
+    def _covering(self, who: Ints) -> PanelLikelihood:
+        """The inner likelihood of these subjects, and of not many others.
+
+        Few subjects have wide posteriors, so the last layers are nearly empty.
+        """
+        wanted = np.zeros(len(self._rows), dtype=bool)
+        wanted[who] = True
+        wanted &= self.inner.observations.subject_weight > 0
+        enough = max(_WASTEFUL * self._rows[wanted].sum(), _FEW_ROWS)
+        if not wanted.any() or self._rows.sum() <= enough:
+            return self.inner
+        covering = [x for x in self._subsets if x[0][wanted].all() and self._rows @ x[0] <= enough]
+        subset = covering[-1] if covering else (wanted, self.inner.resampled(1 * wanted))
+        others = [x for x in self._subsets if x is not subset]
+        self._subsets = [*others[1 - _MOST_SUBSETS :], subset]
+        return subset[1]
 
     def _offsets(self, parameters: Floats, nodes: Ints, z: Floats, outer: Offsets) -> Floats:
         who = self.lattice.subject(nodes)

@@ -31,6 +31,7 @@ from pymsmgam.numerics.refinement import Assessment, refine, total_error, worst
 _FIRST_LOADING, _FIRST_ODDS = 0.6, -1.5
 _PEAKED, _SPIKED = 0.55, 0.95  # the largest weight along an effect, at which the spacing shrinks
 _MOST_ROUNDS = 11
+_WORTH_SCANNING = 1.0  # in log L; a check that allows more looks for no other peaks
 _UNLIKELY = 1e-4  # a layer with no greater weight is left out of the inner error
 
 
@@ -280,7 +281,8 @@ class _Spacing:
             total += (errors := self._errors(mixture, j))
             if total_error(errors) > allowed:
                 self._shrinking[j, worst(errors, allowed)] = 1.4
-        if not (rough := self._shrinking.max(axis=0, initial=1) > 1).any():
+        rough = self._shrinking.max(axis=0, initial=1) > 1
+        if not rough.any() and self._allowed < _WORTH_SCANNING * mixture.unit:
             # Another peak may lie beyond a trough. Finding it is a change too.
             before, nodes = self.weighed.logliks, _scanning(lattice, self.weighed)
             self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
