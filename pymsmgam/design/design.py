@@ -184,7 +184,7 @@ class Design:
         n: int,
         moving: Collection[str] = (),
     ) -> Matrices:
-        """`evaluate` to 1e-8, with little work for R. Most of the values of ``moving`` differ."""
+        """`evaluate` to 1e-7, with little work for R. Most of the values of ``moving`` differ."""
         tables = self._tables
         return {basis: tables.matrix(basis, columns, n, moving, self.tabulated) for basis in bases}
 

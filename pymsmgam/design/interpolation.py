@@ -15,10 +15,10 @@ from pymsmgam.design.basis import Basis
 
 Evaluate = Callable[[Floats], Floats]
 
-_TOLERANCE = 1e-8  # relative to each column's typical size
+_TOLERANCE = 1e-7  # relative to each column's typical size
 _FIRST_CELLS = 64
 _PARTS = 6  # that a cell which fails is cut into
-_ROUNDS = 3
+_ROUNDS, _MORE_ROUNDS, _FEW_CELLS = 3, 2, 40  # the more are for a few cells near a singularity
 _POINTS = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2  # every other one is fitted
 _FIT = np.linalg.inv(np.vander(_POINTS[::2], increasing=True))
 _CHECK = np.vander(_POINTS[1::2], 4, increasing=True) @ _FIT
@@ -36,7 +36,7 @@ class Table:
     def of(cls, evaluate: Evaluate, low: float, high: float) -> "Table":
         left = np.linspace(low, high, _FIRST_CELLS + 1)[:-1]
         length, kept, scale = (high - low) / _FIRST_CELLS, [], None
-        for remaining in range(_ROUNDS, 0, -1):
+        for remaining in range(_ROUNDS + _MORE_ROUNDS - 1, -1, -1):
             values = evaluate((left[:, None] + length * _POINTS).ravel()).reshape(-1, len(left), 7)
             with np.errstate(invalid="ignore"):
                 if scale is None:
@@ -45,7 +45,7 @@ class Table:
                 error = np.abs(values[:, :, ::2] @ _CHECK.T - values[:, :, 1::2])
                 good = (error <= _TOLERANCE * scale).all(axis=(0, 2))
                 cubics = np.nan_to_num(values[:, :, ::2] @ _FIT.T, nan=0, posinf=0, neginf=0)
-            done = good | (remaining == 1)
+            done = good | (remaining <= _MORE_ROUNDS * ((~good).sum() > _FEW_CELLS))
             kept.append((left[done], cubics[:, done] * good[done, None], good[done]))
             if done.all():
                 break
@@ -107,7 +107,10 @@ class Tables:
         middle = np.array([np.mean(self._ranges[name])])
         plain = curve.matrix({name: middle}, self._variables, 1)[0][:, 0]
         scaled = basis.matrix({**columns, name: middle.repeat(n)}, self._variables, n)[0]
-        return self._from_table(curve, columns[name]) * (plain @ scaled / (plain @ plain)), None
+        factor = plain @ scaled / (plain @ plain)
+        matrix, rows = np.zeros_like(scaled), np.flatnonzero(factor)
+        matrix[:, rows] = self._from_table(curve, columns[name][rows]) * factor[rows]
+        return matrix, None
 
     def _along_line(self, basis: Basis, columns: Mapping[str, Floats], n: int, name: str) -> Floats:
         """R sees only the distinct values of the other variables."""

@@ -33,13 +33,14 @@ MOST_STEPS = 500  # of one climb
 # Checks. Distances are root mean square changes of the log rates.
 _WORKING = 25  # times the final tolerance: the error that is allowed on the way
 _USELESS = 1.0  # an error in log L at which no maximum can be located
-_UNCHECKED_STEPS, _FAR = 10, 0.5  # a climb that has gone so long and so far is checked
+_UNCHECKED_STEPS, _FAR = 15, 0.5  # a climb that has gone so long and so far is checked
 _GROWTH = 5.0  # how fast the logarithm of the error is taken to grow with distance
-_NEAR = 0.05  # a climb that ends this near to its last check needs no other
+_NEAR = 0.15  # a climb that ends this near to its last check needs no other
 
 # Further starts. Tolerances are on the squared length of the score, in standard errors.
 _ROUGH, _ROUGH_STEPS = 0.05, 60
 _BASIN = 3.0  # standard errors from a known maximum, at which a cheap climb gives up
+_ARRIVED = 0.2  # the same, for a climb that might still end at a maximum of its own
 _HOPELESS = 15.0  # this far behind in log L after a rough climb, a cheap search drops a start
 _SUBJECTS_TO_SCOUT = 2000
 _MOST_SWITCHES = 3
@@ -236,9 +237,9 @@ class _Driver(Generic[L]):
                 hopeless = rival.objective() < best.objective() - _HOPELESS * self._unit
                 if stop is not Stop.AT_MAXIMUM or (cheap and hopeless):
                     continue
-                if self.climb(rival, ACCEPTABLE, steps) is not Stop.AT_MAXIMUM:
+                stop = self.climb(rival, ACCEPTABLE, steps, partial(known, _ARRIVED))
+                if (same := known()) is None and stop is not Stop.AT_MAXIMUM:
                     continue
-                same = known()
             if same is None:
                 self._rivals.append(rival)
             else:

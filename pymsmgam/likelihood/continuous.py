@@ -8,13 +8,15 @@ import numpy as np
 from pymsmgam._types import Bools, Copies, Floats, Ints
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.likelihood.features import assemble, held_matrices, moving_matrices, rate_predictors
+from pymsmgam.likelihood.intervals import Intervals
 from pymsmgam.likelihood.markov import MarkovLikelihood
-from pymsmgam.likelihood.meshing import first_mesh, first_pieces, laid_on
+from pymsmgam.likelihood.meshing import first_mesh, laid_on
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.predictors import Predictors
 from pymsmgam.likelihood.quadrature import MARGIN, Blend, Quadrature
 from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.numerics.magnus import HalfSteps
+from pymsmgam.likelihood.transition_matrices import TransitionMatrices
+from pymsmgam.numerics.graph import push
 from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
 
@@ -23,7 +25,8 @@ _MOST_GROWTH, _ALWAYS_AFFORDABLE = 50, 100_000  # in steps, over those of the fi
 _MOST_IN_ONE = 400  # steps that one interval may gain: they are crossed one after another
 _WORTH_KEEPING = 25_000  # steps
 _RUNS_AT_ONCE = 50_000
-_ROUGH_SHARE = 1 / 20  # of a run's roughest step, from which its other steps are halved too
+_HARMLESS = 0.3
+_LEAST_SHARE, _SURE_SHARE = 0.02, 0.4  # of a run's worst step: less is never halved, more always
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,13 +162,17 @@ class _Halving:
             )
 
     def finer(self, mesh: Mesh, rough: Bools) -> Mesh | None:
-        self._stale, roughness = np.flatnonzero(self._whole_runs(rough)), np.full(len(mesh), -1.0)
+        self._stale, blame = np.flatnonzero(self._whole_runs(rough)), np.full(len(mesh), -1.0)
         for index in self._in_slabs(self._stale):
             part, steps = mesh.within(index)
-            roughness[steps] = self._roughness(part, index)
-        run, roughest = self._run[mesh.interval], np.zeros(self._run[-1] + 1)
-        np.maximum.at(roughest, run, roughness)
-        split = roughness >= _ROUGH_SHARE * roughest[run]
+            blame[steps] = self._blame(part, index)
+        run, worst = self._run[mesh.interval], np.zeros(self._run[-1] + 1)
+        np.maximum.at(worst, run, blame)
+        # A step that errs far less than the least of the rough intervals can stay as it is.
+        harmless = _HARMLESS * np.nanmin(
+            np.abs(self._finer_values - self._values)[rough], initial=1
+        )
+        split = blame >= np.clip(harmless, _LEAST_SHARE * worst[run], _SURE_SHARE * worst[run])
         split &= mesh.length > 8 * np.spacing(np.abs(mesh.right))
         counts = np.bincount(mesh.interval, 1 + split)
         if (
@@ -191,35 +198,45 @@ class _Halving:
 
     def _logliks(self, mesh: Mesh, index: Ints) -> Floats:
         """Of each of some intervals, on a mesh of theirs."""
-        observations, logs = self._at_nodes(mesh, self._of.timeline.take(index), index)
-        subject = observations.subject.repeat(observations.pieces)
-        rates = Predictors.fixed(logs, self._of.rates.numbers, subject)
+        observations, rates = self._on(mesh, index)
         arrays = observations, self._emitted.take(index), self._of.coordinates, rates
         likelihood = MarkovLikelihood(*arrays, self._of.method, threads=self._of.threads)
         return likelihood.blended(np.empty(0), self._blend)
 
-    def _roughness(self, mesh: Mesh, index: Ints) -> Floats:
-        """How much each step is to blame: by what halving it does to its exposures."""
-        timeline, exposures = self._of.timeline.take(index), []
+    def _blame(self, mesh: Mesh, index: Ints) -> Floats:
+        """What halving each step alone would do to its interval's log L.
+
+        Where the state at an interval's start is hidden, all that are possible count alike.
+        """
+        both = []
         with np.errstate(all="ignore"):
             for steps in (mesh, mesh.halved()):
-                logs, first = (
-                    self._at_nodes(steps, timeline, index)[1],
-                    first_pieces(steps, timeline)[1],
-                )
-                halves = HalfSteps(logs.take(first, axis=1), logs.take(first + 1, axis=1), 200)
-                exposures.append(halves.rates * steps.length)
-            coarse, fine = (by_half.sum(axis=1) for by_half in exposures)
-            quadrature = np.abs(coarse - fine[:, ::2] - fine[:, 1::2]).sum(axis=0)
-            # Rates that change within a step do not commute; this is the size of what that leaves.
-            leaning = np.abs(exposures[0][:, 0] - exposures[0][:, 1]).sum(axis=0)
-            return quadrature + leaning * np.minimum(coarse.sum(axis=0), 1) ** 3 / 100
+                observations, rates = self._on(steps, index)
+                laid_out = Intervals(observations, rates, np.arange(len(index)), self._of.method)
+                log_rates = laid_out.nodes.values(np.empty(0), self._blend[0][1])
+                # An interval of no length has a step there, but none in the mesh.
+                counts = np.bincount(steps.interval, minlength=len(index))
+                real = np.repeat(counts > 0, np.maximum(counts, 1))
+                both.append((TransitionMatrices(laid_out, log_rates), real))
+            (coarse, real), (fine, real_halves) = both
+            possible = observations.emission.possible.astype(float)
+            before = np.where(observations.opens, observations.starting, np.roll(possible, 1, 1))
+            left, right = (x[:, real] for x in coarse.around_steps(before, possible))
+            whole, halves = (
+                coarse.steps_in_time()[..., real],
+                fine.steps_in_time()[..., real_halves],
+            )
+            halved = (push(push(left, halves[..., ::2]), halves[..., 1::2]) * right).sum(axis=0)
+            change = np.log(halved / (push(left, whole) * right).sum(axis=0))
+        return np.nan_to_num(np.abs(change), nan=1.0, posinf=1e3)
 
-    def _at_nodes(self, mesh: Mesh, timeline: Timeline, index: Ints) -> tuple[Observations, Floats]:
-        """The intervals on a mesh, and the log rates of their pieces."""
-        observations = (laid := laid_on(mesh, timeline)).observations
+    def _on(self, mesh: Mesh, index: Ints) -> tuple[Observations, Predictors]:
+        """Some intervals on a mesh of theirs, and the log rates of its pieces."""
+        observations = (laid := laid_on(mesh, self._of.timeline.take(index))).observations
         logs = self._log_rates(moving_matrices(self._of.design, laid), len(observations.time))
-        return observations, logs + self._held[:, index].repeat(observations.pieces, axis=1)
+        logs += self._held[:, index].repeat(observations.pieces, axis=1)
+        subject = observations.subject.repeat(observations.pieces)
+        return observations, Predictors.fixed(logs, self._of.rates.numbers, subject)
 
     def _log_rates(self, matrices: Matrices, count: int) -> Floats:
         design = self._of.design

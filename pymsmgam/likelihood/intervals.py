@@ -57,6 +57,7 @@ class Intervals:
         ]
 
         owner = np.concatenate([runs.order[width(position)] for position in self.positions])
+        self.step_number = (np.cumsum(steps) - steps)[owner] + runs.members  # in order of time
         early = first[owner] + self.halves * runs.members
         pieces = np.concatenate([early, np.minimum(early + 1, last[owner])][: self.halves])
         self.nodes = rates.take(np.r_[pieces, last[self.jumping]])

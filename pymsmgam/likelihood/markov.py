@@ -30,7 +30,9 @@ class MarkovLikelihood(PanelLikelihood):
         """
         observations = self.observations
         known = not any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
-        if observations.magnus or (known and len(observations.length) == len(observations)):
+        if observations.magnus:
+            return self.rates.count // 2 + 2
+        if known and len(observations.length) == len(observations):
             return self.rates.count + 1
         return self.coordinates.penalties.size
 

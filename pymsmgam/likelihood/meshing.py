@@ -35,7 +35,7 @@ def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     return Mesh.between(start, end, *map(np.concatenate, all_cuts))
 
 
-def first_pieces(mesh: Mesh, timeline: Timeline) -> tuple[Ints, Ints]:
+def _first_pieces(mesh: Mesh, timeline: Timeline) -> tuple[Ints, Ints]:
     """The count of each interval's pieces, and the first piece of each step."""
     kind = timeline.observations.kind
     steps = np.bincount(mesh.interval, minlength=len(timeline.observations))
@@ -46,7 +46,7 @@ def first_pieces(mesh: Mesh, timeline: Timeline) -> tuple[Ints, Ints]:
 
 def laid_on(mesh: Mesh, timeline: Timeline) -> Timeline:
     """With two pieces for each step, and one of no length for the rates at a closing jump."""
-    counts, first = first_pieces(mesh, timeline)
+    counts, first = _first_pieces(mesh, timeline)
     if counts.sum() > MAX_PIECES:
         raise ModelError(
             f"The exact likelihood needs {counts.sum():,} pieces of time here, and the limit "

@@ -71,6 +71,16 @@ class TransitionMatrices:
             going[:] = push(going, self._step_matrices[:, :, position])
         return np.einsum("in,in->n", of.as_given(reached), self.closing(emission)[of.states])
 
+    def steps_in_time(self) -> Floats:
+        """The matrix of each step, in order of interval and time."""
+        return self._step_matrices.take(np.argsort(self._of.step_number), axis=2)
+
+    def around_steps(self, before: Floats, emission: Floats) -> tuple[Floats, Floats]:
+        """The vectors on either side of each of `steps_in_time`."""
+        left, right = self._around_pieces(before, self.closing(emission))
+        order, steps = np.argsort(self._of.step_number), self._of.steps
+        return left[:, :steps].take(order, axis=1), right[:, -steps:].take(order, axis=1)
+
     def slopes(self, before: Floats, emission: Floats) -> tuple[Floats, Floats]:
         """Each interval's value, and its derivatives in ``gamma``, of shape (gamma, intervals)."""
         of, pieces, closing = self._of, len(self._of.length), self.closing(emission)

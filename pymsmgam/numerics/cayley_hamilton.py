@@ -21,6 +21,7 @@ from pymsmgam.numerics.series import terms_needed
 MOST_STATES = 5  # past this, the series on vectors costs less
 MOST_EXPOSURE = 1e4  # each squaring doubles the rounding error, and this allows twelve
 _SHORT = 2.0  # up to this exit exposure, cancellation costs an entry less than two digits
+_SERIES = 1 / special.factorial(np.arange(80))  # the coefficients of exp
 
 
 @cache
@@ -54,8 +55,9 @@ class CayleyHamilton:
 
         degrees = np.arange(states, 1, -1)
         radius = (np.abs(self._reduction).max(axis=1) ** (1 / degrees)).sum()
-        count = terms_needed(float(radius)) + 2 * states
-        series = np.outer(1 / special.factorial(np.arange(count)), np.exp(mean))
+        # An entry's series starts only at the length of the path that leads to it.
+        count = max(terms_needed(float(radius)), states) + states
+        series = _SERIES[:count, None] * np.exp(mean)
         self._remainder, self._quotient = _divide(series, self._reduction)
 
     def matrices(self) -> Floats:
