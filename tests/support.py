@@ -185,6 +185,7 @@ def assert_derivatives(likelihood):
     """Scores and information against finite differences, a little away from the start."""
     rng, phi = np.random.default_rng(1), likelihood.starting_values()
     phi = phi + 0.1 * rng.normal(size=len(phi))
+    likelihood.at(phi)  # settles the nodes of any lattice, which start from the last ones used
     point, information = likelihood.at(phi), likelihood.information(phi)
     for way in 1e-5 * rng.normal(size=(3, len(phi))):
         up, down = likelihood.at(phi + way), likelihood.at(phi - way)

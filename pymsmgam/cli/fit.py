@@ -12,9 +12,15 @@ from pymsmgam import plot
 from pymsmgam._types import Label
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
-from pymsmgam.components.visits.component import SEEN, SINCE
+from pymsmgam.components.first_state import FirstState
+from pymsmgam.components.misclassification import Misclassification
+from pymsmgam.components.outcomes.component import Outcomes
+from pymsmgam.components.stay.formulas import semi_markov
+from pymsmgam.components.subjects.component import SubjectEffects
+from pymsmgam.components.visits.component import VisitProcess, typical_visit
 from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import state_labels
+from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError
 from pymsmgam.plot._curves import with_stay
 from pymsmgam.plot._style import Panels
@@ -108,17 +114,12 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "prevalence": fit.prevalence(),
     }
     specification = design.specification
-    for component, which in specification.each.items():
-        if name := component.table:
-            moving = design.time in design.used_by(which)
-            needs = set(design.covariates(which)) & set(specification.derived_from)
-            whom = with_default(at, SINCE, design.ranges[SINCE][1] / 10) if SINCE in needs else at
-            whom = (
-                with_default(whom, SEEN, design.variables[SEEN].levels[0])
-                if SEEN in needs
-                else whom
-            )
-            tables[name] = getattr(fit, name)(at=whom, times=times if moving else None, **options)
+    for name, which in _component_tables(specification).items():
+        moving = design.time in design.used_by(which)
+        whom = at
+        for variable, value in typical_visit(design, which).items():
+            whom = with_default(whom, variable, value)
+        tables[name] = getattr(fit, name)(at=whom, times=times if moving else None, **options)
     for name, table in tables.items():
         save_table(table, folder / f"{name}.csv")
 
@@ -131,15 +132,14 @@ def _write(fit: Fit, predict: dict[str, Any], folder: Path) -> None:
         "prevalence": lambda: plot.prevalence(fit),
     }
     single = frame_of(design, at).iloc[:1].drop(columns=design.time, errors="ignore")
-    offered: dict[str, Callable[[], Axes | Panels]] = {
-        "intensities_by_stay": lambda: plot.intensities_by_stay(fit, single, **options),
-        "pseudo_residuals": lambda: plot.pseudo_residuals(fit, rng=options["rng"]),
-        "subject_effects": lambda: plot.subject_effects(fit),
-        "visit_rates": lambda: plot.visit_rates(fit, single, **options),
-    }
-    plots |= {
-        name: offered[name] for c in specification.components for name in c.plots(specification)
-    }
+    if semi_markov(specification).any():
+        plots["intensities_by_stay"] = lambda: plot.intensities_by_stay(fit, single, **options)
+    if specification.find(VisitProcess):
+        plots["visit_rates"] = lambda: plot.visit_rates(fit, single, **options)
+    if specification.find(Outcomes):
+        plots["pseudo_residuals"] = lambda: plot.pseudo_residuals(fit, rng=options["rng"])
+    if specification.find(SubjectEffects):
+        plots["subject_effects"] = lambda: plot.subject_effects(fit)
     if design.smooths:
         plots["smooths"] = lambda: plot.smooths(fit, level=level)
     if tables["coefficients"]["hazard_ratio"].notna().any():
@@ -158,11 +158,7 @@ def _profiles(fit: Fit, at: object) -> At:
     design = fit._record.design
     if at is not None:
         return Profiles.of(design, at if isinstance(at, dict) else _table(at), []).shown
-    names = [
-        name
-        for name in design.variables
-        if name not in (design.time, design.stay, *design.specification.derived_from)
-    ]
+    names = [name for name in design.variables if name not in design.worked_out]
     if not names:
         return None
     sample = fit._context(None).sample
@@ -194,3 +190,21 @@ def _table(at: object) -> dict[str, list[float | str]]:
     if not isinstance(at, list) or not all(isinstance(item, dict) for item in at):
         raise DataError("at in [predict] must be a table such as { age = 50 }, or a list of them.")
     return {str(name): column.tolist() for name, column in pd.DataFrame(at).items()}
+
+
+def _component_tables(specification: Specification) -> dict[str, range]:
+    """The methods of `Fit` that describe a model's components, with the predictors of each."""
+    tables = {}
+    for component, which in specification.each.items():
+        match component:
+            case VisitProcess():
+                tables["visit_rates"] = which
+            case Misclassification():
+                tables["misclassification"] = which
+            case Outcomes():
+                tables["fitted_outcomes"] = which
+            case FirstState() if component.formula:
+                tables["initial_distribution"] = which
+            case SubjectEffects() if component.stayers:
+                tables["stayers"] = which
+    return tables

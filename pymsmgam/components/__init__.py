@@ -10,8 +10,8 @@ from pymsmgam.components.outcomes.component import Outcomes
 from pymsmgam.components.stay.component import Stay
 from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.components.visits.component import VisitProcess
-from pymsmgam.design.component import Component
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import HidesStates
+from pymsmgam.design.specification import Component, Specification
 
 _ARGUMENTS: tuple[Any, ...] = (Stay, VisitProcess, BackgroundRate, Misclassification, Outcomes)
 KINDS: dict[str, type[Component]] = {
@@ -26,7 +26,7 @@ def with_components(
     components = list(
         filter(None, (kind.of(core, arguments.get(kind.name)) for kind in _ARGUMENTS))
     )
-    first, hidden = FirstState.of(initial), any(component.hides for component in components)
+    first, hidden = FirstState.of(initial), any(isinstance(x, HidesStates) for x in components)
     components += [first] * (hidden or initial is not None)
     components += filter(
         None, [SubjectEffects.of(arguments.get("subjects"), arguments.get("outcomes"))]

@@ -15,19 +15,20 @@ from pymsmgam.data.columns import plain_label
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import formula_text
 from pymsmgam.design.blocks import Block, plain_formula
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
 from pymsmgam.design.initial import InitialDistribution
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.specification import Component, SetsFirstState, Site, Specification
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.cohorts import drawn_subjects
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import Quantity, at_rows, starting
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 
 _EM_STEPS, _DRAWS = 200, 50
 _MOST_FROM_ONE = 20.0  # likelihood ratio, so that an outlier or two cannot decide
@@ -58,8 +59,8 @@ class Initial:
 
 
 @dataclass(frozen=True)
-class FirstState(Component):
-    name, site, in_msm = "initial", Site.FIRST, True
+class FirstState(Component, SetsFirstState, Observes, Reports):
+    name, site = "initial", Site.FIRST
     remedy = "Leave a first state that never occurs out of the model."
     when_impossible = "allow more first states with initial=, such as 'estimate'"
 
@@ -76,7 +77,6 @@ class FirstState(Component):
     def preset(self) -> str | None:
         return self.formula and "accurate"
 
-    @property
     def table(self) -> str | None:
         return self.formula and "initial_distribution"
 

@@ -16,18 +16,20 @@ from pymsmgam._types import Bools, Floats, Ints, Label, Pair, Times
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import checked_pairs, formula_text
 from pymsmgam.design.blocks import Block, plain_formula
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import HidesStates, Misreads
+from pymsmgam.design.specification import Component, Site, Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, warn
 from pymsmgam.likelihood.emissions import Joint, RecordedState
 from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import Batch
-from pymsmgam.prediction.cohorts import Simulated
+from pymsmgam.prediction.cohorts import DrawsRows, Simulated
 from pymsmgam.prediction.quantities import Quantity, at_rows, by_row, state_pairs
 from pymsmgam.record.contents import Record
 from pymsmgam.record.diagnosis import mixes_density_and_probability
+from pymsmgam.record.roles import Reports
 from pymsmgam.simulation.schedule import draw
 
 _ENOUGH_FIRST_ROWS = 20
@@ -103,9 +105,8 @@ class Misread(RecordedState):
 
 
 @dataclass(frozen=True)
-class Misclassification(Component):
-    name, site, hides, table = "misclassification", Site.ROW, True, "misclassification"
-    in_msm = True
+class Misclassification(Component, HidesStates, Misreads, Observes, Reports, DrawsRows):
+    name, site = "misclassification", Site.ROW
 
     remedy = "Leave an error that never occurs out of the model."
     when_impossible = "allow more errors in misclassification="
@@ -204,7 +205,7 @@ class Misclassification(Component):
         errors = (f"{i} read as {j}{x}" for ((i, j), _), x in zip(self.errors, fixed, strict=True))
         return [("Misread", ", ".join(errors))]
 
-    def readings(self, matrices: Floats, predictors: Callable[[], Floats]) -> Floats:
+    def readings(self, predictors: Callable[[], Floats]) -> Floats:
         return self.matrix.matrices(predictors())
 
     def draw_rows(self, rows: Simulated, predictors: Callable[[], Floats]) -> None:

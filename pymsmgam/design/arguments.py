@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -100,3 +100,14 @@ def _positions(at: Iterable[float] | str) -> tuple[float, ...] | str:
     if len(positions) < 2 or not np.isfinite(positions).all():
         raise ValueError
     return positions
+
+
+def as_pairs(value: Any) -> Any:
+    """A dict as a list of pairs, for a saved file: JSON's keys are text, and states need not be."""
+    if not isinstance(value, dict):
+        return value
+    return [(key, as_pairs(item)) for key, item in value.items()]
+
+
+def from_pairs(value: Any) -> Any:
+    return {key: from_pairs(item) for key, item in value} if isinstance(value, list) else value

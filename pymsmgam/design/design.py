@@ -11,10 +11,10 @@ from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
 from pymsmgam.design.basis import Basis, may_be_singular, may_jump
 from pymsmgam.design.blocks import Block
-from pymsmgam.design.component import Site
 from pymsmgam.design.interpolation import Tables
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.specification import Site, Specification
 from pymsmgam.errors import ModelError
+from pymsmgam.numerics.jumps import jumps_of
 
 R_CONSTANTS = ("T", "F", "pi")
 
@@ -149,20 +149,40 @@ class Design:
 
     @cached_property
     def breaks(self) -> Floats:
-        """Times at which a rate may jump: the numbers written in expressions of time."""
-        numbers = [e["numbers"] for e in self.expressions_of({self.time})]
-        return np.unique(np.concatenate([np.empty(0), *numbers]))
+        """Times at which a rate may jump or bend: those found, and any that a formula mentions."""
+        written = [e["numbers"] for e in self.expressions_of({self.time})]
+        return np.unique(np.concatenate([self.jumps_in(self.time), *written]))
 
     @property
     def stay(self) -> str:
         """The variable for the time spent in a state; empty if the model has none."""
         return self.specification.duration or ""
 
-    @cached_property
-    def stay_breaks(self) -> Floats:
-        """Stays at which a rate may jump."""
-        numbers = [e["numbers"] for e in self.expressions_of({self.stay}) if may_jump(e)]
-        return np.setdiff1d(np.abs(np.concatenate([np.empty(0), *numbers])), 0)
+    @property
+    def worked_out(self) -> set[str]:
+        """The variables that are no covariates, as a prediction works them out for itself."""
+        return {self.time, self.stay, *self.specification.derived_from}
+
+    def jumps_in(self, name: str) -> Floats:
+        """The values of a variable at which a rate jumps, whatever the covariates are.
+
+        The search covers the data, and reaches past any number that the formula mentions.
+        """
+        if name not in self._jumps:
+            jumping = [e for e in self.expressions_of({name}) if may_jump(e)]
+            written = np.abs(np.concatenate([np.empty(0), *(e["numbers"] for e in jumping)]))
+            alone = [e for e in jumping if set(e["variables"]) == {name}]
+            found = np.setdiff1d(written, 0) if len(alone) < len(jumping) else np.empty(0)
+            if alone:
+                low, high = self.ranges[name]
+                high = max(high, written.max(initial=high)) + (high - low) / 100
+                steps = jumps_of(lambda x: self.step_values(alone, {name: x}), low, high, True)
+                # A jump at a number in the formula is at that very number.
+                for number in written:
+                    steps[np.abs(steps - number) <= 1e-9 * (high - low)] = number
+                found = np.union1d(found, steps)
+            self._jumps[name] = found
+        return self._jumps[name]
 
     def may_be_singular(self, moving: Iterable[str]) -> bool:
         """Whether a rate may be infinite, or infinitely steep, as a stay or time starts."""
@@ -225,6 +245,10 @@ class Design:
             e for slot in self.slots_of(self.intensities) for e in slot.basis.expressions
         )
         return [e for e in expressions if names & set(e["variables"])]
+
+    @cached_property
+    def _jumps(self) -> dict[str, Floats]:
+        return {}
 
     @cached_property
     def _tables(self) -> Tables:

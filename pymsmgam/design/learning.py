@@ -16,7 +16,8 @@ from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.design import Design
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import Clock
+from pymsmgam.design.specification import DerivesVariables, Specification
 from pymsmgam.errors import DataWarning, ModelError, listing, warn
 
 MAX_COEFFICIENTS = 3000
@@ -58,7 +59,7 @@ def _learnt(
 ) -> Design:
     """mgcv sees each of ``groups`` with two levels only, as it would write their matrices out."""
     typical = dict(sample.columns)
-    for component in specification.components:
+    for component in specification.having(DerivesVariables):
         typical |= component.typical(sample)
     shown = {name: own[_training_rows(sample.rows.weight)] for name, own in typical.items()}
     shown |= {name: np.where(shown[name] == own[0], own[0], own[1]) for name, own in groups.items()}
@@ -92,7 +93,7 @@ def _learnt(
         for name, values in sample.columns.items()
         if sample.variables[name].kind == "number"
     }
-    for component in specification.components:
+    for component in specification.having(DerivesVariables):
         ranges |= component.ranges(sample)
     design = Design(specification, bases, sample.time, sample.variables, ranges)
     _check(design)
@@ -110,10 +111,15 @@ def moves(specification: Specification, sample: Sample, edges: Iterable[int]) ->
     timed = (rows.exact | sample.dated)[closing]
     end = rows.time[closing]
     time = np.where(timed, end, (rows.time[closing - 1] + end) / 2)
-    columns = sample.at(closing - 1, time)
-    for component in specification.components:
-        columns |= component.derived(sample, closing - 1, time)
-    return columns
+    return variables_at(specification, sample, closing - 1, time)
+
+
+def variables_at(
+    specification: Specification, sample: Sample, row: Ints, time: Floats
+) -> dict[str, Floats]:
+    """Every variable at some times after some rows, as nearly as the rows tell."""
+    clocks = {c.clock: c.elapsed(sample, row, time) for c in specification.having(Clock)}
+    return sample.at(row, time) | clocks
 
 
 def distinctly_named(

@@ -1,31 +1,134 @@
 """A model's statement, checked and arranged: its states, and the formulas of each predictor.
 
 A *predictor* is one linear predictor. The log rates come first, in the order of the transitions,
-and then those of each component.
+and then those of each `Component`: an optional part, such as the stay or misclassification.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Ints, Label, Pair
+from pymsmgam._types import Floats, Ints, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.rows import Signal
+from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import Knots, Shared, checked_knots, checked_pairs, formula_text
 from pymsmgam.design.blocks import Block, plain_formula, shared_formula
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.initial import InitialDistribution
+from pymsmgam.design.roles import Clock, HasLatent, HidesStates, Measures
 from pymsmgam.errors import ModelError, listing, require_flag
 from pymsmgam.numerics.graph import Graph
 
 MAX_STATES = 50
-C = TypeVar("C", bound=Component)
+Role = TypeVar("Role")
+
+
+class Site(IntEnum):
+    """Where a component's linear predictors act. They are numbered in this order."""
+
+    RATE = 0  # at every moment, as the transitions' do
+    ROW = 1  # on what a row shows
+    FIRST = 2  # on the state of a first row
+    SUBJECT = 3  # once for each subject, by the covariates of their first row
+
+
+@dataclass(frozen=True)
+class Component(ABC):
+    """What every component has. All else that it does, it does through roles; see `roles`.
+
+    Subclasses are frozen dataclasses, so that models can be compared and hashed.
+    """
+
+    name: ClassVar[str]  # its argument of `Model`, and its kind in a saved file
+    site: ClassVar[Site]
+    remembers: ClassVar[bool] = False  # a known state does not tell all that the past does
+    remedy: ClassVar[str] = ""  # for one of its coefficients that is not identified
+
+    @property
+    def preset(self) -> str | None:
+        """The default that it gives `Model.fit`."""
+        return None
+
+    def predictors(self, specification: "Specification") -> list[str]:
+        """The labels of its linear predictors."""
+        return []
+
+    def blocks(self, specification: "Specification", which: range) -> list[Block]:
+        """Their coefficients. ``which`` numbers them among all the model's predictors."""
+        return []
+
+    def units(self, specification: "Specification") -> Floats:
+        """The size of a large change in each."""
+        return np.ones(len(self.predictors(specification)))
+
+    def check(self, specification: "Specification") -> None:
+        """Refuse a statement that makes no sense."""
+        return
+
+    @abstractmethod
+    def to_plain(self) -> dict[str, Any]:
+        """For a saved file. These keys are part of its format."""
+
+    @classmethod
+    @abstractmethod
+    def from_plain(cls, specification: "Specification", plain: dict[str, Any]) -> "Component": ...
+
+
+class AddsRates(ABC):
+    """The role of a component whose predictors are log rates."""
+
+    @abstractmethod
+    def edges(self, specification: "Specification") -> list[tuple[int, int]]:
+        """For each: a loop for events within a state, or the transition that it adds to."""
+
+
+class SetsFirstState(ABC):
+    @abstractmethod
+    def initial(self, specification: "Specification") -> InitialDistribution: ...
+
+
+class ReadsData(ABC):
+    """The role of a component that takes something from the data, beside covariates."""
+
+    def settled(self, specification: "Specification", data: PanelData) -> Component | None:
+        """A copy with whatever it left for the training data to decide, if anything."""
+        return None
+
+    @abstractmethod
+    def read(self, data: PanelData, warned: bool) -> Rows:
+        """The data's rows, with its columns or marks."""
+
+
+class DerivesVariables(ABC):
+    """The role of a component that works out variables for the formulas."""
+
+    @property
+    def derived_from(self) -> dict[str, tuple[str, ...]]:
+        """Those that a prediction works out too, and the columns of a first row that each needs."""
+        return {}
+
+    @abstractmethod
+    def extend(self, specification: "Specification", sample: Sample) -> Sample:
+        """With those variables."""
+
+    def renewed(self, specification: "Specification", sample: Sample) -> Sample:
+        """With those that depend on the rows' times and states, for rows that were simulated."""
+        return sample
+
+    def ranges(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        """Their ranges, where the rows' are too narrow."""
+        return {}
+
+    def typical(self, sample: Sample) -> dict[str, Floats]:
+        """Values to build bases on, where those at the rows are not typical of all times."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -65,18 +168,26 @@ class Specification:
         return whole
 
     def settled(self, data: PanelData) -> "Specification":
-        return replace(self, components=tuple(c.settled(self, data) for c in self.components))
+        """With what the components leave for the training data to decide."""
+        settled = (
+            (c.settled(self, data) or c) if isinstance(c, ReadsData) else c for c in self.components
+        )
+        return replace(self, components=tuple(settled))
 
     def extended(self, sample: Sample) -> Sample:
-        for component in self.components:
+        for component in self.having(DerivesVariables):
             sample = component.extend(self, sample)
         return sample
 
-    def find(self, kind: type[C]) -> C | None:
-        return next((c for c in self.components if isinstance(c, kind)), None)
+    def having(self, role: type[Role]) -> dict[Role, range]:
+        """The components that have some role or class, with the numbers of their predictors."""
+        return {c: which for c, which in self.each.items() if isinstance(c, role)}
 
-    def require(self, kind: type[C], refusal: str) -> C:
-        if (component := self.find(kind)) is None:
+    def find(self, role: type[Role]) -> Role | None:
+        return next((c for c in self.components if isinstance(c, role)), None)
+
+    def require(self, role: type[Role], refusal: str) -> Role:
+        if (component := self.find(role)) is None:
             raise ModelError(refusal)
         return component
 
@@ -95,27 +206,26 @@ class Specification:
     @cached_property
     def duration(self) -> str | None:
         """The formulas' name for the stay."""
-        return next((c.clock for c in self.components if c.clock), None)
+        return None if (component := self.find(Clock)) is None else component.clock
 
     @property
     def latent(self) -> dict[str, Literal["number", "flag"]]:
-        return {name: kind for c in self.components for name, kind in c.latent.items()}
+        return {name: kind for c in self.having(HasLatent) for name, kind in c.latent.items()}
 
     @property
     def hidden(self) -> bool:
-        return any(c.hides for c in self.components)
+        return self.find(HidesStates) is not None
 
     @property
     def measured(self) -> list[str]:
-        return [name for c in self.components for name in c.measured]
+        return [name for c in self.having(Measures) for name in c.measured]
 
     @cached_property
     def initial(self) -> InitialDistribution:
-        """How subjects start unless a prediction says otherwise: by default, in the first living
-        state.
-        """
-        first = InitialDistribution(np.eye(len(self.states))[np.argmin(self.graph.absorbing)], ())
-        return next(filter(None, (c.initial(self) for c in self.components)), first)
+        """How subjects start unless a prediction says otherwise; by default, all alike."""
+        if (component := self.find(SetsFirstState)) is not None:
+            return component.initial(self)
+        return InitialDistribution(np.eye(len(self.states))[np.argmin(self.graph.absorbing)], ())
 
     @cached_property
     def units(self) -> Floats:
@@ -136,16 +246,15 @@ class Specification:
     @cached_property
     def process(self) -> Graph:
         """The likelihood's graph, with an edge for every log rate: the components' come last."""
-        added = (edge for c in self.components for edge in c.edges(self))
+        added = (edge for c in self.having(AddsRates) for edge in c.edges(self))
         return Graph(len(self.states), (*self.graph.edges, *added))
 
     @cached_property
     def signals(self) -> Ints:
         """The `Signal` of each edge of `process`."""
-        own = np.arange(len(self.process.edges)) < self.n_rates
-        return np.where(
-            self.process.loops, np.where(own, Signal.RECURRENCE, Signal.VISIT), Signal.MOVE
-        )
+        transition = np.arange(len(self.process.edges)) < self.n_rates
+        of_loop = np.where(transition, Signal.RECURRENCE, Signal.VISIT)
+        return np.where(self.process.loops, of_loop, Signal.MOVE)
 
     @cached_property
     def summands(self) -> dict[int, int]:
@@ -155,20 +264,14 @@ class Specification:
 
     @cached_property
     def derived_from(self) -> dict[str, tuple[str, ...]]:
-        return {name: x for c in self.components for name, x in c.derived_from.items()}
+        return {
+            name: x for c in self.having(DerivesVariables) for name, x in c.derived_from.items()
+        }
 
     def inputs(self, variables: Iterable[str]) -> list[str]:
         """Some variables, with each that is derived from columns replaced by those."""
         sources = (x for name in variables for x in self.derived_from.get(name) or [name])
         return list(dict.fromkeys(sources))
-
-    @cached_property
-    def semi_markov(self) -> Bools:
-        """The states with an exit that depends on the stay."""
-        edges = [
-            k for b in self.blocks if self.duration in b.formula.variables for k in b.predictors
-        ]
-        return np.isin(np.arange(len(self.states)), self.graph.source[edges])
 
     @cached_property
     def absorbing(self) -> tuple[Label, ...]:
@@ -177,7 +280,7 @@ class Specification:
     @cached_property
     def final(self) -> tuple[Label, ...]:
         """The absorbing states that are never confused with another, and have no outcome."""
-        uncertain = {state for c in self.components for state in c.uncertain}
+        uncertain = {state for c in self.having(HidesStates) for state in c.uncertain}
         return tuple(state for state in self.absorbing if state not in uncertain)
 
     @cached_property
@@ -188,7 +291,7 @@ class Specification:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """The transitions' own blocks, the shared ones, then those of the components."""
+        """Each transition's block, the shared ones, then those of the components."""
         shared = [self._shared_block(item) for item in self.shared]
         with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
         separate = [

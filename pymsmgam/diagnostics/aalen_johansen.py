@@ -9,7 +9,7 @@ from scipy import special
 from pymsmgam._types import Floats, Ints, Times
 from pymsmgam.data.columns import coded, column_of
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.spells import Spells
+from pymsmgam.design.learning import variables_at
 from pymsmgam.diagnostics.jackknife import Exposures, standard_errors
 from pymsmgam.diagnostics.survival import weight_before
 from pymsmgam.errors import DataError
@@ -157,7 +157,8 @@ def _product(initial: Floats, matrices: Floats) -> Floats:
 def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
     """(transitions, cells): the fitted intensities of those at risk, averaged over their time."""
     record, rows, notes = context.record, context.sample.rows, Notes()
-    source, spells = record.design.specification.graph.source, Spells.of(rows)
+    specification = record.design.specification
+    source = specification.graph.source
     expected, exposed = np.zeros((2, len(source), len(cells) - 1))
     for some in np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1):
         pieces = Pieces.of(np.maximum(rows.time[some], cells[0]), rows.time[some + 1], cells)
@@ -168,7 +169,7 @@ def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> 
             at_estimate(
                 record,
                 record.design.rates,
-                context.sample.at(row, time) | {record.design.stay: spells.stay(row, time)},
+                variables_at(specification, context.sample, row, time),
                 notes,
             )
             for time in left + NODES[:, None] * length

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.data.sample import Sample
+from pymsmgam.design.specification import DerivesVariables
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.numerics.paths import SegmentRates
 from pymsmgam.prediction.batch import at_estimate, exp_rates
@@ -58,7 +59,7 @@ def simulated_sample(
     drawn = replace(rows.take(row), time=recorded.time, state=state, labels=labels)
     drawn = replace(drawn, exact=recorded.watched, known=known, flags=recorded.flags)
     sample = replace(sample, rows=drawn, columns=columns).take(~(drawn.first & drawn.last))
-    for component in design.specification.components:
+    for component in design.specification.having(DerivesVariables):
         sample = component.renewed(design.specification, sample)
     return sample
 

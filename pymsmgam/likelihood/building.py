@@ -1,5 +1,6 @@
 """The likelihood that a model and its settings call for."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -30,6 +31,17 @@ class Builder:
         return assemble(design, timeline, self.method, self.threads)
 
 
+Build: TypeAlias = Callable[[Design, Timeline], PanelLikelihood]
+
+
+class BuildsLikelihood(ABC):
+    """The role of a component that replaces the Markov likelihood, or wraps it."""
+
+    @abstractmethod
+    def likelihood(self, build: Build, options: Builder) -> Build:
+        """Its way to a likelihood. ``build`` is that of the components before it."""
+
+
 def likelihood_of(
     design: Design,
     timeline: Timeline,
@@ -45,7 +57,7 @@ def likelihood_of(
 
     def build(design: Design) -> PanelLikelihood:
         builder: Build = options
-        for component in design.specification.components:
+        for component in design.specification.having(BuildsLikelihood):
             builder = component.likelihood(builder, options)
         likelihood = builder(design, timeline)
         if estimable:
@@ -62,6 +74,3 @@ def likelihood_of(
         )
     whole = build(design)
     return (isinstance(whole, ContinuousLikelihood) and Collapsed.of(whole)) or whole
-
-
-Build: TypeAlias = Callable[[Design, Timeline], PanelLikelihood]

@@ -5,18 +5,15 @@ predictors bears on one true state.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
-
-if TYPE_CHECKING:
-    from pymsmgam.likelihood.observations import Observations
 
 
 class Emission(ABC):
@@ -45,12 +42,6 @@ class Emission(ABC):
     def starting_values(self, guess: Floats) -> Floats:
         """A level for each predictor, from a guess at each row's state: (states, rows)."""
         return np.empty(0)
-
-    def guesses(
-        self, observations: "Observations", rates: Floats
-    ) -> tuple[Floats, Iterable[Floats]] | None:
-        """Better crude rates and guesses at the states, if it shows what the state column hides."""
-        return None
 
     def centres(self, predictors: Floats) -> Floats:
         """A number for each state, by which states that are exchangeable are put in order."""
@@ -108,11 +99,6 @@ class Joint(Emission):
 
     def starting_values(self, guess: Floats) -> Floats:
         return np.concatenate([part.starting_values(guess) for part in self.parts])
-
-    def guesses(
-        self, observations: "Observations", rates: Floats
-    ) -> tuple[Floats, Iterable[Floats]] | None:
-        return next(filter(None, (part.guesses(observations, rates) for part in self.parts)), None)
 
     def centres(self, predictors: Floats) -> Floats:
         return np.concatenate([part.centres(x) for part, x in self._each(predictors)])

@@ -26,9 +26,7 @@ def assemble(
     observations = timeline.observations
     rates, rate_map = rate_predictors(design, timeline, held)
     emitted, emitted_map = row_predictors(design, design.emitted, timeline, timeline.closing_row)
-    components = design.specification.components
-    relabellings = tuple(r for c in components for r in c.relabellings(design, observations))
-    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), penalised(design), relabellings)
+    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), penalised(design))
     return MarkovLikelihood(observations, emitted, coordinates, rates, method, threads=threads)
 
 

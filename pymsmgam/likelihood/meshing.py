@@ -1,5 +1,6 @@
 """The first mesh of the exact likelihood, and the pieces that any mesh cuts the intervals into."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,14 @@ from pymsmgam.numerics.mesh import Mesh, ranges
 _FIRST_STEPS = 8  # across the whole of the data's time
 
 
+class CutsMesh(ABC):
+    """The role of a component with a rate that jumps or bends where no formula shows it."""
+
+    @abstractmethod
+    def cuts(self, timeline: Timeline, bends: bool) -> tuple[Ints, Floats]:
+        """Intervals, and times within them at which a rate jumps, or if asked for ``bends``."""
+
+
 def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     """Steps that end at every jump of a formula, and are shorter where moves are dense."""
     observations, time = timeline.observations, timeline.sample.rows.time
@@ -30,7 +39,7 @@ def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     owner = np.repeat(np.arange(len(observations)), inner)
     share = ranges(np.ones_like(inner), inner) / (inner + 1)[owner]
     cuts = np.interp(low[owner] + share * (high - low)[owner], pace, marks)
-    known = (component.jumps(timeline) for component in design.specification.components if bends)
+    known = (c.cuts(timeline, bends) for c in design.specification.having(CutsMesh))
     all_cuts = zip((owner, cuts), _formula_jumps(design, timeline), *known, strict=True)
     return Mesh.between(start, end, *map(np.concatenate, all_cuts))
 

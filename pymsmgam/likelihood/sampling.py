@@ -13,8 +13,10 @@ from pymsmgam.data.rows import UNKNOWN, Flag, Rows
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.selection import Lone, select
 from pymsmgam.design.design import R_CONSTANTS
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import Misreads
+from pymsmgam.design.specification import ReadsData, Specification
 from pymsmgam.errors import DataError, DataWarning, listing, warn
+from pymsmgam.likelihood.roles import UsesRows
 
 
 def sample_for(
@@ -30,7 +32,7 @@ def sample_for(
     data = data._among(specification.states)
     _check_labels(specification, data)
     data._rows = _recurrences(specification, data, warned or trained is not None)
-    for component in specification.components:
+    for component in specification.having(ReadsData):
         data._rows = component.read(data, warned)
     if (stay := specification.duration) is None and "stay" in set(specification.variables) - set(
         data._frame.columns
@@ -118,12 +120,12 @@ def _needs(specification: Specification, data: PanelData, rows: Rows) -> dict[st
     """
     graph, sets = specification.graph, label_sets(specification, data._censored, rows.labels)
     states = sets[:, rows.state] > 0
-    for component in specification.components:
+    for component in specification.having(Misreads):
         states = component.true_states(states, rows)
     reached = np.where(np.roll(rows.exact, -1), states, graph.reach.T @ states) & ~rows.last
     by_predictor = list(reached[specification.process.source])
-    for component in specification.components:
-        by_predictor += component.rows_used(specification, rows, sets[:, rows.state] > 0, reached)
+    for using in specification.having(UsesRows):
+        by_predictor += using.rows_used(specification, rows, sets[:, rows.state] > 0, reached)
     needs: dict[str, Bools] = {}
     for block in specification.blocks:
         used = np.logical_or.reduce([by_predictor[k] for k in block.predictors])

@@ -1,5 +1,7 @@
 """Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,14 @@ from pymsmgam.likelihood.observations import Kind, Observations
 from pymsmgam.likelihood.predictors import Predictors
 
 _FALL = 20.0  # fall of a log rate across the whole range of a clock
+
+
+class RevealsStates(ABC):
+    """An emission that shows what the state column hides."""
+
+    @abstractmethod
+    def guesses(self, observations: Observations, rates: Floats) -> tuple[Floats, Iterable[Floats]]:
+        """Better crude rates, and guesses (states, rows) at the true states."""
 
 
 @dataclass(frozen=True)
@@ -26,15 +36,18 @@ class Starts:
 
     @classmethod
     def of(cls, observations: Observations, rates: Predictors, emitted: Predictors) -> "Starts":
-        emission, levels, crude = observations.emission, crude_rates(observations), []
+        emission, constant, crude = observations.emission, counted_rates(observations), []
         recorded = observations.sets[:, observations.end] * observations.weight
-        levels, guesses = emission.guesses(observations, levels) or (levels, [recorded])
+        guesses: Iterable[Floats] = [recorded]
+        for part in emission.parts:
+            if isinstance(part, RevealsStates):
+                constant, guesses = part.guesses(observations, constant)
         if (loops := observations.graph.loops).any():
-            levels[loops] = _crude_loops(observations)[loops]
-        levels = rates.nearest(np.log(levels))
+            constant[loops] = _crude_loops(observations)[loops]
+        of_rates = rates.nearest(np.log(constant))
         for guess in guesses:
             by_row = np.r_[emission.starting_values(guess), _initial_logits(observations, guess)]
-            crude.append(np.r_[levels, emitted.nearest(by_row)])
+            crude.append(np.r_[of_rates, emitted.nearest(by_row)])
         slowing = np.pad(rates.shift(-np.ones(rates.count)), (0, emitted.size))
         constants = linalg.block_diag(
             *(
@@ -56,7 +69,7 @@ class Starts:
         )
 
 
-def crude_rates(observations: Observations) -> Floats:
+def counted_rates(observations: Observations) -> Floats:
     """Count each observed move along a shortest path, and share its time among those states."""
     graph, labels = observations.graph, observations.sets.shape[1]
     pair = observations.start * labels + observations.end

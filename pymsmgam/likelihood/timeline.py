@@ -14,6 +14,7 @@ from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint, RecordedState
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.likelihood.observations import Kind, Observations
+from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.sampling import label_sets
 from pymsmgam.likelihood.support import impossible
 
@@ -55,7 +56,7 @@ class Timeline:
             length=pieces.end - pieces.start,
             time=pieces.time,
         )
-        for component in specification.components:
+        for component in specification.having(Observes):
             observations = component.observe(specification, observations, rows.take(closing))
         timeline = cls(sample, observations, opening, closing, pieces.end)
         timeline._refuse_impossible(specification)
@@ -106,7 +107,7 @@ class Timeline:
             remedies.append("mark rows that are only visits as False in an exact_times column")
         if self.sample.exact_entry:
             remedies.append("give every entry to a state of exact_entry= its own row")
-        added = [c.when_impossible for c in specification.components if c.when_impossible]
+        added = [c.when_impossible for c in specification.having(Observes) if c.when_impossible]
         remedies += added or ["allow for misread states with misclassification="]
         raise DataError(
             "Some histories are impossible under the model, given the rows before:\n"

@@ -28,6 +28,7 @@ from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
 from pymsmgam.numerics.exponential import METHODS
 from pymsmgam.record.cautions import caution
 from pymsmgam.record.from_estimate import make_record
+from pymsmgam.record.roles import Reports
 from pymsmgam.results.fit import Fit
 
 
@@ -238,7 +239,7 @@ class Model:
             clusters = clusters_of(data, sample.rows, column, strata)
             timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
             design = learn(specification, sample)
-            for component in specification.components:
+            for component in specification.having(Reports):
                 component.check_data(design, timeline)
             settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
             settings = replace(settings, strata=strata, budget=budget)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Floats, Label, Shares, Times
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
@@ -164,7 +165,7 @@ def _stay_shown(fits: dict[str, Fit], at: At, state: Label) -> str:
     specification, name = fit._record.design.specification, fit._record.design.stay
     if (
         state not in specification.states
-        or not specification.semi_markov[specification.states.index(state)]
+        or not semi_markov(specification)[specification.states.index(state)]
     ):
         return ""
     stays = frame_of(

@@ -10,6 +10,7 @@ from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.design.offsets import KnownOffset
+from pymsmgam.design.roles import Misreads
 from pymsmgam.errors import DataError, ExtrapolationWarning
 from pymsmgam.numerics.quadrature import LARGEST_LOG_RATE
 from pymsmgam.prediction.notes import Notes
@@ -181,6 +182,6 @@ def readings(record: Record, columns: dict[str, Floats], notes: Notes) -> Floats
     """(true states, recorded states, rows): how the state column reads."""
     specification, count = record.design.specification, len(columns[record.design.time])
     matrices = np.eye(len(specification.states))[:, :, None]
-    for component, which in specification.each.items():
-        matrices = component.readings(matrices, partial(at_estimate, record, which, columns, notes))
+    for component, which in specification.having(Misreads).items():
+        matrices = component.readings(partial(at_estimate, record, which, columns, notes))
     return np.broadcast_to(matrices, (*matrices.shape[:2], count))

@@ -1,7 +1,8 @@
 """Simulating a new cohort from a fit."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from pymsmgam._types import Floats, Ints, Label, Seed, Shares, VisitTimes
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import RECURRED
 from pymsmgam.data.rows import UNKNOWN
+from pymsmgam.design.roles import Measures
 from pymsmgam.errors import DataError
 from pymsmgam.prediction.batch import checked_matrices, exp_rates
 from pymsmgam.prediction.new_groups import NewGroup
@@ -47,7 +49,7 @@ class Simulated:
         rng: np.random.Generator,
     ) -> "Simulated":
         rows = cls(record, state, state, columns, rng)
-        for component, which in record.design.specification.each.items():
+        for component, which in record.design.specification.having(DrawsRows).items():
             component.draw_rows(rows, partial(predictors, which))
         return rows
 
@@ -65,8 +67,35 @@ class Followed:
     rng: np.random.Generator
 
     def seeker(self, record: Record) -> Seeker | None:
-        each = (c.seeker(record, self) for c in record.design.specification.components)
-        return next(filter(None, each), None)
+        component = record.design.specification.find(DrawsVisits)
+        return None if component is None else component.seeker(record, self)
+
+
+# The roles of components in a simulation. ``predictors`` gives theirs: (predictors, rows).
+
+
+class DrawsSubjects(ABC):
+    @abstractmethod
+    def draw_subjects(
+        self,
+        record: Record,
+        predictors: Callable[[], Floats],
+        given: Mapping[str, Floats],
+        rng: np.random.Generator,
+    ) -> tuple[Floats | float, dict[str, Floats]]:
+        """Offsets (predictors, subjects) for new subjects, and their latent values."""
+
+
+class DrawsVisits(ABC):
+    @abstractmethod
+    def seeker(self, record: Record, cohort: Followed) -> Seeker:
+        """What simulates the visits that subjects seek."""
+
+
+class DrawsRows(ABC):
+    @abstractmethod
+    def draw_rows(self, rows: Simulated, predictors: Callable[[], Floats]) -> None:
+        """Add what it observes to simulated rows."""
 
 
 def drawn_subjects(
@@ -75,11 +104,11 @@ def drawn_subjects(
     predictors: Callable[[range], Floats],
     rng: np.random.Generator,
 ) -> tuple[Floats, dict[str, Floats]]:
-    """`Component.draw_subjects`, for all components. ``first`` has the subjects' first rows."""
+    """`DrawsSubjects.draw_subjects`, for all components. ``first`` has the subjects' first rows."""
     latent: dict[str, Floats] = {}
     specification = record.design.specification
     offsets = np.zeros((len(specification.predictors), len(first[record.design.time])))
-    for component, which in specification.each.items():
+    for component, which in specification.having(DrawsSubjects).items():
         added, values = component.draw_subjects(record, partial(predictors, which), first, rng)
         offsets, latent = offsets + added, latent | values
     return offsets, latent
@@ -101,7 +130,7 @@ def simulate(
         raise DataError("Give covariates as a DataFrame with a row for each subject.")
     needed = specification.inputs(design.covariates(range(len(specification.predictors))))
     needed = [name for name in needed if name not in (design.time, *specification.derived_from)]
-    counts = [name for c in specification.components for name in c.needed_to_simulate]
+    counts = [name for c in specification.having(Measures) for name in c.needed_to_simulate]
     variables = {name: Variable(name, "number") for name in counts} | design.variables
     needed = list(dict.fromkeys([*needed, *counts]))
     profiles = Profiles.of(

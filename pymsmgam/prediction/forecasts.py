@@ -8,6 +8,7 @@ import numpy as np
 from pymsmgam._types import Bools, Floats, Times
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
+from pymsmgam.design.roles import Measures, Misreads
 from pymsmgam.errors import DataError, ModelError, require_flag
 from pymsmgam.likelihood.sampling import label_sets
 from pymsmgam.numerics.quadrature import gauss_rule
@@ -83,7 +84,9 @@ def forecast(context: Context, request: Request, thetas: Floats, notes: Notes) -
                 states if request.durations else (), probabilities, strict=False
             ):
                 results[f"time_{state}"][who, :, draw] = values @ weights.T
-            for component, which in design.specification.each.items() if len(index) else ():
+            for component, which in (
+                design.specification.having(Measures).items() if len(index) else ()
+            ):
                 values = design.predict(which, matrices, theta[:, None], len(index))[:, :, 0]
                 mixture = [
                     (p[:, measured], values + offsets[which][:, measured])
@@ -99,7 +102,8 @@ def forecast(context: Context, request: Request, thetas: Floats, notes: Notes) -
 def _since_the_past_matters(context: Context) -> Sample:
     """A Markov process forgets all that came before a state that is known."""
     sample, rows = context.sample, context.sample.rows
-    if any(c.hides or c.remembers for c in context.record.design.specification.components):
+    specification = context.record.design.specification
+    if specification.hidden or any(c.remembers for c in specification.components):
         return sample
     known = np.where(rows.first | ~rows.has_state(sample.censored), np.arange(len(rows)), 0)
     return sample.take(np.arange(len(rows)) >= np.maximum.accumulate(known)[rows.last][rows.number])
@@ -112,7 +116,7 @@ def _require_own_values(design: Design, sample: Sample, living: Bools) -> None:
         label_sets(design.specification, sample.censored, sample.rows.labels)[:, sample.rows.state]
         > 0,
     )
-    for component in design.specification.components:
+    for component in design.specification.having(Misreads):
         states = component.true_states(states, sample.rows)
     for edge in design.rates:
         for name in design.specification.inputs(design.covariates(design.with_summands([edge]))):

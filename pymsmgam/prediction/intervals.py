@@ -14,8 +14,8 @@ from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import At, Profiles, frame_of
-from pymsmgam.prediction.quantities import Quantity
+from pymsmgam.prediction.profiles import AdaptsProfiles, At, Profiles, frame_of
+from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 
 _MOST_PROFILES = 512
@@ -90,7 +90,7 @@ def predict(
     group = NewGroup(record, exclude, marginal)
     given = {"at": at} | ({} if versus is None else {"versus": versus})
     named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
-    for component in record.design.specification.components:
+    for component in record.design.specification.having(AveragedOver):
         quantity = component.averaged(record.design, quantity, named)
     sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
     sides = [
@@ -103,8 +103,8 @@ def predict(
         for side in sides:
             side.note_held(record.totals.ageing, sampler.notes)
     for side in sides:
-        for component in record.design.specification.components:
-            component.note_profiles(record, side, quantity.start, sampler.notes)
+        for adapting in record.design.specification.having(AdaptsProfiles):
+            adapting.note_profiles(record, side, quantity.start, sampler.notes)
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(

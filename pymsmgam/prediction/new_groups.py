@@ -45,9 +45,7 @@ class NewGroup:
             elif place not in self._excluded:
                 used |= set(slot.basis.variables)
         unused = (
-            {name for s in design.slots for name in s.basis.variables}
-            - used
-            - {design.time, design.stay, *design.specification.derived_from}
+            {name for s in design.slots for name in s.basis.variables} - used - design.worked_out
         )
         return {name: design.ranges.get(name, (0.0,))[0] for name in unused}
 

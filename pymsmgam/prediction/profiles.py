@@ -26,6 +26,7 @@ from pymsmgam.design.functions import elementwise
 from pymsmgam.errors import DataError, DataWarning, listing, require_choice
 from pymsmgam.numerics.jumps import jumps_of
 from pymsmgam.prediction.notes import Notes
+from pymsmgam.record.contents import Record
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,7 @@ class Profiles:
 
     def at_start(self, start: Floats | float) -> "Profiles":
         """With the variables that components derive from those given."""
-        for component in self.design.specification.components:
+        for component in self.design.specification.having(AdaptsProfiles):
             self = component.profiled(self, start)
         return self
 
@@ -303,3 +304,14 @@ def _describe(cell: object) -> object:
     if not callable(cell):
         return cell
     return repr(cell) if isinstance(cell, Rising | Steps) else "path"
+
+
+class AdaptsProfiles:
+    """The role of a component with a variable that profiles hold at their ``start``."""
+
+    def profiled(self, profiles: Profiles, start: Floats | float) -> Profiles:
+        """With the variables that it derives."""
+        return profiles
+
+    def note_profiles(self, record: Record, profiles: Profiles, start: float, notes: Notes) -> None:
+        """Note what a prediction assumes."""

@@ -1,6 +1,7 @@
 """The things that can be predicted, each as a table of cells and a way to compute them."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -260,3 +261,11 @@ def at_rows(
     return Quantity(
         cells, times, lambda batch: compute(batch, at), design.covariates(which), predictors=which
     )
+
+
+class AveragedOver(ABC):
+    """The role of a component with unseen variables, for predictions."""
+
+    @abstractmethod
+    def averaged(self, design: Design, quantity: Quantity, given: Collection[str]) -> Quantity:
+        """The quantity averaged over whichever of them are not ``given``."""

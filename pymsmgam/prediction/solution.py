@@ -1,15 +1,25 @@
 """One way to ask for probabilities, times, visits or rewards, from any kind of model."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.design.specification import Specification
 from pymsmgam.numerics.kolmogorov import Output
 from pymsmgam.prediction import markov
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.problem import Horizon, Problem, Solver
 from pymsmgam.prediction.rewards import Reward, Rewards
+
+
+class Solves(ABC):
+    """The role of a component that replaces the Markov solver, or wraps it."""
+
+    @abstractmethod
+    def solver(self, specification: Specification, solver: Solver) -> Solver:
+        """``solver`` is that of the components before it."""
 
 
 def solve(
@@ -24,7 +34,7 @@ def solve(
     specification = batch.design.specification
     kept = np.ones(specification.n_rates, dtype=bool) if kept is None else kept
     solver: Solver = markov.solve
-    for component in specification.components:
+    for component in specification.having(Solves):
         solver = component.solver(specification, solver)
     if batch.barred is not None and not (kept & ~batch.barred).any():
         return _unmoving(solver, Problem(batch, horizon, output, discount, kept, rewards))

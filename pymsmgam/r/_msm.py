@@ -5,7 +5,9 @@ import pandas as pd
 
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Plain
+from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
+from pymsmgam.components.outcomes.component import Outcomes
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import listing
 from pymsmgam.prediction.context import Context
@@ -50,7 +52,7 @@ def compare_with_msm(
         If msm cannot express the model, as with a penalised smooth.
     """
     for component in fit._record.design.specification.components:
-        if not component.in_msm:
+        if not isinstance(component, Misclassification | FirstState | Outcomes):
             raise cannot_express(f"{component.name}=", "Compare the model without it.")
     if fit._record.design.specification.graph.loops.any():
         raise cannot_express("an event within a state", "Compare the model without it.")

@@ -17,6 +17,7 @@ from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
@@ -67,7 +68,7 @@ def caution(
             "not exact.",
             DataWarning,
         )
-    for component in record.design.specification.components:
+    for component in record.design.specification.having(Reports):
         component.caution(record, timeline, fitted)
     if trouble := diagnosis.convergence_trouble(record.design, fitted):
         warn(trouble, ConvergenceWarning)

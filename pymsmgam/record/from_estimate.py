@@ -21,6 +21,7 @@ from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import SD_ROOTS, Record, Search, Settings, Totals
+from pymsmgam.record.roles import Reports
 
 _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
 
@@ -73,7 +74,7 @@ def make_record(
         at_risk=diagnosis.times_at_risk(timeline)[design.rates],
         random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
     )
-    for component in design.specification.components:
+    for component in design.specification.having(Reports):
         record = component.completed(record, timeline, fitted)
     return replace(record, search=replace(record.search, evaluations=fitted.budget.used))
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.errors import (
     ApproximationWarning,
     DataError,
@@ -85,7 +86,7 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     testable = table["df"].where(table["df"] > _SAME_EDF)
     edges = pd.Series(
         {
-            n: sum(c.boundaries for c in f._record.design.specification.components)
+            n: sum(c.boundaries for c in f._record.design.specification.having(SubjectEffects))
             for n, f in named.items()
         }
     )

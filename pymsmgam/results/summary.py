@@ -6,12 +6,14 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import counted, listing
 from pymsmgam.inference.smoothing import CYCLE, FIXED_POINT, GIVEN
 from pymsmgam.likelihood.features import name_terms
 from pymsmgam.record import cautions
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 from pymsmgam.results import tables
 
 _WIDTH = 96
@@ -48,7 +50,7 @@ def summarise(record: Record) -> Summary:
     shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
 
     lines = [
-        f"Multistate {'semi-' * int(record.design.specification.semi_markov.any())}Markov model",
+        f"Multistate {'semi-' * int(semi_markov(record.design.specification).any())}Markov model",
         "",
     ]
     for name, fact in facts:
@@ -110,7 +112,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         for code, own in totals.censored
         if code != UNKNOWN
     ]
-    facts += [fact for c in specification.components for fact in c.facts(record)]
+    facts += [fact for c in specification.having(Reports) for fact in c.facts(record)]
     facts.append(("Method", _method(record)))
     if settings.continuous:
         error = f"; log-likelihood within about {record.search.error:.1g}"

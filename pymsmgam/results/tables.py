@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from pymsmgam._types import Floats, Label
+from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.errors import ModelError, listing
@@ -37,13 +38,12 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         for name, source in ratios.items():
             table[name] = np.where(is_ratio, np.exp(table[source].to_numpy()), np.nan)
-    return _by_components(record, "coefficients", table, level)
+    return _with_subjects(record, "coefficients", table, level)
 
 
-def _by_components(record: Record, name: str, table: pd.DataFrame, level: float) -> pd.DataFrame:
-    for component in record.design.specification.components:
-        table = component.tabulated(record, name, table, level)
-    return table
+def _with_subjects(record: Record, name: str, table: pd.DataFrame, level: float) -> pd.DataFrame:
+    effects = record.design.specification.find(SubjectEffects)
+    return table if effects is None else effects.tabulated(record, name, table, level)
 
 
 def penalty_names(design: Design) -> list[str]:
@@ -71,7 +71,7 @@ def random_effects(record: Record, level: float) -> pd.DataFrame:
         limits = np.minimum(lower, sd), np.maximum(upper, sd)
         rows.append((slot.block.label, slot.basis.terms[0], slot.basis.width, sd, *limits))
     table = pd.DataFrame(rows, columns=["transition", "term", "levels", "sd", "lower", "upper"])
-    return _by_components(record, "random_effects", table, level)
+    return _with_subjects(record, "random_effects", table, level)
 
 
 def history(record: Record) -> pd.DataFrame:

@@ -17,14 +17,13 @@ from support import ROOT, assert_derivatives
 
 import pymsmgam as pm
 from pymsmgam.components import KINDS
-from pymsmgam.components.compatibility import NEEDS, REFUSED
+from pymsmgam.components.compatibility import NEEDS
 
 # The pairs simulate and refit many times over.
 CASES = [
     pytest.param("+".join(names), marks=[pytest.mark.monte_carlo] * (size - 1))
     for size in (1, 2)
     for names in combinations(ENTRIES, size)
-    if not {names, names[::-1]} & set(REFUSED)
 ]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -44,8 +43,7 @@ def test_the_manual_lists_what_is_refused():
     text = (ROOT / "docs/architecture.md").read_text().partition("## Components that do not mix")[2]
     rows = re.findall(r"^\| `(\w+)=` \| (with|without) (.*?) \| (.*) \|$", text, re.MULTILINE)
     listed = {(one, how, tuple(re.findall(r"`(\w+)=`", rest)), why) for one, how, rest, why in rows}
-    refused = {(one, "with", (other,), why) for (one, other), why in REFUSED.items()}
-    assert listed == refused | {(one, "without", *need) for one, need in NEEDS.items()}
+    assert listed == {(one, "without", *need) for one, need in NEEDS.items()}
 
 
 @pytest.mark.parametrize("name", CASES)

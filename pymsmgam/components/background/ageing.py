@@ -1,17 +1,16 @@
 """Predictions in which a life table's rate steps up at each birthday and new year."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints
+from pymsmgam.components.background.arguments import LifeTable
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
-
-if TYPE_CHECKING:
-    from pymsmgam.components.background.component import BackgroundRate
 
 _LEFT_THAT_MATTERS = 1e-3
 
@@ -20,17 +19,18 @@ _LEFT_THAT_MATTERS = 1e-3
 class Ageing:
     """A `Solver` that wraps another. Profiles whose steps fall together are solved together."""
 
-    background: "BackgroundRate"
+    table: LifeTable
+    # From some profiles' values, and a span for each, the profiles and times of the steps.
+    changes: Callable[[Mapping[str, Floats], Floats, Floats], tuple[Ints, Floats]]
     inner: Solver
 
     def __call__(self, problem: Problem) -> Floats:
         batch, horizon, states = problem.batch, problem.horizon, problem.graph.n_states
         count = batch.shape[0]
-        owner, times = self.background.changes(
+        owner, times = self.changes(
             batch.profiles.values, np.full(count, horizon.start), np.full(count, np.inf)
         )
-        assert self.background.life_table is not None
-        year, phases = self.background.life_table._per_year, []
+        year, phases = self.table._per_year, []
         for profile in range(count):
             phases.append(
                 np.unique(np.round(times[owner == profile] / year, 8) % 1).round(8).tobytes()
@@ -92,6 +92,6 @@ class Ageing:
             replace(problem, batch=batch, horizon=whole, steps=np.r_[problem.steps, hold])
         )
         for topic, note in batch.notes.found.items():  # a table's last band is meant to be open
-            if topic != "the tail" or design.specification.semi_markov.any():
+            if topic != "the tail" or semi_markov(design.specification).any():
                 notes.add(topic, *note)
         return solved

@@ -19,15 +19,24 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows, rising_pace
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.blocks import Block
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.offsets import known_block
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.specification import (
+    AddsRates,
+    Component,
+    DerivesVariables,
+    ReadsData,
+    Site,
+    Specification,
+)
 from pymsmgam.errors import DataError, ModelError, listing
+from pymsmgam.likelihood.meshing import CutsMesh
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.problem import Solver
-from pymsmgam.prediction.profiles import Profiles
+from pymsmgam.prediction.profiles import AdaptsProfiles, Profiles
+from pymsmgam.prediction.solution import Solves
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 
 AGE, YEAR, GROUP = "(age at time zero)", "(year at time zero)", "(group)"
 _LEAST = 1e-100  # stands for a rate of zero
@@ -36,7 +45,9 @@ _NO_EXCESS = 3.0  # the standard error of a log excess that the data cannot tell
 
 
 @dataclass(frozen=True)
-class BackgroundRate(Component):
+class BackgroundRate(
+    Component, AddsRates, ReadsData, DerivesVariables, CutsMesh, Reports, Solves, AdaptsProfiles
+):
     name, site, preset = "background", Site.RATE, "accurate"
 
     given: Background
@@ -188,7 +199,7 @@ class BackgroundRate(Component):
         )
         return owner, years * table._per_year
 
-    def jumps(self, timeline: Timeline) -> tuple[Ints, Floats]:
+    def cuts(self, timeline: Timeline, bends: bool) -> tuple[Ints, Floats]:
         time = timeline.sample.rows.time
         return self.changes(
             timeline.closing_columns(), time[timeline.opening_row], time[timeline.closing_row]
@@ -251,7 +262,7 @@ class BackgroundRate(Component):
         return facts
 
     def solver(self, specification: Specification, solver: Solver) -> Solver:
-        return solver if self.life_table is None else Ageing(self, solver)
+        return solver if self.life_table is None else Ageing(self.life_table, self.changes, solver)
 
     def to_plain(self) -> dict[str, Any]:
         table = self.life_table._to_plain() if self.life_table else self.given.table

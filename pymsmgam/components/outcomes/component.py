@@ -1,6 +1,6 @@
 """`Outcomes`, the component."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
@@ -25,26 +25,31 @@ from pymsmgam.components.outcomes.reading import settled, with_measurements
 from pymsmgam.components.outcomes.relabelling import relabellings
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
+from pymsmgam.design.arguments import as_pairs, from_pairs
 from pymsmgam.design.blocks import Block
-from pymsmgam.design.component import Component, Site, as_pairs, from_pairs
 from pymsmgam.design.design import Design
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import HidesStates, Measures, Misreads
+from pymsmgam.design.specification import Component, ReadsData, Site, Specification
 from pymsmgam.errors import IdentifiabilityWarning, ModelError, listing, warn
-from pymsmgam.inference.coordinates import Relabelling
+from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.likelihood.observations import Observations
+from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import Batch
-from pymsmgam.prediction.cohorts import Simulated
+from pymsmgam.prediction.cohorts import DrawsRows, Simulated
 from pymsmgam.prediction.quantities import Quantity, at_rows, by_row
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 
 
 @dataclass(frozen=True)
-class Outcomes(Component):
-    name, site, hides, preset = "outcomes", Site.ROW, True, "accurate"
-    table, in_msm = "fitted_outcomes", True
+class Outcomes(
+    Component, HidesStates, Measures, ReadsData, Observes, BuildsLikelihood, Reports, DrawsRows
+):
+    name, site, preset = "outcomes", Site.ROW, "accurate"
     remedy = "Fix that parameter of the outcome, share it, or try a simpler family."
 
     columns: Columns
@@ -99,7 +104,7 @@ class Outcomes(Component):
     def rows_used(
         self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
     ) -> list[Bools]:
-        for component in specification.components:
+        for component in specification.having(Misreads):
             recorded = component.true_states(recorded, rows)
         each = zip(self.models, ~np.isnan(rows.measured.T), strict=False)
         return [present & recorded[m.states[place]] for m, present in each for place in m.free[1]]
@@ -111,8 +116,16 @@ class Outcomes(Component):
         measurements = Measurements(tuple(Measured(len(self.states), *column) for column in each))
         return replace(observations, emission=Joint((*observations.emission.parts, measurements)))
 
-    def relabellings(self, design: Design, observations: Observations) -> Iterable[Relabelling]:
-        return relabellings(design, observations, self.measures(design.specification))
+    def likelihood(self, build: Build, options: Builder) -> Build:
+        """The same one, told which states its outcomes alone tell apart."""
+
+        def with_exchanges(design: Design, timeline: Timeline) -> PanelLikelihood:
+            likelihood, measures = build(design, timeline), self.measures(design.specification)
+            exchanges = tuple(relabellings(design, timeline.observations, measures))
+            coordinates = replace(likelihood.coordinates, relabellings=exchanges)
+            return replace(likelihood, coordinates=coordinates)
+
+        return with_exchanges
 
     def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
         likelihood, gamma = fitted.likelihood.given(record.theta)
@@ -163,9 +176,6 @@ class Outcomes(Component):
             if outcome.categories:
                 drawn = pd.Index(outcome.categories)[drawn.astype(np.intp)]
             rows.added[name] = pd.Series(drawn, index=index).reindex(range(count))
-
-    def plots(self, specification: Specification) -> list[str]:
-        return ["pseudo_residuals"]
 
     def to_plain(self) -> dict[str, Any]:
         plain = [{key: as_pairs(getattr(x, key)) for key in _SAVED} for _, x in self.columns]

@@ -11,6 +11,7 @@ from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.outcomes.distributions import Distribution
 from pymsmgam.likelihood.emissions import Emission, Joint
 from pymsmgam.likelihood.observations import Kind, Observations
+from pymsmgam.likelihood.starting_values import RevealsStates
 
 _MOST_ORDERS = 24  # of the states along the outcomes; past this, only rising and falling
 _BAND_POWERS = (1, 2, 0.5)  # equal bands, a wide lowest one, and a wide highest one
@@ -79,7 +80,7 @@ class Measured(Emission):
 
 
 @dataclass(frozen=True)
-class Measurements(Joint):
+class Measurements(Joint, RevealsStates):
     parts: tuple[Measured, ...]
 
     def centres(self, predictors: Floats) -> Floats:

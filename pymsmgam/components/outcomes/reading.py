@@ -13,6 +13,7 @@ from pymsmgam.components.outcomes.families import FAMILIES
 from pymsmgam.data.columns import BEYOND, coded, column_of, content, numbers
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
+from pymsmgam.design.roles import HidesStates, Misreads
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, listing, warn
 
@@ -48,7 +49,9 @@ def settled(specification: Specification, given: Columns, data: PanelData) -> Co
 def _deaths(specification: Specification, data: PanelData) -> set[Label]:
     """Absorbing states that are dated, end the measurements, or have no measured row."""
     rows, names = data._rows, specification.measured
-    confused = {s for c in specification.components if not c.measured for s in c.uncertain}
+    confused = {
+        s for c in specification.having(HidesStates) if isinstance(c, Misreads) for s in c.uncertain
+    }
     present = [column_of(data._frame, name, "outcomes=").notna() for name in names]
     measured = np.any(present, axis=0)[rows.source]
     deaths = {state for code in data._exact_death for state in data._censored.get(code, (code,))}

@@ -8,6 +8,7 @@ import numpy as np
 from pymsmgam._types import Ints
 from pymsmgam.components.outcomes.arguments import Measure
 from pymsmgam.design.design import Design
+from pymsmgam.design.specification import AddsRates
 from pymsmgam.inference.coordinates import Relabelling
 from pymsmgam.likelihood.observations import Observations
 
@@ -35,7 +36,7 @@ def _relabelling(design: Design, old: Ints, measures: list[Measure]) -> Relabell
     """None unless every block has a twin among the exchanged predictors."""
     specification, edges = design.specification, design.specification.graph.edges
     origin = [edges.index((old[i], old[j])) for i, j in edges]
-    for component, which in specification.each.items():
+    for component, which in specification.having(AddsRates).items():
         added = component.edges(specification)
         origin += [which[added.index((old[i], old[j]))] for i, j in added]
 

@@ -8,29 +8,40 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.entries import check_stays, first_states, longest_stays
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.components.stay.likelihood import CheckedSemiMarkov
 from pymsmgam.components.stay.solver import solve_renewal
+from pymsmgam.components.stay.spells import Spells, plausible_stays
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
 from pymsmgam.data.sample import Sample
-from pymsmgam.data.spells import Spells, plausible_stays
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import Clock
+from pymsmgam.design.specification import (
+    Component,
+    DerivesVariables,
+    ReadsData,
+    Site,
+    Specification,
+)
 from pymsmgam.errors import DataError, ExtrapolationWarning, ModelError, listing
-from pymsmgam.likelihood.building import Build, Builder
+from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
-from pymsmgam.prediction.profiles import Profiles
+from pymsmgam.prediction.profiles import AdaptsProfiles, Profiles
+from pymsmgam.prediction.solution import Solves
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 
 
 @dataclass(frozen=True)
-class Stay(Component):
+class Stay(
+    Component, Clock, ReadsData, DerivesVariables, BuildsLikelihood, Reports, Solves, AdaptsProfiles
+):
     name, site, preset, remembers = "duration", Site.RATE, "accurate", True
 
     variable: str
@@ -58,16 +69,16 @@ class Stay(Component):
 
     def extend(self, specification: Specification, sample: Sample) -> Sample:
         """Add a column of plausible stays. Bases are built on it; no likelihood is taken at it."""
-        states, name = np.flatnonzero(specification.semi_markov).tolist() or [0], self.variable
+        states, name = np.flatnonzero(semi_markov(specification)).tolist() or [0], self.variable
         labels = [sample.labels_of(specification.states[state]) for state in states]
         columns = sample.columns | {name: plausible_stays(sample.rows, labels)}
         return replace(
             sample, columns=columns, variables=sample.variables | {name: Variable(name, "number")}
         )
 
-    def derived(self, sample: Sample, row: Ints, time: Floats) -> dict[str, Floats]:
+    def elapsed(self, sample: Sample, row: Ints, time: Floats) -> Floats:
         stays = Spells.of(sample.rows).stay(row, time)
-        return {self.variable: np.maximum(stays, sample.columns[self.variable].min())}
+        return np.maximum(stays, sample.columns[self.variable].min())
 
     def ranges(self, sample: Sample) -> dict[str, tuple[float, float]]:
         return {self.variable: (0.0, float(sample.columns[self.variable].max()))}
@@ -76,8 +87,8 @@ class Stay(Component):
         check_stays(design, timeline)
 
     def likelihood(self, build: Build, options: Builder) -> Build:
-        def semi_markov(design: Design, timeline: Timeline) -> PanelLikelihood:
-            if not design.specification.semi_markov.any():
+        def build_with_stays(design: Design, timeline: Timeline) -> PanelLikelihood:
+            if not semi_markov(design.specification).any():
                 return build(design, timeline)
             if options.method != "auto":
                 raise ModelError(
@@ -90,7 +101,7 @@ class Stay(Component):
                 )
             return CheckedSemiMarkov.of(design, timeline, options.threads)
 
-        return semi_markov
+        return build_with_stays
 
     def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
         rows = timeline.sample.rows
@@ -105,7 +116,7 @@ class Stay(Component):
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         specification = record.design.specification
-        states = [specification.states[i] for i in np.flatnonzero(specification.semi_markov)]
+        states = [specification.states[i] for i in np.flatnonzero(semi_markov(specification))]
         return [
             ("Duration", f"{self.variable} is the time since entering {listing(states)}")
         ] * bool(states)
@@ -113,7 +124,7 @@ class Stay(Component):
     def solver(self, specification: Specification, solver: Solver) -> Solver:
         def either(problem: Problem) -> Floats:
             by_stay = problem.rewards is not None and problem.rewards.run_on("stay")
-            return (solve_renewal if by_stay or specification.semi_markov.any() else solver)(
+            return (solve_renewal if by_stay or semi_markov(specification).any() else solver)(
                 problem
             )
 
@@ -124,7 +135,7 @@ class Stay(Component):
         design, graph = record.design, record.design.specification.graph
         low, high = design.ranges[design.time]
         latest = record.learnt.get("latest_entries", np.full(graph.n_states, low))
-        never = design.specification.semi_markov & ~graph.entering.any(axis=1)
+        never = semi_markov(design.specification) & ~graph.entering.any(axis=1)
         never &= start > latest + 0.01 * (high - low)
         for state in np.flatnonzero(never).tolist() if self.variable in profiles.assumed else ():
             notes.add(
@@ -152,9 +163,6 @@ class Stay(Component):
                     f"{slot.basis.terms[0]} is extrapolated.",
                     ExtrapolationWarning,
                 )
-
-    def plots(self, specification: Specification) -> list[str]:
-        return ["intensities_by_stay"] * bool(specification.semi_markov.any())
 
     def to_plain(self) -> dict[str, Any]:
         return {"variable": self.variable}

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.components.stay.formulas import semi_markov, stay_breaks
+from pymsmgam.components.stay.spells import Spells
 from pymsmgam.data.rows import Signal
-from pymsmgam.data.spells import Spells
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Kind
@@ -14,9 +15,9 @@ from pymsmgam.numerics.mesh import Mesh
 
 def at_jumps(mesh: Mesh, design: Design, timeline: Timeline) -> Mesh:
     """Cut where a stay that starts or ends at a row reaches a jump of its formula."""
-    if not len(design.stay_breaks):
+    if not len(stay_breaks(design)):
         return mesh
-    rows, shifts = timeline.sample.rows, np.r_[design.stay_breaks, -design.stay_breaks]
+    rows, shifts = timeline.sample.rows, np.r_[stay_breaks(design), -stay_breaks(design)]
     start, end = rows.time[timeline.opening_row], rows.time[timeline.closing_row]
     cuts = ((rows.time - rows.first_stay)[:, None] + shifts).ravel()
     subject = np.repeat(rows.number, len(shifts))
@@ -71,7 +72,7 @@ def longest_stays(design: Design, timeline: Timeline) -> Floats:
 
 def check_stays(design: Design, timeline: Timeline) -> None:
     specification, rows = design.specification, timeline.sample.rows
-    for state in np.flatnonzero(specification.semi_markov).tolist():
+    for state in np.flatnonzero(semi_markov(specification)).tolist():
         label = specification.states[state]
         exits = np.flatnonzero(specification.graph.source == state).tolist()
         for edge in exits if is_time(timeline, state) else ():

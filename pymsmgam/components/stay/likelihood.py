@@ -8,6 +8,7 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.stay.entries import at_jumps
+from pymsmgam.components.stay.formulas import semi_markov, stay_breaks
 from pymsmgam.components.stay.masses import Segments
 from pymsmgam.components.stay.volterra import Volterra
 from pymsmgam.design.design import Design, Matrices
@@ -49,9 +50,9 @@ class _Builder:
     def segments(self, foresight: bool) -> Segments:
         timeline, rows, mesh = self.timeline, self.timeline.sample.rows, self.mesh
         steps = (mesh.interval, mesh.left, mesh.right)
-        semi_markov = self.design.specification.semi_markov
+        clocked = semi_markov(self.design.specification)
         end, stay = rows.time[timeline.closing_row], rows.first_stay[timeline.opening_row]
-        return Segments.of(timeline.observations, semi_markov, steps, end, stay, foresight)
+        return Segments.of(timeline.observations, clocked, steps, end, stay, foresight)
 
     def chunks(
         self, segments: Segments, sizes: Ints, runs: Ints
@@ -190,7 +191,7 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         """Where plain rules fail, graded ones may see a peak just after entry."""
         gamma, blend = self.coordinates.theta_to_gamma @ theta, blend or self.unblended
         plain = self._raised(gamma, allowed, blend)
-        if plain[1] <= allowed or self.builder.graded or len(self.builder.design.stay_breaks):
+        if plain[1] <= allowed or self.builder.graded or len(stay_breaks(self.builder.design)):
             return plain
         if self.segments.points(SIZES[_FIRST_GRADED]).sum() > self.affordable:
             return plain

@@ -9,7 +9,8 @@ from scipy import special
 from pymsmgam._types import Floats
 from pymsmgam.components.stay import entries
 from pymsmgam.components.stay.component import Stay
-from pymsmgam.data.spells import Spells
+from pymsmgam.components.stay.formulas import semi_markov
+from pymsmgam.components.stay.spells import Spells
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
 from pymsmgam.design.learning import learn
@@ -31,7 +32,7 @@ _SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding th
 def check_markov(context: Context, clusters: Clusters | None) -> pd.DataFrame:
     design = context.record.design
     specification = design.specification
-    if specification.semi_markov.any():
+    if semi_markov(specification).any():
         raise ModelError(
             f"This fit already depends on {design.stay!r}. Test those terms in its summary, or "
             "with pm.compare_fits against the model without them."
@@ -91,7 +92,7 @@ def _test(
     while name in design.variables:
         name += "_"
     pair, term = specification.transitions[edge][0], f"log({name} + {shift!r})"
-    others = [c for c in specification.components if not c.clock]
+    others = [c for c in specification.components if not isinstance(c, Stay)]
     larger = replace(specification, shared=(*specification.shared, Shared(term, [pair])))
     sample = (larger := larger.including([Stay(name), *others])).extended(timeline.sample)
     alone = learn(Specification.of({pair: f"0 + {term}"}).including([Stay(name)]), sample)

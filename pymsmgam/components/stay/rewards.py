@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
+from pymsmgam.components.stay.renewal import StayRates
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.quadrature import Exits, Rule
-from pymsmgam.numerics.renewal import StayRates
 from pymsmgam.prediction.rewards import Rewards
 
 _HALVINGS = 0.25 ** np.arange(1, 5)  # of a cell, for a reward or a rate that is steep at entry

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.components.stay.formulas import semi_markov, stay_breaks
+from pymsmgam.components.stay.renewal import Cohort, Renewal
 from pymsmgam.components.stay.rewards import SpellValues
 from pymsmgam.errors import ConvergenceWarning, DataError, ModelError
 from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.quadrature import SIZES, Rule, gauss_rule
 from pymsmgam.numerics.refinement import Assessment, refine
-from pymsmgam.numerics.renewal import Cohort, Renewal
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.problem import Problem
@@ -150,7 +151,7 @@ class _Solver:
                 f"With duration=, the work grows with the square of the number of ends, and the "
                 f"limit is {_MOST_CELLS}. Ask for fewer, and interpolate."
             )
-        breaks = problem.batch.design.stay_breaks
+        breaks = stay_breaks(problem.batch.design)
         jumps = np.r_[start - self.stay + np.r_[breaks, self._longest], edges[-1] - breaks]
         if len(self._reward_jumps):  # the value of a spell has a kink where a jump meets an end
             jumps = np.r_[
@@ -206,7 +207,7 @@ class _Solver:
             if factors is not None:
                 values *= factors(time)[edges, :, None]
             if hasten:
-                late = (stay >= self._longest) & design.specification.semi_markov[
+                late = (stay >= self._longest) & semi_markov(design.specification)[
                     problem.graph.source[edges[0]]
                 ]
                 late |= (time >= problem.hold) & problem.varying
@@ -215,7 +216,7 @@ class _Solver:
                 ]
             return values
 
-        renewal = Renewal(problem.graph, design.specification.semi_markov, rule, rates, batch.size)
+        renewal = Renewal(problem.graph, semi_markov(design.specification), rule, rates, batch.size)
         flows, cohorts = renewal.flows(self._edges, self.stay)
         if problem.rewards is not None and problem.rewards.run_on("stay"):
             return self._by_spell(problem.rewards, renewal, flows, cohorts)
@@ -249,7 +250,7 @@ class _Solver:
             renewal.rule,
         )
         graph, endless, start = problem.graph, problem.endless.any(), problem.horizon.start
-        jumps = np.r_[self._reward_jumps, design.stay_breaks, [self._longest][: int(endless)]]
+        jumps = np.r_[self._reward_jumps, stay_breaks(design), [self._longest][: int(endless)]]
         typical = float(np.ptp(design.ranges[design.time])) if endless else None
         within = gauss_rule(max(len(rule), _SPELL_NODES), design.may_be_singular(()))
         arguments = np.flatnonzero(problem.kept), renewal.rates, renewal.batch, within, cuts, jumps

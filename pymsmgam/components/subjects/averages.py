@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymsmgam._types import Bools, Floats
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.components.subjects.effects import Effects
 from pymsmgam.numerics.quadrature import gauss_rule
 from pymsmgam.prediction.batch import Batch, exp_rates
@@ -131,14 +132,14 @@ class Average:
                 spells * exp_rates(variant.offsets(variant)[design.rates]),
             )
             at_risk = np.where(
-                design.specification.semi_markov[:, None, None], np.exp(-exits), at_risk
+                semi_markov(design.specification)[:, None, None], np.exp(-exits), at_risk
             )
         return np.maximum(at_risk[:, graph.source], 1e-200)
 
     def _spells(self, batch: Batch) -> Floats | None:
         """(times, edges, profiles, draws): each rate's integral over the stay so far."""
         design, times, rule = batch.design, cast(Floats, self.quantity.times), gauss_rule(16, True)
-        if not design.specification.semi_markov.any():
+        if not semi_markov(design.specification).any():
             return None
         stays, totals = (
             batch.profiles.values[design.stay],

@@ -19,25 +19,30 @@ from pymsmgam.components.subjects.likelihood import Mixture
 from pymsmgam.components.subjects.profile import Profiler
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.blocks import Block, plain_formula
-from pymsmgam.design.component import Component, Site
 from pymsmgam.design.design import Design, Slot
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.roles import HasLatent
+from pymsmgam.design.specification import Component, Site, Specification
 from pymsmgam.errors import IdentifiabilityWarning, ModelError, listing, warn
 from pymsmgam.inference.posterior import Posterior
 from pymsmgam.inference.significance import boundary_test
-from pymsmgam.likelihood.building import Build, Builder
+from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.roles import UsesRows
 from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.prediction.quantities import Quantity
+from pymsmgam.prediction.cohorts import DrawsSubjects
+from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import SD_ROOTS, Record
+from pymsmgam.record.roles import Reports
 
 _MOST_NORMALS = 2
 _NO_STAYERS = 1e-3  # a statistic below which the share is at its boundary
 
 
 @dataclass(frozen=True)
-class SubjectEffects(Component):
+class SubjectEffects(
+    Component, HasLatent, UsesRows, BuildsLikelihood, Reports, AveragedOver, DrawsSubjects
+):
     name, site, preset, remembers = "subjects", Site.SUBJECT, "accurate", True
     remedy = "Hold the subjects' effect fixed, or simplify its formula."
 
@@ -73,15 +78,12 @@ class SubjectEffects(Component):
 
     @property
     def boundaries(self) -> int:
+        """How many of its parameters have a null value at the edge of their range."""
         frailty, stayers = (
             self.frailty and self.frailty.sd is None,
             self.stayers and self.stayers.share is None,
         )
         return bool(frailty) + bool(stayers) + len(self.levels)
-
-    @property
-    def table(self) -> str | None:
-        return "stayers" if self.stayers else None
 
     def effects(self, specification: Specification) -> Effects:
         """It needs only the components before this one."""
@@ -235,6 +237,7 @@ class SubjectEffects(Component):
     def tabulated(
         self, record: Record, name: str, table: pd.DataFrame, level: float
     ) -> pd.DataFrame:
+        """The table of ``coefficients`` or ``random_effects``, with its own rows put right."""
         design, effects = record.design, self.effects(record.design.specification)
         if name == "coefficients":
             return table[
@@ -312,9 +315,6 @@ class SubjectEffects(Component):
         latent = dict(zip(effects.names, z * np.abs(parameters[effects.first]), strict=True))
         offsets = np.vstack([effects.offsets(parameters, z, stayer, -1000), 0 * estimated])
         return offsets, latent | ({"stayer": cast(Floats, stayer > 0)} if self.stayers else {})
-
-    def plots(self, specification: Specification) -> list[str]:
-        return ["subject_effects"]
 
     def to_plain(self) -> dict[str, Any]:
         frailty, stayers = self.frailty, self.stayers

@@ -13,8 +13,8 @@ from pymsmgam.components.subjects.effects import Effects
 from pymsmgam.components.subjects.integral import SCANNED, SubjectIntegral, Weighed
 from pymsmgam.components.subjects.lattice import FIRST_SPACING, Lattice
 from pymsmgam.data.columns import changes
-from pymsmgam.design.component import Site
 from pymsmgam.design.design import Design
+from pymsmgam.design.specification import Site
 from pymsmgam.errors import ModelError
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.protocol import Point
@@ -270,7 +270,8 @@ class _Spacing:
     def assess(self, mixture: Mixture) -> Assessment:
         """The parts are the subjects."""
         lattice, total = mixture.integral.lattice, np.zeros(mixture.subjects)
-        effects, allowed = np.flatnonzero(lattice.active), self._allowed / len(lattice.active)
+        effects = np.flatnonzero(lattice.active)
+        allowed = self._allowed / max(len(lattice.active), 1)
         self._shrinking[:] = 1
         for j in effects.tolist():
             peak = _peak(lattice, self.weighed, j) * (self._weight > 0)

@@ -157,7 +157,7 @@ def _plain_covariates(design: Design) -> list[str]:
         if not s.basis.is_random
         for name in s.basis.variables
     )
-    others = {design.time, design.stay, *design.specification.derived_from}
+    others = design.worked_out
     return [f"`{name}`" for name in dict.fromkeys(names) if name not in others]
 
 

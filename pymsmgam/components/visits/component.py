@@ -18,20 +18,29 @@ from pymsmgam.data.columns import Variable, changes
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Flag, Rows, Signal
 from pymsmgam.data.sample import Sample
+from pymsmgam.design.arguments import as_pairs, from_pairs
 from pymsmgam.design.blocks import Block, plain_formula, shared_formula
-from pymsmgam.design.component import Component, Site, as_pairs, from_pairs
 from pymsmgam.design.design import Design
 from pymsmgam.design.offsets import known_block
-from pymsmgam.design.specification import Specification
+from pymsmgam.design.specification import (
+    AddsRates,
+    Component,
+    DerivesVariables,
+    ReadsData,
+    Site,
+    Specification,
+)
 from pymsmgam.errors import DataError, DataWarning, ModelError, listing, warn
-from pymsmgam.likelihood.building import Build, Builder
+from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
+from pymsmgam.likelihood.meshing import CutsMesh
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import exp_rates
-from pymsmgam.prediction.cohorts import Followed, Simulated, recorded_as
+from pymsmgam.prediction.cohorts import DrawsVisits, Followed, Simulated, recorded_as
 from pymsmgam.prediction.quantities import Quantity, at_rows, by_row
 from pymsmgam.record.contents import Record
+from pymsmgam.record.roles import Reports
 from pymsmgam.simulation.attendance import Seeker
 
 SINCE, SEEN = "since_visit", "last_seen"
@@ -39,8 +48,17 @@ _FIRST_CUTS = np.array([0.1, 0.35, 1.0, 2.5, 6.0])  # in median gaps
 
 
 @dataclass(frozen=True)
-class VisitProcess(Component):
-    name, site, preset, table = "visits", Site.RATE, "accurate", "visit_rates"
+class VisitProcess(
+    Component,
+    AddsRates,
+    ReadsData,
+    DerivesVariables,
+    CutsMesh,
+    BuildsLikelihood,
+    Reports,
+    DrawsVisits,
+):
+    name, site, preset = "visits", Site.RATE, "accurate"
     remedy = "Share terms between the states' visit rates, or hold their ratio fixed."
 
     visits: Visits
@@ -166,11 +184,11 @@ class VisitProcess(Component):
     def ranges(self, sample: Sample) -> dict[str, tuple[float, float]]:
         return {name: (0.0, float(x.max())) for name, x in self.typical(sample).items()}
 
-    def jumps(self, timeline: Timeline) -> tuple[Ints, Floats]:
+    def cuts(self, timeline: Timeline, bends: bool) -> tuple[Ints, Floats]:
         """A rate may change fast soon after a visit, so the first mesh is cut there."""
         sample, row = timeline.sample, timeline.opening_row
-        if SINCE not in sample.columns:
-            return super().jumps(timeline)
+        if SINCE not in sample.columns or not bends:
+            return row[:0], np.empty(0)
         visited = sample.rows.time[row] - sample.columns[SINCE][row]
         cuts = visited[:, None] + np.median(gaps(sample)) * _FIRST_CUTS
         return np.arange(len(row)).repeat(len(_FIRST_CUTS)), cuts.ravel()
@@ -229,9 +247,6 @@ class VisitProcess(Component):
 
         return Seeker(rate, read)
 
-    def plots(self, specification: Specification) -> list[str]:
-        return ["visit_rates"]
-
     def to_plain(self) -> dict[str, Any]:
         return {
             name: as_pairs(getattr(self.visits, name)) for name in ("formula", "shared", "ratio")
@@ -244,6 +259,14 @@ class VisitProcess(Component):
 
 def living(specification: Specification) -> list[Label]:
     return [state for state in specification.states if state not in specification.absorbing]
+
+
+def typical_visit(design: Design, which: range) -> dict[str, object]:
+    """Values to show, for those of `SINCE` and `SEEN` that some predictors use."""
+    used, values = set(design.covariates(which)) & set(design.specification.derived_from), {}
+    if SINCE in used:
+        values[SINCE] = design.ranges[SINCE][1] / 10
+    return values | ({SEEN: design.variables[SEEN].levels[0]} if SEEN in used else {})
 
 
 def gaps(sample: Sample) -> Floats:
