@@ -29,7 +29,7 @@
 #' @param censor,censor.states Codes that stand for sets of states; by default the living ones.
 #' @param ... Further arguments of pymsmgam's `Model` (`knots`, `select`), `PanelData` (`rising`,
 #'   `origin`, `unit`, `tie_gap`, `exact_entry`) or `fit` (`sp`, `grid`, `criterion`,
-#'   `information`, `starts`, `max_iter`, `threads`).
+#'   `information`, `starts`, `budget`, `max_iter`, `threads`).
 #' @param shared A formula whose coefficients are common to all transitions, a [pm_shared()], or a
 #'   list of them.
 #' @param duration A name, such as `"stay"`, by which formulas may use the time in the state.
@@ -158,7 +158,7 @@ further_arguments <- function(...) {
               "covinits", "misccovinits", "hcovinits", "initcovinits")
   known <- list(
     model = c("knots", "select"), data = c("rising", "origin", "unit", "tie_gap", "exact_entry"),
-    fit = c("sp", "grid", "criterion", "information", "starts", "max_iter", "threads")
+    fit = c("sp", "grid", "criterion", "information", "starts", "budget", "max_iter", "threads")
   )
   given <- as.character(names(substitute(list(...)))[-1])
   if (length(given) < ...length() || !all(nzchar(given))) refuse("model",

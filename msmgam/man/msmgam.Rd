@@ -55,7 +55,7 @@ msmgam(
 
 \item{...}{Further arguments of pymsmgam's \code{Model} (\code{knots}, \code{select}), \code{PanelData} (\code{rising},
 \code{origin}, \code{unit}, \code{tie_gap}, \code{exact_entry}) or \code{fit} (\code{sp}, \code{grid}, \code{criterion},
-\code{information}, \code{starts}, \code{max_iter}, \code{threads}).}
+\code{information}, \code{starts}, \code{budget}, \code{max_iter}, \code{threads}).}
 
 \item{obstype}{For all rows or each: 1 for a visit, 2 for a move at this very time from the
 state before, and 3 for a dated death. It overrides \code{deathexact} and \code{exacttimes}.}
