@@ -146,11 +146,9 @@ class FirstState(Component, SetsFirstState, Observes, Reports):
         if 2 * gain > _CONTRADICTED and shares[start] < _NEARLY_ALL:
             warn(
                 f"Everyone is taken to start in state {design.specification.states[start]!r}, but "
-                "the "
-                f"first rows suggest that about {1 - shares[start]:.0%} do not. That biases the "
-                "rates and "
-                "what each state means. Pass initial='estimate', or a dict of shares to keep "
-                "this start.",
+                f"the first rows suggest that about {1 - shares[start]:.0%} do not. That biases "
+                "the rates and what each state means. Pass initial='estimate', or a dict of "
+                "shares to keep this start.",
                 DataWarning,
             )
 

@@ -182,10 +182,9 @@ class Misclassification(Component, HidesStates, Misreads, Observes, Reports, Dra
         if len(wrong := timeline.closing_row[either & observations.misread]):
             raise DataError(
                 f"Exactly timed rows may be misread, for {rows.named(wrong)}. Such a row could be "
-                "a "
-                "stay or a move, whose probability and density cannot be added, and a dated move "
-                "to a misread state has no clear meaning. Mark the dated rows in known_state=, and "
-                "the others as visits in an exact_times column."
+                "a stay or a move, whose probability and density cannot be added, and a dated "
+                "move to a misread state has no clear meaning. Mark the dated rows in "
+                "known_state=, and the others as visits in an exact_times column."
             )
         # First rows that are all alike were set by design, and say nothing of misreading.
         labels = np.unique(observations.end[observations.first])
@@ -194,9 +193,8 @@ class Misclassification(Component, HidesStates, Misreads, Observes, Reports, Dra
         if estimated and observations.misread[observations.first].sum() >= _ENOUGH_FIRST_ROWS:
             warn(
                 f"Every first row reads {timeline.sample.rows.labels[labels[0]]!r}, yet the model "
-                "lets "
-                "them be misread. If subjects start there by design, this biases the error rates "
-                "towards zero: mark the first rows in a column, and pass it as known_state=.",
+                "lets them be misread. If subjects start there by design, this biases the error "
+                "rates towards zero: mark the first rows in a column, and pass it as known_state=.",
                 DataWarning,
             )
 

@@ -178,9 +178,8 @@ def dropped_message(
     ):
         message += (
             f" This shortens the follow-up of survivors ({name_subjects(short, rows.subjects)}) "
-            "and "
-            "not that of the dead, so survival is biased downwards. Keep their last rows, with a "
-            "censored= code if the state is not known."
+            "and not that of the dead, so survival is biased downwards. Keep their last rows, "
+            "with a censored= code if the state is not known."
         )
     return message
 

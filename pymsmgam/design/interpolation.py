@@ -62,12 +62,12 @@ class Table:
         share = (x - self.edges[cell]) / np.diff(self.edges)[cell]
         values = np.empty((self.cubics.shape[1], len(x)))
         for start in range(0, len(x), _BLOCK):
-            own = slice(start, start + _BLOCK)
-            total = self.cubics[3].take(cell[own], axis=1)
+            block = slice(start, start + _BLOCK)
+            total = self.cubics[3].take(cell[block], axis=1)
             for coefficients in self.cubics[2::-1]:
-                total *= share[own]
-                total += coefficients.take(cell[own], axis=1)
-            values[:, own] = total
+                total *= share[block]
+                total += coefficients.take(cell[block], axis=1)
+            values[:, block] = total
         doubtful = ~self.trusted[cell] | (share < -1e-9) | (share > 1 + 1e-9)
         if doubtful.any():
             values[:, doubtful] = evaluate(x[doubtful])

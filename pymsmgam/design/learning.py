@@ -48,7 +48,7 @@ def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[F
         )
         effect = re.compile(rf"""\bs\(({factor}),bs=["']re["'](,sp=[0-9.e+-]+)?\)""")
         rests = [effect.subn("", text.replace(" ", "")) for text in texts]
-        elsewhere = any(re.search(rf"(?<![\w.]){written}(?![\w.])", own) for own, _ in rests)
+        elsewhere = any(re.search(rf"(?<![\w.]){written}(?![\w.])", rest) for rest, _ in rests)
         if rests and not elsewhere and len(codes := np.unique(values)) >= MANY_LEVELS:
             found[name] = codes, sum(count for _, count in rests)
     return found
@@ -61,19 +61,24 @@ def _learnt(
     typical = dict(sample.columns)
     for component in specification.having(DerivesVariables):
         typical |= component.typical(sample)
-    shown = {name: own[_training_rows(sample.rows.weight)] for name, own in typical.items()}
-    shown |= {name: np.where(shown[name] == own[0], own[0], own[1]) for name, own in groups.items()}
+    shown = {name: values[_training_rows(sample.rows.weight)] for name, values in typical.items()}
+    shown |= {
+        name: np.where(shown[name] == codes[0], codes[0], codes[1])
+        for name, codes in groups.items()
+    }
     at_events = tuple(name for name, at in specification.knots if at == EVENTS)
     blocks = [block for block in specification.blocks if block.known is None]
     requests = [_request(specification, block, bool(at_events)) for block in blocks]
-    distinct = [own for place, own in enumerate(requests) if own not in requests[:place]]
+    distinct = [
+        request for place, request in enumerate(requests) if request not in requests[:place]
+    ]
     learnt = rbridge.call(
         "learn_blocks",
         blocks=[
-            own | {"moves": _for_r(sample, moves(specification, sample, own["moves"]))}
-            if own["moves"]
-            else own
-            for own in distinct
+            request | {"moves": _for_r(sample, moves(specification, sample, request["moves"]))}
+            if request["moves"]
+            else request
+            for request in distinct
         ],
         data=_for_r(sample, shown),
         options={
@@ -85,9 +90,9 @@ def _learnt(
     )
     made = [Basis.of(plain) for plain in learnt["parts"]]
     for name, codes in groups.items():
-        made = [own.with_levels(codes) if name in own.variables else own for own in made]
-    used = [learnt["used"][distinct.index(own)] for own in requests]
-    bases = distinctly_named(specification, [[made[i - 1] for i in own] for own in used])
+        made = [basis.with_levels(codes) if name in basis.variables else basis for basis in made]
+    used = [learnt["used"][distinct.index(request)] for request in requests]
+    bases = distinctly_named(specification, [[made[i - 1] for i in parts] for parts in used])
     ranges = {
         name: (float(values.min()), float(values.max()))
         for name, values in sample.columns.items()

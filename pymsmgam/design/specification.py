@@ -179,12 +179,16 @@ class Specification:
             sample = component.extend(self, sample)
         return sample
 
-    def having(self, role: type[Role]) -> dict[Role, range]:
-        """The components that have some role or class, with the numbers of their predictors."""
+    def having(self, role: type[Role]) -> list[Role]:
+        """The components that have some role, or are of some class."""
+        return [c for c in self.components if isinstance(c, role)]
+
+    def numbered(self, role: type[Role]) -> dict[Role, range]:
+        """The same, with the numbers of their predictors."""
         return {c: which for c, which in self.each.items() if isinstance(c, role)}
 
     def find(self, role: type[Role]) -> Role | None:
-        return next((c for c in self.components if isinstance(c, role)), None)
+        return next(iter(self.having(role)), None)
 
     def require(self, role: type[Role], refusal: str) -> Role:
         if (component := self.find(role)) is None:

@@ -25,14 +25,13 @@ from pymsmgam.inference.budget import Budget, OutOfBudget, Stage
 from pymsmgam.inference.estimate import Estimate, Maximum, Stop
 from pymsmgam.inference.optima import other_starts, same_maximum
 from pymsmgam.inference.protocol import L, Likelihood, Point
-from pymsmgam.inference.scoring import ACCEPTABLE, TOLERANCE, Optimiser
+from pymsmgam.inference.scoring import ACCEPTABLE, TOLERANCE, USELESS, Optimiser
 from pymsmgam.inference.selection import Selection
 
 MOST_STEPS = 500  # of one climb
 
 # Checks. Distances are root mean square changes of the log rates.
 _WORKING = 25  # times the final tolerance: the error that is allowed on the way
-_USELESS = 1.0  # an error in log L at which no maximum can be located
 _UNCHECKED_STEPS, _FAR = 15, 0.5  # a climb that has gone so long and so far is checked
 _GROWTH = 5.0  # how fast the logarithm of the error is taken to grow with distance
 _NEAR = 0.15  # a climb that ends this near to its last check needs no other
@@ -188,7 +187,7 @@ class _Driver(Generic[L]):
     def _checked(self, optimiser: Optimiser[L], allowed: float) -> bool:
         error = optimiser.refine(allowed)
         gain = optimiser.unchecked_gain() if optimiser.point.finite else -np.inf
-        followed = error <= max(allowed, gain, _USELESS * self._unit)
+        followed = error <= max(allowed, USELESS * self._unit)
         if followed and gain > -error - optimiser.error:
             optimiser.keep(error)
         else:

@@ -24,6 +24,7 @@ from pymsmgam.inference.protocol import L, Point
 
 TOLERANCE = 1e-12  # on the squared length of the score, in standard errors
 ACCEPTABLE = 1e-6  # the same, where rounding allows no more progress
+USELESS = 1.0  # an error in log L at which no maximum can be located
 _RIDGE = 1e-10
 _FIRST_RADIUS, _LEAST_RADIUS = 1.0, 1e-12  # root mean square changes of the log rates
 # Over a short distance, the log of an interval's error changes up to five times as fast as its log
@@ -123,7 +124,7 @@ class Optimiser(Generic[L]):
     def refine(self, allowed: float) -> float:
         """Move to a quadrature with at most this error here, if there is one. Gives the error."""
         finer, error = self.likelihood.refined(self.point.phi, allowed)
-        self._at_finest = error > allowed
+        self._at_finest = allowed < error <= USELESS * self._unit
         if finer is not self.likelihood:
             self.likelihood = finer  # frees the old one before the new one fills its arrays
             coarse, self.point = self.point, finer.at(self.point.phi)

@@ -161,8 +161,8 @@ def _plain_design(design: Design) -> dict[str, Any]:
         "bases": list(map(_plain, bases)),
         "blocks": [
             list(map(bases.index, block))
-            for block, own in zip(design.bases, model.blocks, strict=True)
-            if not own.known
+            for block, stated in zip(design.bases, model.blocks, strict=True)
+            if not stated.known
         ],
         "time": design.time,
         "variables": list(map(_plain, design.variables.values())),

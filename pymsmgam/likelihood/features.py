@@ -153,7 +153,7 @@ def _predictors(
 ) -> tuple[Predictors, Floats]:
     """Features for some predictors, and the map to their coefficients from the design's.
 
-    The map is empty with ``like``, whose own still holds.
+    With ``like`` the map is empty, since the one that was made for ``like`` still holds.
     """
     _require_finite(matrices, rows, row)
     groups, maps = [], [np.empty((0, design.size))]

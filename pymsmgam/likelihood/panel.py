@@ -58,7 +58,7 @@ class PanelLikelihood(ABC):
         for an interval known to pass without a move, has the cumulative intensity of entering each.
         """
 
-    # Its quadrature. These serve a likelihood that has none, or that cannot change its own.
+    # Its quadrature. These serve a likelihood that has none, or that cannot change it.
 
     @property
     def tolerance(self) -> float:
@@ -261,7 +261,7 @@ class PanelLikelihood(ABC):
         return values
 
     def release(self) -> None:
-        """Free the chunks' own copies of the arrays. They are made again if they are needed."""
+        """Free the chunks' copies of the arrays. They are made again if they are needed."""
         self._shared.clear()
 
     @abstractmethod

@@ -72,9 +72,9 @@ class Predictors:
     def only(self, members: list[int]) -> "Predictors":
         """Some of the predictors, numbered afresh. Their coefficients keep their order."""
         groups = tuple(
-            replace(group, members=own)
+            replace(group, members=kept)
             for group in self.groups
-            if (own := tuple(members.index(k) for k in group.members if k in members))
+            if (kept := tuple(members.index(k) for k in group.members if k in members))
         )
         offset = None if self.offset is None else self.offset[members]
         numbers = tuple(self.numbers[k] for k in members) if self.numbers else ()

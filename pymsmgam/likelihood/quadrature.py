@@ -27,6 +27,7 @@ class Quadrature:
     sizes: Ints | None = None  # of Gauss rules, as places in `SIZES`
     graded: bool = False  # those rules crowd their nodes at the ends
     spacing: Floats | None = None  # of a lattice
+    nodes: tuple[tuple[Floats, Ints], ...] = ()  # of it, each set with the gamma that it served
 
 
 def tolerance(observations: Observations) -> float:

@@ -29,9 +29,8 @@ def clusters_of(
     if lonely := [labels[h] for h in np.flatnonzero(np.bincount(of_cluster) == 1)]:
         raise DataError(
             f"The stratum {listing(lonely)} of {strata!r} has only one cluster, so its variance "
-            "cannot be estimated. "
-            "Merge it with a similar stratum, split its cluster if that was certain to be "
-            "sampled, or leave strata= out, which errs on the wide side."
+            "cannot be estimated. Merge it with a similar stratum, split its cluster if that was "
+            "certain to be sampled, or leave strata= out, which errs on the wide side."
         )
     return Clusters(codes.ravel(), of_cluster)
 

@@ -101,16 +101,16 @@ def intensities(
     )
     span = (times[0], times[-1])
     if not given and any(
-        own._record.settings.cuts is not None or own._record.settings.continuous
-        for own in fits.values()
+        one._record.settings.cuts is not None or one._record.settings.continuous
+        for one in fits.values()
     ):
         times[0] += (times[1] - times[0]) / 10  # a fit on a grid may have a term like log(time)
     curves = []
-    for name, own in fits.items():
-        table = _curves(own, times, _known_part(at, own, fits), options, cut=not given)
-        profiles = by_profile(table, len(times) * len(own.transitions))
+    for name, one in fits.items():
+        table = _curves(one, times, _known_part(at, one, fits), options, cut=not given)
+        profiles = by_profile(table, len(times) * len(one.transitions))
         curves += [(", ".join(filter(None, (name, profile))), part) for profile, part in profiles]
-    pairs = list(dict.fromkeys(pair for own in fits.values() for pair in own.transitions))
+    pairs = list(dict.fromkeys(pair for one in fits.values() for pair in one.transitions))
     axes = _style.panels(len(pairs), axes)
     rows = first._context(data).sample.rows if rug and (data or first._data) else None
     for ax, (start, end) in zip(axes, pairs, strict=False):
@@ -199,10 +199,10 @@ def _named(fit: object) -> dict[str, Fit]:
     if isinstance(fit, Fit):
         return {"": fit}
     if isinstance(fit, list | tuple):
-        fit = {f"fit {place}": own for place, own in enumerate(fit, 1)}
+        fit = {f"fit {place}": one for place, one in enumerate(fit, 1)}
     if not isinstance(fit, Mapping) or not fit or not all(isinstance(f, Fit) for f in fit.values()):
         raise ModelError("Give a fit, a list of fits, or a dict of them by name.")
-    return {str(name): own for name, own in fit.items()}
+    return {str(name): one for name, one in fit.items()}
 
 
 def _known_part(at: At, fit: Fit, fits: dict[str, Fit]) -> At:
@@ -248,8 +248,8 @@ def transition_probabilities(
     axes = _style.panels(len(living), axes, (3.8, 3.2))
     for ax, i in zip(axes, living, strict=False):
         for j in np.flatnonzero(graph.reach[i]):
-            own = table[(table["from_state"] == states[i]) & (table["to_state"] == states[j])]
-            _style.band(ax, times, own, int(j), _style.literal(states[j]))
+            cell = table[(table["from_state"] == states[i]) & (table["to_state"] == states[j])]
+            _style.band(ax, times, cell, int(j), _style.literal(states[j]))
         title = _style.literal(f"From {states[i]} at {times[0]:g}")
         _style.label(ax, fit._record.design.time, axis_name("probability", options), title)
         if options.get("versus") is None:

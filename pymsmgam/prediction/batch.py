@@ -123,13 +123,13 @@ class Batch:
         common = [p for p in bases if p not in held and set(p.variables) <= clocks]
         mixed = [basis for basis in bases if basis not in held and basis not in common]
         if (key := (which, stays is None)) not in self._held:
-            own = self._matrices(held, np.zeros(1), None, count)
-            self._held[key] = design.predict(which, own, self.coefficients, count)
+            constant = self._matrices(held, np.zeros(1), None, count)
+            self._held[key] = design.predict(which, constant, self.coefficients, count)
             if self.offsets is not None:
                 self._held[key] += self.offsets(self)[list(which)]
         by_time, by_both = (
-            self._matrices(*own)
-            for own in ((common, times, stays, 1), (mixed, times, stays, count))
+            self._matrices(*arguments)
+            for arguments in ((common, times, stays, 1), (mixed, times, stays, count))
         )
 
         def predictors(chosen: Ints, draws: slice) -> Floats:
@@ -138,8 +138,8 @@ class Batch:
             values = values[:, :, None] + self._held[key][:, None, :, draws]
             if mixed:
                 rows = (chosen[:, None] * count + np.arange(count)).ravel()
-                own = design.predict(which, _take(by_both, rows), coefficients, len(rows))
-                values += own.reshape(values.shape)
+                part = design.predict(which, _take(by_both, rows), coefficients, len(rows))
+                values += part.reshape(values.shape)
             return design.summed(asked, values)
 
         return predictors
@@ -182,6 +182,6 @@ def readings(record: Record, columns: dict[str, Floats], notes: Notes) -> Floats
     """(true states, recorded states, rows): how the state column reads."""
     specification, count = record.design.specification, len(columns[record.design.time])
     matrices = np.eye(len(specification.states))[:, :, None]
-    for component, which in specification.having(Misreads).items():
+    for component, which in specification.numbered(Misreads).items():
         matrices = component.readings(partial(at_estimate, record, which, columns, notes))
     return np.broadcast_to(matrices, (*matrices.shape[:2], count))

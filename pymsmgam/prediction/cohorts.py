@@ -49,7 +49,7 @@ class Simulated:
         rng: np.random.Generator,
     ) -> "Simulated":
         rows = cls(record, state, state, columns, rng)
-        for component, which in record.design.specification.having(DrawsRows).items():
+        for component, which in record.design.specification.numbered(DrawsRows).items():
             component.draw_rows(rows, partial(predictors, which))
         return rows
 
@@ -108,7 +108,7 @@ def drawn_subjects(
     latent: dict[str, Floats] = {}
     specification = record.design.specification
     offsets = np.zeros((len(specification.predictors), len(first[record.design.time])))
-    for component, which in specification.having(DrawsSubjects).items():
+    for component, which in specification.numbered(DrawsSubjects).items():
         added, values = component.draw_subjects(record, partial(predictors, which), first, rng)
         offsets, latent = offsets + added, latent | values
     return offsets, latent
@@ -207,7 +207,7 @@ def recorded_as(record: Record) -> pd.Index:
         counts[label] += count
     return pd.Index(
         max(
-            [state, *(code for code, own in totals.censored if state in own)],
+            [state, *(code for code, members in totals.censored if state in members)],
             key=counts.__getitem__,
         )
         if state not in specification.final

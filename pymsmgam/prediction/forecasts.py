@@ -85,7 +85,7 @@ def forecast(context: Context, request: Request, thetas: Floats, notes: Notes) -
             ):
                 results[f"time_{state}"][who, :, draw] = values @ weights.T
             for component, which in (
-                design.specification.having(Measures).items() if len(index) else ()
+                design.specification.numbered(Measures).items() if len(index) else ()
             ):
                 values = design.predict(which, matrices, theta[:, None], len(index))[:, :, 0]
                 mixture = [

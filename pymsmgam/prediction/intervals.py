@@ -94,10 +94,10 @@ def predict(
         quantity = component.averaged(record.design, quantity, named)
     sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
     sides = [
-        Profiles.of(record.design, own, quantity.needs, role, group.stand_ins).at_start(
+        Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins).at_start(
             quantity.origin(record.design)
         )
-        for role, own in given.items()
+        for role, whom in given.items()
     ]
     if quantity.follows_time:
         for side in sides:
@@ -200,7 +200,7 @@ def _table(
     layers, times, cells, profiles = summary.shape
     shape = profiles, times, cells, layers - 1 if samples else 1
     profile, time, cell, draw = np.indices(shape).reshape(4, -1)
-    table = pd.DataFrame({name: pd.Index(own)[cell] for name, own in quantity.cells.items()})
+    table = pd.DataFrame({name: pd.Index(labels)[cell] for name, labels in quantity.cells.items()})
     if quantity.times is not None:
         table["time"] = quantity.times[time]
     if samples:

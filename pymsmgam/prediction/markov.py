@@ -35,14 +35,14 @@ def solve(problem: Problem) -> Floats:
     size = max(_COLUMNS_AT_ONCE // batch.shape[0], 1)
     so_far = np.zeros(results.shape[1:] if problem.endless.any() else 0)
     for first in range(1, batch.shape[1], size):
-        own = slice(first, first + size)
-        shape = results[..., own].shape
+        draws = slice(first, first + size)
+        shape = results[..., draws].shape
         found = _results(
-            problem, equations, scheme, partial(rates_of, draws=own), shape[3] * shape[4]
+            problem, equations, scheme, partial(rates_of, draws=draws), shape[3] * shape[4]
         )
-        results[..., own] = found[0].reshape(shape)
+        results[..., draws] = found[0].reshape(shape)
         if problem.endless.any():
-            so_far[..., own] = found[2].reshape(shape[1:])
+            so_far[..., draws] = found[2].reshape(shape[1:])
     if problem.endless.any():
         so_far[..., 0] = before_hold
         total = results[problem.endless][0]

@@ -127,7 +127,7 @@ class Profiles:
         """``stand_ins`` are values for covariates that do not matter, whatever is given."""
         assumed: tuple[str, ...] = ()
         frame = frame_of(design, at, role)
-        values = {name: np.full(len(frame), own) for name, own in (stand_ins or {}).items()}
+        values = {name: np.full(len(frame), value) for name, value in (stand_ins or {}).items()}
         if design.stay not in frame.columns and design.stay:
             values[design.stay], assumed = np.zeros(len(frame)), (design.stay,)
         needed = [
@@ -165,12 +165,12 @@ class Profiles:
                 )
             if variable.kind == "number" and all(isinstance(cell, Rising) for cell in cells):
                 values[name], origins[name] = (
-                    read_values(variable, pd.Series(own, name=name), role)
-                    for own in zip(*((cell.value, cell.since) for cell in cells), strict=True)
+                    read_values(variable, pd.Series(entries, name=name), role)
+                    for entries in zip(*((cell.value, cell.since) for cell in cells), strict=True)
                 )
                 continue
-            own = [functions.setdefault(c, len(functions)) if callable(c) else -1 for c in cells]
-            path[name], values[name] = np.array(own, dtype=np.intp), np.zeros(len(column))
+            places = [functions.setdefault(c, len(functions)) if callable(c) else -1 for c in cells]
+            path[name], values[name] = np.array(places, dtype=np.intp), np.zeros(len(column))
             fixed = path[name] < 0
             values[name][fixed] = read_values(variable, column[fixed], role)
         profiles = cls(
@@ -212,25 +212,25 @@ class Profiles:
     @property
     def moving(self) -> list[str]:
         """The covariates that follow a path."""
-        return [*self.origins, *(name for name, own in self.path.items() if (own >= 0).any())]
+        return [*self.origins, *(name for name, places in self.path.items() if (places >= 0).any())]
 
     def take(self, rows: Index) -> "Profiles":
         return replace(
             self,
             count=len(np.arange(self.count)[rows]),
-            values={name: own[rows] for name, own in self.values.items()},
-            path={name: own[rows] for name, own in self.path.items()},
-            origins={name: own[rows] for name, own in self.origins.items()},
+            values={name: column[rows] for name, column in self.values.items()},
+            path={name: column[rows] for name, column in self.path.items()},
+            origins={name: column[rows] for name, column in self.origins.items()},
         )
 
     def columns(self, time: Floats, who: Ints) -> dict[str, Floats]:
         """The covariates of some profiles at matching times."""
-        columns = {name: own[who] for name, own in self.values.items()}
+        columns = {name: column[who] for name, column in self.values.items()}
         for name, origin in self.origins.items():
             columns[name] += time - origin[who]
-        for name, own in self.path.items():
-            for place in np.unique(own[own >= 0]):
-                rows = own[who] == place
+        for name, places in self.path.items():
+            for place in np.unique(places[places >= 0]):
+                rows = places[who] == place
                 columns[name][rows] = self._along(name, place, time[rows])
         return columns | {self.design.time: time}
 

@@ -89,7 +89,10 @@ def _labels(design: Design, places: Index) -> pd.Index:
 
 
 def state_pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, pd.Index]:
-    return {name: _labels(design, own) for name, own in zip(names, np.nonzero(chosen), strict=True)}
+    return {
+        name: _labels(design, places)
+        for name, places in zip(names, np.nonzero(chosen), strict=True)
+    }
 
 
 def _over(

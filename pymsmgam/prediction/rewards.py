@@ -90,7 +90,7 @@ class Rewards:
 
     @classmethod
     def of(cls, specification: Specification, per_time: object, per_move: object) -> "Rewards":
-        given = [{} if own is None else own for own in (per_time, per_move)]
+        given = [{} if values is None else values for values in (per_time, per_move)]
         if not (isinstance(given[0], Mapping) and isinstance(given[1], Mapping) and any(given)):
             raise ModelError(
                 "Give per_time, per_move or both as dicts, such as per_time={1: 0.9, 2: 0.6} and "

@@ -73,11 +73,11 @@ def compare_with_msm(
     if refit:
         deviance, theta, cov = translation.refit(fit._record.theta, fit._record.posterior.cov)
         rows.insert(0, ("-2 log L", ours, deviance + translation.correction))
-        for kind, own, theirs in (
+        for kind, mine, theirs in (
             ("estimate", fit._record.theta, theta),
             ("se", np.sqrt(np.diag(fit._record.posterior.cov)), np.sqrt(np.diag(cov))),
         ):
-            rows += zip((f"{kind} {name}" for name in fit.params.index), own, theirs, strict=True)
+            rows += zip((f"{kind} {name}" for name in fit.params.index), mine, theirs, strict=True)
     table = pd.DataFrame(rows, columns=["quantity", "pymsmgam", "msm"])
     return table.assign(difference=table["pymsmgam"] - table["msm"])
 
@@ -95,13 +95,13 @@ class _Translation:
         matrices = design.matrices(order, timeline.piece_columns(), len(observations.length))
         self._rates = Terms.of(design, order, matrices, len(observations.length))
         self._pace = float(1 / observations.length.mean() / 10)
-        covariates = {f"x{i}": own[rows.piece] for i, own in enumerate(self._rates.columns)}
+        covariates = {f"x{i}": column[rows.piece] for i, column in enumerate(self._rates.columns)}
         self.model: dict[str, Plain] = {
             "states": graph.n_states,
             "transitions": np.array([graph.edges[k] for k in order]) + 1,
             "ties": ties(self._rates.baselines),
             "covariates": tuple(covariates),
-            "effect_ties": np.array([ties(own) for own in self._rates.effects.T]).T.reshape(
+            "effect_ties": np.array([ties(column) for column in self._rates.effects.T]).T.reshape(
                 self._rates.effects.shape
             )
             * self._rates.relative_signs.astype(int),
@@ -110,9 +110,9 @@ class _Translation:
         }
         # The coefficient behind each of msm's distinct parameters; negative where it is fixed.
         self._parameters = [
-            own
+            entry
             for column in (self._rates.baselines, *self._rates.effects.T)
-            for own in dict.fromkeys(column)
+            for entry in dict.fromkeys(column)
         ]
         self._errors: Terms | None = None
         self._outcomes, self.correction = None, 0.0
@@ -163,7 +163,7 @@ class _Translation:
         table[self._estimated] = np.column_stack([errors.baselines, errors.effects])
         self._parameters += [*table[:, 0], *table[:, 1:].ravel()]
         self._parameters += range(design.size - len(initial.estimated[1:]), design.size)
-        covariates = {f"e{i}": own[rows.interval] for i, own in enumerate(errors.columns)}
+        covariates = {f"e{i}": column[rows.interval] for i, column in enumerate(errors.columns)}
         self.model["errors"] = np.array(self._pairs) + 1
         self.model["error_covariates"] = tuple(covariates)
         return covariates
@@ -186,7 +186,7 @@ class _Translation:
             return found["deviance"][0], *self.from_msm(found["estimates"], found["cov"])
         # msm shows its parameters at any of ours, so differences give the map between the two.
         steps = np.diag(_NUDGE * np.minimum(np.sqrt(cov.diagonal()), 1))
-        nearby = [self.values(theta + own) for own in (*steps, *-steps)]
+        nearby = [self.values(theta + step) for step in (*steps, *-steps)]
         found = rbridge.call(
             "msm_hidden_fit", model=self.model, start=self.values(theta), nearby=nearby
         )
@@ -218,7 +218,7 @@ class _Translation:
 
     def from_msm(self, estimates: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """msm's free parameters and their covariance, as our coefficients."""
-        free = [own for own in self._parameters if own >= 0]
+        free = [parameter for parameter in self._parameters if parameter >= 0]
 
         def convert(values: Floats) -> Floats:
             theta = np.empty(self._design.size)

@@ -64,7 +64,9 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
         )
     accounts = {name: fit._record.totals for name, fit in named.items()}
     if len({totals.fingerprint for totals in accounts.values()}) > 1:
-        sizes = ", ".join(f"{name}: {own.intervals:,} intervals" for name, own in accounts.items())
+        sizes = ", ".join(
+            f"{name}: {totals.intervals:,} intervals" for name, totals in accounts.items()
+        )
         raise DataError(
             f"The fits are to different data ({sizes}), so their likelihoods cannot be compared. "
             "Use one PanelData, and first drop rows that lack a covariate of any of the models."

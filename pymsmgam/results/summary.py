@@ -108,8 +108,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         for state in totals.scheme.get("exact_entry", ())
     ]
     facts += [
-        ("Censored", f"{code} means one of {listing(own)}")
-        for code, own in totals.censored
+        ("Censored", f"{code} means one of {listing(members)}")
+        for code, members in totals.censored
         if code != UNKNOWN
     ]
     facts += [fact for c in specification.having(Reports) for fact in c.facts(record)]
@@ -134,13 +134,13 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 
 def _method(record: Record) -> str:
-    own = record.settings
-    grid = "exact" if own.continuous else None if own.cuts is None else "cells"
+    settings = record.settings
+    grid = "exact" if settings.continuous else None if settings.cuts is None else "cells"
     named = {(None, "ubre", "outer"): "paper", ("exact", "marginal", "observed"): "accurate"}
-    if name := named.get((grid, own.criterion, own.information)):
+    if name := named.get((grid, settings.criterion, settings.information)):
         return f"preset {name!r}"
     kind = {"exact": "the exact likelihood", None: "frozen rates", "cells": "a grid"}[grid]
-    return f"{kind}, criterion {own.criterion!r}, information {own.information!r}"
+    return f"{kind}, criterion {settings.criterion!r}, information {settings.information!r}"
 
 
 def _convergence(record: Record) -> str:
@@ -179,7 +179,7 @@ def _notes(record: Record) -> list[str]:
     notes += record.posterior.notes()
     penalised = [slot for slot in record.design.smooths if slot.basis.penalties]
     priors = () if record.trend_priors is None else record.trend_priors
-    if weak := [s.span.start for s, own in zip(penalised, priors, strict=False) if own]:
+    if weak := [s.span.start for s, prior in zip(penalised, priors, strict=False) if prior]:
         notes.append(
             f"The data say little about the trend of {name_terms(record.design, np.array(weak))}, "
             "so a weak prior keeps it from running away."

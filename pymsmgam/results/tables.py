@@ -59,7 +59,9 @@ def smooths(record: Record) -> pd.DataFrame:
     rows, sp = [], iter(record.sp)
     for slot, p_value in zip(record.design.smooths, record.smooth_p, strict=True):
         basis, edf = slot.basis, record.edf[slot.span].sum()
-        values = [(own := next(sp), own / scale) for scale in basis.scales] or [(np.nan, np.nan)]
+        values = [(value := next(sp), value / scale) for scale in basis.scales] or [
+            (np.nan, np.nan)
+        ]
         rows += [(slot.block.label, basis.terms[0], edf, *pair, p_value) for pair in values]
     return pd.DataFrame(rows, columns=["transition", "term", "edf", "sp", "lambda", "p_value"])
 

@@ -1,6 +1,7 @@
 """The entries of the conformance suite, and the tiny cohort that they are tried on.
 
-A component joins by adding one `Entry`. It is then tried alone, and with each of the others.
+A component joins by adding one `Entry`. It is then tried alone, and with each of the others. A
+variant of a component, or of the model that holds it, joins `VARIANTS` in the same way.
 """
 
 from collections.abc import Callable
@@ -32,6 +33,7 @@ class Entry:
     observe: Callable = lambda frame, rng: frame  # changes the cohort's rows
     scheme: dict = field(default_factory=dict)  # arguments of `PanelData`
     needs: tuple = ()  # entries of which it needs one; alone, it takes the first
+    argument: str = ""  # of `Model`, if it gives another value to that of some other entry
     at: dict = field(default_factory=dict)
     transitions: Callable = lambda scale: {}  # added to the model
     rates: dict = field(default_factory=dict)  # and to the cohort
@@ -51,6 +53,11 @@ def measure(frame, rng):
     return frame.assign(y=np.where(frame["true"] < 3, y, np.nan))
 
 
+def life_table(scale):
+    return pm.LifeTable(TABLE, unit={1: "years", 12: "months"}[scale.year])
+
+
+SOUGHT = {"scheme": {"initiated": "initiated"}, "simulate": {"visit_rates": {1: 0.15, 2: 0.6}}}
 ENTRIES = {
     "duration": Entry(lambda s: {"duration": "stay"}, {2: "stay"}, scheme={"entered": "entry"}),
     "misclassification": Entry(
@@ -70,22 +77,37 @@ ENTRIES = {
             ]
         }
     ),
-    "visits": Entry(
-        lambda s: {"visits": "1"},
-        scheme={"initiated": "initiated"},
-        simulate={"visit_rates": {1: 0.15, 2: 0.6}},
-    ),
-    "background": Entry(
-        lambda s: {
-            "background": pm.Background(
-                pm.LifeTable(TABLE, unit={1: "years", 12: "months"}[s.year])
-            )
-        },
-        at={"age": 62.5},
-    ),
+    "visits": Entry(lambda s: {"visits": "1"}, **SOUGHT),
+    "background": Entry(lambda s: {"background": pm.Background(life_table(s))}, at={"age": 62.5}),
     "recurrence": Entry(transitions=lambda s: {(s.ill, s.ill): "1"}, rates={(2, 2): 0.4}),
     "levels": Entry(terms={0: "s(factor(subject), bs='re', sp=4)"}, at={"subject": 7}),
 }
+VARIANTS = {
+    "recovery": Entry(transitions=lambda s: {(s.ill, s.well): "1"}, rates={(2, 1): 0.3}),
+    "smooth": Entry(terms={2: "s(time, bs='cr', k=4)"}),
+    "level": Entry(
+        lambda s: {"outcomes": {"y": pm.Outcome("normal", shared="z", level=True)}},
+        observe=measure,
+        argument="outcomes",
+    ),
+    "stayers": Entry(lambda s: {"subjects": pm.Stayers(on=[(s.well, s.ill)])}, argument="subjects"),
+    "since_visit": Entry(
+        lambda s: {"visits": pm.Visits(shared="since_visit")}, argument="visits", **SOUGHT
+    ),
+    "visit_ratio": Entry(
+        lambda s: {"visits": pm.Visits(ratio={s.ill: 4})}, argument="visits", **SOUGHT
+    ),
+    "mortality_ratio": Entry(
+        lambda s: {"background": pm.Background(life_table(s), kind="ratio")},
+        argument="background",
+        at={"age": 62.5},
+    ),
+}
+EVERY = ENTRIES | VARIANTS
+
+
+def argument_of(name):
+    return EVERY[name].argument or name
 
 
 class Case:
@@ -93,12 +115,11 @@ class Case:
 
     def __init__(self, names):
         for name in names:
-            if (needs := ENTRIES[name].needs) and not set(needs) & set(names):
+            if (needs := EVERY[name].needs) and not set(needs) & set(map(argument_of, names)):
                 names = (*names, needs[0])
-        self.entries = [entry for name, entry in ENTRIES.items() if name in names]
+        self.entries = [entry for name, entry in EVERY.items() if name in names]
         self.scheme = {key: x for entry in self.entries for key, x in entry.scheme.items()}
         self.at = {"x": 1} | {key: x for entry in self.entries for key, x in entry.at.items()}
-        self.hidden = bool({"misclassification", "outcomes"} & set(names))
         self.mixed_start = "initial" in names
 
     def model(self, scale=Scale()):

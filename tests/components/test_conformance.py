@@ -9,7 +9,7 @@ from itertools import combinations
 import joblib
 import numpy as np
 import pytest
-from components.conformance import ENTRIES, VISITS, Case, Scale
+from components.conformance import ENTRIES, EVERY, VARIANTS, VISITS, Case, Scale, argument_of
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -19,12 +19,19 @@ import pymsmgam as pm
 from pymsmgam.components import KINDS
 from pymsmgam.components.compatibility import NEEDS
 
-# The pairs simulate and refit many times over.
-CASES = [
-    pytest.param("+".join(names), marks=[pytest.mark.monte_carlo] * (size - 1))
-    for size in (1, 2)
-    for names in combinations(ENTRIES, size)
-]
+# The pairs simulate and refit many times over. Those with a variant get the cheaper tests.
+PAIRS = [pair for pair in combinations(EVERY, 2) if len(set(map(argument_of, pair))) == 2]
+# A frailty, a level and stayers together take a minute. test_subjects.py has the first two.
+PAIRS.remove(("subjects", "level"))
+PLAIN_PAIRS, VARIED_PAIRS = (
+    [
+        pytest.param("+".join(pair), marks=pytest.mark.monte_carlo)
+        for pair in PAIRS
+        if (pair[1] in VARIANTS) == varied
+    ]
+    for varied in (False, True)
+)
+CASES = [*EVERY, *PLAIN_PAIRS]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -46,9 +53,61 @@ def test_the_manual_lists_what_is_refused():
     assert listed == {(one, "without", *need) for one, need in NEEDS.items()}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*CASES, *VARIED_PAIRS])
 def test_scores_match_finite_differences(name):
     assert_derivatives(fitted(name)[1]._context(None).likelihood)
+
+
+@pytest.mark.parametrize("name", [*CASES, *VARIED_PAIRS])
+def test_halving_the_final_mesh_moves_log_l_less_than_its_reported_error(name):
+    fit = fitted(name)[1]
+    likelihood, point = fit._context(None).at_optimum()
+    assert point.loglik == pytest.approx(fit.loglik, abs=1e-4)
+    assert (finer := likelihood.finer()) is not likelihood
+    assert abs(finer.at(point.phi).loglik - point.loglik) < fit.loglik_error < 0.004
+
+
+@pytest.mark.parametrize("name", VARIED_PAIRS)
+def test_a_variant_fits_predicts_and_decodes_with_each_other_entry(name):
+    case, fit = fitted(name)
+    assert fit.converged
+    assert fit.smoothing == ("fixed point" if "smooth" in name else "given")
+    assert fit.occupancy(0, 4, case.at, draws=0)["estimate"].sum() == pytest.approx(1)
+    assert_allclose(fit.decode()[["p_1", "p_2", "p_3"]].sum(axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_pooling_a_fit_with_itself_changes_no_estimate(name):
+    case, fit = fitted(name)
+    pooled = pm.pool([fit, fit])
+    assert_allclose(pooled.coefficients()["se"], fit.coefficients()["se"], rtol=1e-6)
+    assert_frame_equal(
+        pooled.occupancy(0, 4, case.at, draws=0), fit.occupancy(0, 4, case.at, draws=0)
+    )
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_one_stratum_gives_the_sandwich_of_subjects(name):
+    """But for the factor n / (n - 1) of sampling with replacement, on the part without penalty."""
+    case, fit = fitted(name)
+    data = case.data(case.cohort().assign(region=1))
+    stratified = case.model().fit(data, preset="accurate", strata="region")
+    clustered = case.model().fit(data, preset="accurate", cluster=True)
+    assert stratified.loglik == pytest.approx(fit.loglik, abs=1e-3)
+    ratios = stratified.coefficients()["se"] / clustered.coefficients()["se"]
+    assert ratios.between(0.95, 1.01).all()
+
+
+@pytest.mark.monte_carlo
+@pytest.mark.parametrize("name", EVERY)
+def test_cross_validation_scores_worse_than_the_fit_itself(name):
+    case, fit = fitted(name)
+    options = {"landmarks": 1.5, "horizons": 2, "replicates": 0}
+    held_out = pm.cross_validate(
+        {name: case.model()}, case.data(case.cohort()), 3, rng=0, **options
+    )
+    assert (held_out["left_out"] == 0).all()
+    assert 0 < fit.score(**options)["estimate"][0] - held_out["estimate"][0] < 0.5
 
 
 @pytest.mark.monte_carlo

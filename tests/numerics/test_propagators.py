@@ -7,7 +7,7 @@ from scipy.linalg import expm, expm_frechet
 from scipy.special import factorial
 
 from pymsmgam.numerics import limits
-from pymsmgam.numerics.exponential import METHODS, propagator
+from pymsmgam.numerics.exponential import METHODS, leaking_propagator, propagator
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.integral import with_integral
 
@@ -103,3 +103,26 @@ def test_limit_is_the_far_future(chain):
     graph, rates = chain[0], np.maximum(chain[1], 0.1)[:, None]
     far = propagator(graph, rates, np.array([1e9]), "series").matrices()
     assert_allclose(limits.eventual(graph, rates), far, atol=1e-8)
+
+
+@given(st.integers(2, 5), st.integers(0, 10_000), st.sampled_from([1e-6, 0.1, 3, 300, 1e6]))
+def test_the_polynomial_in_q_keeps_the_relative_accuracy_of_the_series(living, seed, scale):
+    rng = np.random.default_rng(seed)
+    ring = {(i, (i + 1) % living) for i in range(living)} | {(0, living)}
+    others = {(i, j) for i in range(living) for j in range(living + 1) if i != j}
+    graph = Graph(
+        living + 1, tuple(sorted(ring | {x for x in sorted(others) if rng.random() < 0.3}))
+    )
+    rates = np.exp(rng.normal(size=(len(graph.edges), 6)))
+    rates[:, 0] = 1  # repeated and complex eigenvalues
+    rates[graph.target == living] /= max(scale, 1)
+    arguments = graph, rates, np.full(6, float(scale))
+    ours, series = (
+        leaking_propagator(*arguments, x, np.zeros(6, bool)) for x in ("auto", "series")
+    )
+    assert_allclose(ours.matrices(), series.matrices(), rtol=1e-9)
+    before, after = np.eye(living)[rng.integers(living, size=(2, 6))].transpose(0, 2, 1)
+    (reached, gradient), (wanted, slopes) = (x.sensitivity(before, after) for x in (ours, series))
+    value = (wanted * after).sum(axis=0)
+    assert_allclose(reached, wanted, rtol=1e-9)
+    assert_allclose(gradient / value, slopes / value, atol=1e-8)

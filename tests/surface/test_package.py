@@ -7,6 +7,7 @@ import re
 import signal
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ILLNESS_DEATH, ROOT, SPLINE, code_blocks, model, panel
@@ -24,10 +25,8 @@ LAYERS = [
 
 
 def imports(path):
-    """Those that run; annotations may name any layer."""
-    body = ast.parse(path.read_text("utf-8")).body
-    running = [node for node in body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
-    for node in ast.walk(ast.Module(running, [])):
+    """Those under TYPE_CHECKING count too."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             start = [node.module] if isinstance(node, ast.ImportFrom) else []
             yield from (".".join([*start, name.name]).split(".") for name in node.names)
@@ -44,6 +43,20 @@ def test_imports_point_only_downwards(layer):
         banned |= {"pandas", "rbridge", "data", "design"}
     assert paths
     assert not used & banned
+
+
+def test_no_module_imports_itself_by_any_route():
+    paths = {
+        path.relative_to(ROOT).with_suffix("").as_posix().removesuffix("/__init__"): path
+        for path in ROOT.glob("pymsmgam/**/*.py")
+    }
+
+    def module_of(name):
+        return next(x for x in ("/".join(name), "/".join(name[:-1]), "") if x in paths or not x)
+
+    needs = {module: set(map(module_of, imports(path))) for module, path in paths.items()}
+    order = list(TopologicalSorter(needs).static_order())  # it raises an error at a cycle
+    assert order.index("pymsmgam/numerics/mesh") < order.index("pymsmgam/model")
 
 
 def test_the_search_knows_a_likelihood_only_by_its_protocol():

@@ -162,10 +162,9 @@ def _refuse_code(name: str, outcome: Outcome, values: Floats, rows: Rows) -> Non
         ends = rows.last[coded_rows].all()
         if (nines and (ends or coded_rows.sum() > 1)) or (ends and coded_rows.sum() > 2):
             raise DataError(
-                f"The outcome {name!r} holds {value[0]:g}, far from its other values "
-                f"({rest[0]:g} to {rest[-1]:g}), for {rows.named(coded_rows)}. That looks like a "
-                "code, "
-                "and would be fitted as a measurement. Make those values missing; if they mark "
+                f"The outcome {name!r} holds {value[0]:g}, far from its other values ({rest[0]:g} "
+                f"to {rest[-1]:g}), for {rows.named(coded_rows)}. That looks like a code, and "
+                "would be fitted as a measurement. Make those values missing; if they mark "
                 "deaths, put these in the state column and name the state in exact_death=."
             )
 
@@ -191,9 +190,8 @@ def _require_support(
         if (bad := bad & ~np.isnan(values)).any():
             raise DataError(
                 f"The outcome {name!r} has values such as {values[bad][0]:g} for "
-                f"{rows.named(bad)}, "
-                f"but {rule}. Correct them, make codes missing, give a limit in detection=, or "
-                "choose another family."
+                f"{rows.named(bad)}, but {rule}. Correct them, make codes missing, give a limit "
+                "in detection=, or choose another family."
             )
 
 

@@ -36,7 +36,7 @@ def _relabelling(design: Design, old: Ints, measures: list[Measure]) -> Relabell
     """None unless every block has a twin among the exchanged predictors."""
     specification, edges = design.specification, design.specification.graph.edges
     origin = [edges.index((old[i], old[j])) for i, j in edges]
-    for component, which in specification.having(AddsRates).items():
+    for component, which in specification.numbered(AddsRates).items():
         added = component.edges(specification)
         origin += [which[added.index((old[i], old[j]))] for i, j in added]
 

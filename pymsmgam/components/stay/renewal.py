@@ -61,12 +61,12 @@ class Renewal:
         equivalent = np.empty(moves.shape[1:])
         decay = max(discount, 1e-40)  # a competing exit, whose probability measures the time spent
         grid = np.r_[np.arange(_CELLS + 1), 0.5 ** np.arange(1, _HALVINGS)] * longest / _CELLS
-        for state, own in self._exits.items():
+        for state, edges_out in self._exits.items():
             cohort = cohorts[state]
             stays = np.minimum(cohort.stay, longest) * self.semi_markov[state]
             marks = np.unique(np.r_[stays, grid * self.semi_markov[state]])
             points = np.r_[(marks[:-1] + np.outer(rule.nodes, np.diff(marks))).ravel(), longest]
-            rates = self.rates(own, np.full(len(points), time), points)
+            rates = self.rates(edges_out, np.full(len(points), time), points)
             rates = np.concatenate([rates, np.full_like(rates[:1], decay)])
             exits = self._follow(rates[:, :-1], np.diff(marks))
             within = exits.probabilities.sum(axis=1).reshape(len(rates), -1, self.batch)
@@ -76,8 +76,8 @@ class Renewal:
             for cell in reversed(range(len(marks) - 1)):
                 ends[cell] = within[:, cell] + survival[cell] * ends[cell + 1]
             leaving = np.einsum("flb,leb->feb", cohort.mass, ends[np.searchsorted(marks, stays)])
-            moves[:, own], spent[:, state] = leaving[:, :-1], leaving[:, -1] / decay
-            equivalent[own] = ends[0, :-1] * decay / np.maximum(ends[0, -1], 1e-300)
+            moves[:, edges_out], spent[:, state] = leaving[:, :-1], leaving[:, -1] / decay
+            equivalent[edges_out] = ends[0, :-1] * decay / np.maximum(ends[0, -1], 1e-300)
         return spent, moves, equivalent
 
     @property
@@ -96,24 +96,24 @@ class Renewal:
         """One panel. Fills in its flows, of shape (starting states, edges, nodes, batch)."""
         graph, rule, size, entered = self.graph, self.rule, len(self.rule), self.graph.target
         passes, survivals = np.zeros((len(graph.edges), size, size, self.batch)), {}
-        for state, own in self._exits.items():
+        for state, edges_out in self._exits.items():
             cohort, fresh = cohorts[state], size * (state in entered)
             count = len(cohort.stay)
             lengths = length * np.r_[np.ones(count), rule.rest[:fresh]]
             elapsed = np.outer(rule.nodes, lengths)
             times = left + length * np.r_[np.zeros(count), rule.nodes[:fresh]] + elapsed
             stays = np.r_[cohort.stay, np.zeros(fresh)] + elapsed
-            exits = self._follow(self.rates(own, times.ravel(), stays.ravel()), lengths)
-            probabilities = exits.probabilities.reshape(len(own), size, -1, self.batch)
+            exits = self._follow(self.rates(edges_out, times.ravel(), stays.ravel()), lengths)
+            probabilities = exits.probabilities.reshape(len(edges_out), size, -1, self.batch)
             survivals[state] = exits.survival.reshape(-1, self.batch)
             for origin in np.flatnonzero(graph.reach[:, state]):
-                flows[origin, own] = np.einsum(
+                flows[origin, edges_out] = np.einsum(
                     "lb,eklb->ekb", cohort.mass[origin], probabilities[:, :, :count]
                 )
             if fresh:
-                passes[own] = (rule.deposits @ probabilities[:, :, count:].swapaxes(1, 2)).swapaxes(
-                    1, 2
-                )
+                passes[edges_out] = (
+                    rule.deposits @ probabilities[:, :, count:].swapaxes(1, 2)
+                ).swapaxes(1, 2)
 
         entering = self._entering(flows, passes)
         later = {}

@@ -42,23 +42,23 @@ class Spells:
 
     def at_risk(self, labels: Container[Label], shares: Floats) -> Floats:
         """Quantiles of the stay, over the time spent with some labels; the last is the longest."""
-        rows, own = self.rows, self.rows.has_state(labels)[self.head] & (self.end > self.entry)
-        if not own.any():  # a state that is passed through unseen
+        rows, chosen = self.rows, self.rows.has_state(labels)[self.head] & (self.end > self.entry)
+        if not chosen.any():  # a state that is passed through unseen
             return shares * (np.diff(rows.time)[~rows.first[1:]].max(initial=0) or 1)
-        low, high = rows.first_stay[self.head][own], (self.end - self.entry)[own]
+        low, high = rows.first_stay[self.head][chosen], (self.end - self.entry)[chosen]
         order = np.argsort(marks := np.r_[low, high], kind="stable")
-        weight = rows.weight[self.head][own]
+        weight = rows.weight[self.head][chosen]
         present = np.maximum(np.cumsum(np.r_[weight, -weight][order]), 0)
         spent = np.r_[0, np.cumsum(present[:-1] * np.diff(marks[order]))]
         stays = np.interp(shares * spent[-1], spent, marks[order])
-        return np.where(shares == 1, (self.end - self.earliest)[own].max(), stays)
+        return np.where(shares == 1, (self.end - self.earliest)[chosen].max(), stays)
 
 
 def plausible_stays(rows: Rows, by_state: list[set[Label]]) -> Floats:
     """A positive stay for each row, spread like the time at risk in each of some states."""
     spells, count = Spells.of(rows), max(min(_VALUES, len(rows)) // len(by_state), 2)
     shares = np.maximum(np.linspace(0, 1, count), 1e-4)
-    values = np.sort(np.concatenate([spells.at_risk(own, shares) for own in by_state]))
+    values = np.sort(np.concatenate([spells.at_risk(labels, shares) for labels in by_state]))
     # Dealt out evenly, so that they follow neither time nor any covariate.
     rank = np.argsort(np.argsort(np.arange(len(rows)) * _GOLDEN % 1))
     return values[np.round(rank * (len(values) - 1) / max(len(rows) - 1, 1)).astype(np.intp)]

@@ -1,6 +1,6 @@
 """Terms of the likelihood of a semi-Markov process, by the Volterra equation of its entries.
 
-docs/duration.md states the equation (Pyke, 1961, Ann. Math. Statist. 32:1231). It is solved at
+docs/likelihood.md states the equation (Pyke, 1961, Ann. Math. Statist. 32:1231). It is solved at
 Gauss nodes, by Nystrom's method. A forward pass carries the masses of `masses` from one segment of
 their run to the next, rescaling each run. A backward pass gives the derivative in each mass, and
 so the score. One more forward pass, of the masses' derivatives, gives the information.

@@ -65,8 +65,7 @@ class SubjectEffects(
         if len(frailties) + len(levels) > _MOST_NORMALS:
             raise ModelError(
                 f"A model can have {_MOST_NORMALS} normal effects for each subject, among a "
-                "frailty and "
-                "levels: each more multiplies the work by about twelve. Leave one out."
+                "frailty and levels: each more multiplies the work by about twelve. Leave one out."
             )
         frailty, stayer = (cast(Any, x[0] if x else None) for x in (frailties, stayers))
         return cls(frailty, stayer, levels) if items or levels else None
@@ -229,8 +228,8 @@ class SubjectEffects(
                 warn(
                     f"The data do not determine the {name} effect: each subject makes at most one "
                     "of its moves, and there is no covariate, so a smooth hazard can mimic any "
-                    "value of "
-                    "it. Give the hazard a parametric form, add a covariate, or leave it out.",
+                    "value of it. Give the hazard a parametric form, add a covariate, or leave it "
+                    "out.",
                     IdentifiabilityWarning,
                 )
 

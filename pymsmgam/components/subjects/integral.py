@@ -52,14 +52,9 @@ class SubjectIntegral:
         lattice: Lattice,
         shifts: Floats,
     ) -> None:
-        self.inner, self.effects, self.subject, self.lattice, self._shifts = (
-            inner,
-            effects,
-            subject,
-            lattice,
-            shifts,
-        )
-        self.index, self._inner_size = np.flatnonzero(inner.observations.first), shifts.shape[1]
+        self.inner, self.effects, self.subject, self.lattice = inner, effects, subject, lattice
+        self._shifts, self._inner_size = shifts, shifts.shape[1]
+        self.index = np.flatnonzero(inner.observations.first)
         self.size = self._inner_size + subject.size
         self.held: Mapping[int, float] = {}
         self.known: list[tuple[Floats, Ints]] = []
@@ -75,9 +70,11 @@ class SubjectIntegral:
     def values(self, gamma: Floats, offsets: Offsets) -> Floats:
         return self.weighed(gamma, offsets).logliks
 
-    def terms(self, gamma: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+    def terms(
+        self, gamma: Floats, offsets: Offsets, nodes: Ints | None = None
+    ) -> tuple[Floats, Floats]:
         sums = _Sums(self.inner.subjects, self._inner_size + len(self.effects.fixed))
-        logliks = self.weighed(gamma, offsets, sums).logliks
+        logliks = self.weighed(gamma, offsets, sums, nodes).logliks
         scores = sums.mean().T
         gradient = scores[self._inner_size :]
         gradient[-1] -= special.expit(self.parameters(gamma)[-1])
@@ -101,19 +98,22 @@ class SubjectIntegral:
             curvature[:size, :size] -= (scores.T * (weight * share)) @ scores
             means += scores * share[:, None]
         curvature[:size, :size] += (means.T * weight) @ means
-        base = self.terms(gamma, offsets)[1] @ weight
-        for k, step in zip(
-            range(size, self.size), DIFFERENCE_STEP * np.eye(self.size)[size:], strict=True
-        ):
-            curvature[k] = curvature[:, k] = (
-                base - self.terms(gamma + step, offsets)[1] @ weight
-            ) / DIFFERENCE_STEP
+        # Both ends of a difference need the same nodes, or it would magnify the lattice's error.
+        base = self.terms(gamma, offsets, weighed.nodes)[1] @ weight
+        for k in range(size, self.size):
+            moved = gamma + DIFFERENCE_STEP * (np.arange(self.size) == k)
+            change = self.terms(moved, offsets, weighed.nodes)[1] @ weight - base
+            curvature[k] = curvature[:, k] = -change / DIFFERENCE_STEP
         return curvature
 
     def layered(
         self, weighed: Weighed, gamma: Floats, offsets: Offsets, least: float
     ) -> Iterator[tuple[Floats, PanelLikelihood]]:
-        """The inner likelihood at each layer, the likeliest first, with its subjects' weights."""
+        """The inner likelihood at each layer, with the posterior weight of each subject there.
+
+        The first layer has every subject's likeliest node, the second their next, and so on. Layers
+        in which no weight is above ``least`` are left out.
+        """
         subject, parameters = self.lattice.subject(weighed.nodes), self.parameters(gamma)
         order = np.lexsort((-weighed.weights, subject))
         layers = [

@@ -164,11 +164,11 @@ class Mixture(PanelLikelihood):
 
     @property
     def quadrature(self) -> Quadrature:
-        return replace(self.inner.quadrature, spacing=self.spacing)
+        return replace(self.inner.quadrature, spacing=self.spacing, nodes=tuple(self.integral.known))
 
     def on(self, quadrature: Quadrature) -> "Mixture":
         assert quadrature.spacing is not None
-        return replace(self._with(self.inner.on(quadrature)), spacing=quadrature.spacing, known=())
+        return replace(self._with(self.inner.on(quadrature)), spacing=quadrature.spacing, known=quadrature.nodes)
 
     def finer(self) -> "Mixture":
         return self if (inner := self.inner.finer()) is self.inner else self._with(inner)
@@ -289,6 +289,7 @@ class _Spacing:
             self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
             gains = (self.weighed.logliks - before) * self._weight
             rough = (gains > 0) & (gains.sum() >= self._allowed / 10)
+            return Assessment(total_error(total) + abs(float(gains.sum())), rough)
         return Assessment(total_error(total), rough)
 
     def finer(self, mixture: Mixture, rough: Bools) -> Mixture:

@@ -302,5 +302,7 @@ def _log(ratio: float, _columns: Mapping[str, Floats]) -> float:
 def _silent(specification: Specification, sample: Sample) -> Bools:
     """The rows that say no more than that the subject is alive."""
     rows, states = sample.rows, set(living(specification))
-    vague = rows.has_state({code for code, own in sample.censored.items() if states <= set(own)})
+    vague = rows.has_state(
+        {code for code, members in sample.censored.items() if states <= set(members)}
+    )
     return vague & np.isnan(np.hsplit(rows.measured, 2)[0]).all(axis=1)

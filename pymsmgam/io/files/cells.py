@@ -132,9 +132,8 @@ class _Column:
         if rows.sum() > stray_rows.sum() and (limits := [x for x in strays if x[0] in BEYOND[:4]]):
             raise DataError(
                 f"The column {self._name!r} holds numbers, but also {limits[0]!r}. Making such "
-                "values "
-                f"missing would bias the fit. Pass detection=[{self._name!r}] to read each as its "
-                "limit, and give that limit to the model in pm.Outcome(detection=)."
+                f"values missing would bias the fit. Pass detection=[{self._name!r}] to read each "
+                "as its limit, and give that limit to the model in pm.Outcome(detection=)."
             )
         if rows.sum() > stray_rows.sum():
             raise DataError(
