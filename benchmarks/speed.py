@@ -142,11 +142,11 @@ def at_scale(first_row):
 
     serial = fit._context(None).likelihood
     phi = serial.coordinates.phi_of(fit.params.to_numpy())
-    scores = np.random.default_rng(0).normal(size=(len(serial.seen), len(phi)))
+    scores = np.random.default_rng(0).normal(size=(len(serial.observations), len(phi)))
     bare, _ = timed(lambda: scores.T @ scores, 9)
     threaded = replace(serial, threads=default_threads())
     with serial_blas():
-        once, alone = (timed(lambda own=own: own.at(phi), 9)[0] for own in (threaded, serial))
+        once, alone = (timed(lambda x=x: x.at(phi), 9)[0] for x in (threaded, serial))
     figure = f"{once:.2f} s ({alone:.2f} s on one thread): {once / bare:.1f} times `U.T @ U`"
     report("one evaluation at that size", figure, "at most 8", once <= 8 * bare)
 

@@ -24,7 +24,7 @@ from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 
 _GROWS, _KEPT = 2e-5, 2e-6  # posterior weights at which a node needs neighbours, and keeps them
-_NEGLIGIBLE = 2e-5  # a layer with no greater weight adds nothing to the information
+_NEGLIGIBLE = 2e-6  # a layer with no greater weight adds nothing to the information
 _MOST_ROUNDS, _MOST_STEPS = 14, 16
 _REMEMBERED = 3
 _WASTEFUL, _MOST_SUBSETS = 1.6, 8  # rows computed for each one wanted; subsets kept to avoid that
