@@ -164,11 +164,17 @@ class Mixture(PanelLikelihood):
 
     @property
     def quadrature(self) -> Quadrature:
-        return replace(self.inner.quadrature, spacing=self.spacing, nodes=tuple(self.integral.known))
+        return replace(
+            self.inner.quadrature, spacing=self.spacing, nodes=tuple(self.integral.known)
+        )
 
     def on(self, quadrature: Quadrature) -> "Mixture":
         assert quadrature.spacing is not None
-        return replace(self._with(self.inner.on(quadrature)), spacing=quadrature.spacing, known=quadrature.nodes)
+        return replace(
+            self._with(self.inner.on(quadrature)),
+            spacing=quadrature.spacing,
+            known=quadrature.nodes,
+        )
 
     def finer(self) -> "Mixture":
         return self if (inner := self.inner.finer()) is self.inner else self._with(inner)
