@@ -280,9 +280,8 @@ class PanelData:
             ever_left = np.isin(rows.state, rows.state[left | rows.first])
             keys = (
                 ~rows.known, ~rows.exact, ~rows.flagged(Flag.RECURRED), rows.state,
- rows.has_state(self._censored), ~ever_left,
-                rows.has_state(self._exact_entry), rows.has_state(self._exact_death), rows.time,
-                rows.subject,
+                rows.has_state(self._censored), ~ever_left, rows.has_state(self._exact_entry),
+                rows.has_state(self._exact_death), rows.time, rows.subject,
             )  # fmt: skip
             rows = rows.take(np.lexsort(keys))
         if isinstance(self._exact_times, str):
