@@ -4,16 +4,15 @@ python benchmarks/accuracy.py                      # the designs, then the tests
 python benchmarks/accuracy.py small --samples 50   # chosen designs, or: tests, frailties
 """
 
-import argparse
 import warnings
 from dataclasses import dataclass
 from functools import partial
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.integrate import solve_ivp
+from studies import covers, main, percent, run
 from workloads import frail_cohort, frail_model, panel
 
 import pymsmgam as pm
@@ -99,10 +98,6 @@ DESIGNS = {
 }  # fmt: skip
 
 
-def covers(table, truth):
-    return ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
-
-
 def one_sample(name, number):
     warnings.simplefilter("ignore")
     design, rng = DESIGNS[name], np.random.default_rng([number, *name.encode()])
@@ -172,36 +167,23 @@ def tests(samples):
 
 def frailty(visits, onset, number):
     warnings.simplefilter("ignore")
-    frame = frail_cohort(1000, number, visits=visits, onset=onset)
+    frame = frail_cohort(500, number, visits=visits, onset=onset)
     fit = frail_model().fit(panel(frame, 3), preset="accurate", progress=False)
-    table, onsets = fit.random_effects(), fit.state_table().loc[1, 2] / 1000
+    table, onsets = fit.random_effects(), fit.state_table().loc[1, 2] / 500
     return onsets, table["sd"].iloc[0], covers(table, 0.6)[0]
 
 
 def frailties(samples):
-    for visits, onset in ((4, 0.15), (8, 0.4), (24, 0.4)):
-        found = run(frailty, [(visits, onset, number) for number in range(samples // 4)])
-        onsets, sd, covered = np.mean(found, axis=0)
+    for visits, onset in ((4, 0.15), (8, 0.4)):
+        onsets, sd, covered = np.transpose(
+            run(frailty, [(visits, onset, n) for n in range(samples)])
+        )
         print(
-            f"{onsets:.1f} onsets seen for each subject: SD {sd:.2f} for 0.6, covered "
-            f"{covered:.0%}",
+            f"{onsets.mean():.1f} onsets seen for each subject: SD "
+            f"{sd.mean():.2f} for 0.6, covered "
+            f"{percent(covered)}",
             flush=True,
         )
-
-
-def run(work, cases):
-    return joblib.Parallel(n_jobs=-1)(joblib.delayed(work)(*case) for case in cases)
-
-
-def main(description, parts):
-    """Run the parts named on the command line, or all. Each takes the number of samples."""
-    warnings.simplefilter("ignore")
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--samples", type=int, default=200)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        parts[part](arguments.samples)
 
 
 if __name__ == "__main__":

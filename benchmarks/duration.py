@@ -8,8 +8,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from speed import report, timed
+from studies import covers, main, run
 from workloads import PAPER, panel, peak_memory, stay_cohort, stay_log_hazards, stay_model
 
 import pymsmgam as pm

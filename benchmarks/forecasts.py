@@ -3,13 +3,12 @@
 python benchmarks/forecasts.py [coverage speed] [--samples 200]
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from speed import report, timed
+from studies import covers, is_nominal, main, percent, run
 from workloads import ILLNESS_DEATH, PAPER, cav_like, panel, peak_memory
 
 import pymsmgam as pm
@@ -20,32 +19,32 @@ DESIGNS = {
     "hidden": ({"misclassification": [(1, 2), (2, 1)]}, [-2.5, -2.0]),
     "frailty": ({"subjects": pm.Frailty()}, [0.8]),
 }
+KNOWN = {}  # by design; the workers get a copy
 PATIENT = pd.DataFrame({"PTNUM": 1, "years": [0, 1, 2, 3], "state": [1, 1, 1, 2]})
 
 
-def one_sample(model, truth, risk, seed):
-    warnings.simplefilter("ignore")
-    fit = model.fit(
-        panel(truth.simulate(500, visits=np.arange(9), rng=seed), 3),
-        preset="accurate",
-        progress=False,
-    )
+def known(name):
+    """A model, a fit with the true coefficients, and the patient's true risk."""
+    options, others = DESIGNS[name]
+    model = pm.Model(dict.fromkeys(ILLNESS_DEATH, "1"), **options)
+    record = model.fit(panel(cav_like(700), 3), preset="accurate")._record
+    truth = pm.Fit(replace(record, theta=np.array(LOG_RATES + others)), None)
+    return model, truth, truth.forecast(4, panel(PATIENT, 3))["p_3"][0]
+
+
+def one_forecast(name, seed):
+    model, truth, risk = KNOWN[name]
+    data = panel(truth.simulate(500, visits=np.arange(9), rng=seed), 3)
+    fit = model.fit(data, preset="accurate", progress=False)
     return covers(fit.forecast(4, panel(PATIENT, 3), draws=200, rng=seed)[2:], risk)[0]
 
 
 def coverage(samples):
-    for name, (options, others) in DESIGNS.items():
-        model = pm.Model(dict.fromkeys(ILLNESS_DEATH, "1"), **options)
-        record = model.fit(panel(cav_like(700), 3), preset="accurate")._record
-        truth = pm.Fit(replace(record, theta=np.array(LOG_RATES + others)), None)
-        risk = truth.forecast(4, panel(PATIENT, 3))["p_3"][0]
-        share = np.mean(run(one_sample, [(model, truth, risk, n) for n in range(samples)]))
-        report(
-            f"{name}: coverage of a risk of {risk:.2f}",
-            f"{share:.1%}",
-            "91% to 99%",
-            0.91 <= share <= 0.99,
-        )
+    for name in DESIGNS:
+        KNOWN[name] = known(name)
+        covered = run(one_forecast, [(name, n) for n in range(samples)])
+        work = f"{name}: coverage of a risk of {KNOWN[name][2]:.2f}"
+        report(work, percent(covered), "92% to 98%", is_nominal(covered))
 
 
 def speed(_samples):

@@ -8,12 +8,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from speed import RELTOLS, report, timed
+from studies import covers, main, run
 from workloads import ILLNESS_DEATH
 
 import pymsmgam as pm
-from pymsmgam.inference.estimate import estimate
+from pymsmgam.inference.driver import estimate
 
 MSM = """function(reltol) {
     fev <- msm::fev

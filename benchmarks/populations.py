@@ -7,9 +7,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from scipy import linalg, special
 from speed import report, timed
+from studies import covers, is_nominal, main, percent, run
 from workloads import ILLNESS_DEATH, SPLINE, panel
 
 import pymsmgam as pm
@@ -51,15 +51,11 @@ def one_lifetime(seed):
 
 
 def lifetime(samples):
-    (bias, covered), without = np.mean(run(one_lifetime, [(n,) for n in range(samples)]), axis=0)
-    figure = f"bias {bias:.1%}, covered {covered:.1%}; "
-    figure += f"without the table {without[0]:.0%} and {without[1]:.0%}"
-    report(
-        "life expectancy from 60",
-        figure,
-        "3%; 91% to 99%",
-        abs(bias) < 0.03 and 0.91 <= covered <= 0.99,
-    )
+    (bias, covered), without = np.moveaxis(run(one_lifetime, [(n,) for n in range(samples)]), 0, -1)
+    figure = f"bias {percent(bias)}, covered {percent(covered)}; "
+    figure += f"without the table {percent(without[0])} and {percent(without[1])}"
+    met = abs(bias.mean()) < 0.03 and is_nominal(covered)
+    report("life expectancy from 60", figure, "3%; 92% to 98%", met)
 
 
 def one_imputed(seed):
@@ -93,13 +89,9 @@ def one_imputed(seed):
 
 
 def imputed(samples):
-    shares = np.mean(run(one_imputed, [(n,) for n in range(samples)]), axis=0)
-    report(
-        "coverage of the effect, and of survival",
-        ", ".join(f"{x:.1%}" for x in shares),
-        "91% to 99%",
-        (abs(shares - 0.95) <= 0.04).all(),
-    )
+    covered = run(one_imputed, [(n,) for n in range(samples)])
+    figure = ", ".join(map(percent, np.transpose(covered)))
+    report("coverage of the effect, and of survival", figure, "92% to 98%", is_nominal(covered))
 
 
 def speed(_samples):

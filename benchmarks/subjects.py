@@ -4,23 +4,23 @@ python benchmarks/subjects.py [frailty stayers size speed] [--samples 200]
 """
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from speed import report, timed
+from studies import covers, is_nominal, main, percent, run
 from workloads import ILLNESS_DEATH, PAPER, SPLINE, frail_cohort, frail_model, panel, peak_memory
 
 import pymsmgam as pm
 
 
-def one_frailty(visits, onset, number, sd=0.6, subjects=1000):
-    warnings.simplefilter("ignore")
-    data = panel(frail_cohort(subjects, number, sd, visits, onset), 3)
+def one_frailty(visits, onset, sd, number):
+    data = panel(frail_cohort(500, number, sd, visits, onset), 3)
     fit = frail_model("", subjects=pm.Frailty([(1, 2)])).fit(data, progress=False)
     table, statistic = fit.random_effects(), fit._record.learnt["test of frailty"][0]
     return (
-        fit.state_table().loc[1, 2] / subjects,
+        fit.state_table().loc[1, 2] / 500,
         table["sd"][0],
         covers(table, sd)[0],
         statistic > 2.7055,
@@ -28,21 +28,18 @@ def one_frailty(visits, onset, number, sd=0.6, subjects=1000):
 
 
 def frailty(samples):
-    for visits, onset in ((4, 0.15), (8, 0.4), (24, 0.4)):
-        found = np.array(run(one_frailty, [(visits, onset, n) for n in range(samples)]))
-        sd, covered = np.median(found[:, 1]), found[:, 2].mean()
-        met = abs(sd - 0.6) < 0.1 and 0.91 <= covered <= 0.99
-        report(
-            f"SD 0.6, {found[:, 0].mean():.1f} moves",
-            f"median {sd:.2f}; covered {covered:.1%}",
-            "within 0.1; 91% to 99%",
-            met,
-        )
+    for (visits, onset), sd in product(((4, 0.15), (8, 0.4)), (0.4, 0.8)):
+        cases = [(visits, onset, sd, n) for n in range(samples)]
+        moves, found, covered, _ = np.transpose(run(one_frailty, cases))
+        figure = f"median {np.median(found):.2f}; covered {percent(covered)}"
+        report(f"SD {sd}, {moves.mean():.1f} moves", figure, "92% to 98%", is_nominal(covered))
 
 
 def size(samples):
-    share = np.mean([x[3] for x in run(one_frailty, [(8, 0.4, n, 0, 300) for n in range(samples)])])
-    report("the test of no frailty", f"{share:.1%}", "2% to 8%", 0.02 <= share <= 0.08)
+    rejected = [x[3] for x in run(one_frailty, [(8, 0.4, 0, n) for n in range(samples)])]
+    report(
+        "the test of no frailty", percent(rejected), "3% to 7%", 0.03 <= np.mean(rejected) <= 0.07
+    )
 
 
 def one_with_stayers(number):
@@ -63,14 +60,9 @@ def one_with_stayers(number):
 
 
 def stayers(samples):
-    shares = np.mean(run(one_with_stayers, [(n,) for n in range(samples)]), axis=0)
-    figure = ", ".join(f"{x:.1%}" for x in shares)
-    report(
-        "coverage of the share, and of each hazard",
-        figure,
-        "91% to 99%",
-        (abs(shares - 0.95) <= 0.04).all(),
-    )
+    covered = run(one_with_stayers, [(n,) for n in range(samples)])
+    figure = ", ".join(map(percent, np.transpose(covered)))
+    report("coverage of the share, and of each hazard", figure, "92% to 98%", is_nominal(covered))
 
 
 def speed(_samples):

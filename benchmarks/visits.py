@@ -1,4 +1,4 @@
-"""Bias, coverage and speed of models of visits, with 1,000 subjects.
+"""Bias, coverage and speed of models of visits, with 500 subjects (1,000 for speed).
 
 python benchmarks/visits.py [sought smooth booked checks speed] [--samples 200]
 """
@@ -7,9 +7,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import covers, main, run
 from scipy import integrate, linalg
 from speed import report, timed
+from studies import covers, is_nominal, main, percent, run
 
 import pymsmgam as pm
 
@@ -26,14 +26,14 @@ def records(frame, initiated="initiated"):
     return pm.PanelData(frame, **columns, exact_death=3, censored={99: [1, 2]}, initiated=initiated)
 
 
-def cohort(seed, visits=(0, 10), rates=RATES, visit_rates=SOUGHT, n=1000):
+def cohort(seed, visits=(0, 10), rates=RATES, visit_rates=SOUGHT, n=500):
     warnings.simplefilter("ignore")
     return records(
         pm.simulate(rates, n, visits=visits, exact_death=3, visit_rates=visit_rates, rng=seed)
     )
 
 
-def booked_cohort(seed, n=1000):
+def booked_cohort(seed, n=500):
     """Gamma gaps of shape 6, whose mean is 2 after being seen well and 0.5 after being seen ill."""
     warnings.simplefilter("ignore")
     rng, rows = np.random.default_rng([seed, 6]), []
@@ -58,16 +58,25 @@ def time_ill(data, visits):
     return table["estimate"].iloc[0] / ILL - 1, covers(table, ILL)[0]
 
 
+def one_time_ill(design, seed):
+    if design == "booked":
+        return time_ill(booked_cohort(seed), BOOKING)
+    return time_ill(cohort(seed, (0, 10) if design == "sought" else np.arange(11)), "1")
+
+
+def report_time_ill(design, samples):
+    bias, covered = np.transpose(run(one_time_ill, [(design, n) for n in range(samples)]))
+    figure = f"bias {percent(bias)}; covered {percent(covered)}"
+    report(f"{design} visits: time ill", figure, "92% to 98%", is_nominal(covered))
+
+
 def sought(samples):
-    for name, visits in (("sought visits", (0, 10)), ("with yearly ones", np.arange(11))):
-        bias, covered = np.mean(
-            run(lambda n, at=visits: time_ill(cohort(n, at), "1"), [(n,) for n in range(samples)]),
-            axis=0,
-        )
-        met = abs(bias) < 0.03 and 0.91 <= covered <= 0.99
-        report(
-            f"{name}: time ill", f"bias {bias:.1%}; covered {covered:.1%}", "3%; 91% to 99%", met
-        )
+    report_time_ill("sought", samples)
+    report_time_ill("sought and yearly", samples)
+
+
+def booked(samples):
+    report_time_ill("booked", samples)
 
 
 def one_smooth(seed):
@@ -78,33 +87,22 @@ def one_smooth(seed):
     rising = {state: lambda t, r=r: r * np.exp(0.06 * (t - 5)) for state, r in SOUGHT.items()}
     spline, times = "s(time, bs='cr', k=6)", np.linspace(1, 9, 9)
     model = pm.Model(dict.fromkeys(RATES, spline), visits=pm.Visits(shared=spline))
-    table = model.fit(cohort(seed, rates=rates, visit_rates=rising), progress=False).intensities(
-        times, rng=0
-    )
-    return (
-        covers(table, np.transpose([f(times) for f in rates.values()]).ravel())
-        .reshape(9, -1)
-        .mean(axis=0)
+    fit = model.fit(cohort(seed, rates=rates, visit_rates=rising), progress=False)
+    pairs = (fit.intensities(times, rng=0), rates), (fit.visit_rates(times, rng=0), rising)
+    return np.concatenate(
+        [
+            covers(table, np.transpose([f(times) for f in truth.values()]).ravel())
+            .reshape(len(times), -1)
+            .mean(axis=0)
+            for table, truth in pairs
+        ]
     )
 
 
 def smooth(samples):
-    shares = np.mean(run(one_smooth, [(n,) for n in range(samples)]), axis=0)
-    report(
-        "smooth hazards: coverage",
-        ", ".join(f"{x:.1%}" for x in shares),
-        "91% to 99%",
-        (abs(shares - 0.95) <= 0.04).all(),
-    )
-
-
-def booked(samples):
-    bias, covered = np.mean(
-        run(lambda n: time_ill(booked_cohort(n), BOOKING), [(n,) for n in range(samples)]), axis=0
-    )
-    report(
-        "booked visits: time ill", f"bias {bias:.1%}; covered {covered:.0%}", "5%", abs(bias) < 0.05
-    )
+    covered = run(one_smooth, [(n,) for n in range(samples)])
+    figure = ", ".join(map(percent, np.transpose(covered)))
+    report("smooth hazards, then visit rates: coverage", figure, "92% to 98%", is_nominal(covered))
 
 
 def one_check(design, seed):
@@ -118,22 +116,12 @@ def one_check(design, seed):
 
 def checks(samples):
     for design in ("booked", "random", "sought"):
-        p = np.array(
-            run(
-                one_check,
-                [(design, n) for n in range(samples if design != "sought" else samples // 5)],
-            )
+        p = np.array(run(one_check, [(design, n) for n in range(samples)]))
+        share, figure = np.mean(p < 0.05), f"{percent(p < 0.05)}; {np.isnan(p).sum()} untold"
+        target, met = (
+            ("80%", share >= 0.8) if design == "sought" else ("3% to 7%", 0.03 <= share <= 0.07)
         )
-        share, figure = (
-            np.mean(p < 0.05),
-            f"{(p < 0.05).sum()} of {len(p)}; {np.isnan(p).sum()} untold",
-        )
-        report(
-            f"check_visits rejects {design} visits",
-            figure,
-            "8%; power 80%",
-            share >= 0.8 if design == "sought" else share <= 0.08,
-        )
+        report(f"check_visits rejects {design} visits", figure, target, met)
 
 
 def speed(_samples):
