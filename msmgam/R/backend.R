@@ -56,17 +56,26 @@ install_backend <- function(source = NULL, python = Sys.which("python3")) {
     "Python was not found. Install 3.11 or later, and pass python=.")
   stop_backend()
   target <- managed_python()
-  step <- function(program, ...) {
+  show <- function(line, process) {
+    if (grepl("^(Collecting|Installing collected|Successfully installed)", line)) {
+      message("  ", strtrim(sub(" [(]from .*", "", line), 76))
+    }
+  }
+  step <- function(doing, program, ...) {
+    message(doing)
     done <- keeping_seed(processx::run(
-      program, c(...), env = c(child_environment(), RPY2_CFFI_MODE = "ABI"),
-      error_on_status = FALSE, stderr_to_stdout = TRUE
+      program, c(...), env = c(child_environment(), RPY2_CFFI_MODE = "ABI", PYTHONUNBUFFERED = "1"),
+      error_on_status = FALSE, stderr_to_stdout = TRUE, stdout_line_callback = show
     ))
     if (done$status != 0) refuse("backend", "The backend could not be installed:\n", done$stdout)
   }
-  message("Installing pymsmgam in ", dirname(dirname(target)))
-  step(python, "-m", "venv", "--clear", dirname(dirname(target)))
-  step(target, "-m", "pip", "install", "--", path.expand(source))
-  step(target, "-I", "-m", "pymsmgam", "check")
+  folder <- dirname(dirname(target))
+  step(paste("1/3 Making a Python environment in", folder), python, "-m", "venv", "--clear", folder)
+  # Compiling every module of every library takes longer than the rest, and most are never used.
+  step("2/3 Installing pymsmgam, which can take a minute or two",
+       target, "-m", "pip", "install", "--no-compile", "--", path.expand(source))
+  step("3/3 Checking that it can reach R and mgcv", target, "-I", "-m", "pymsmgam", "check")
+  message("The backend is ready.")
   invisible(target)
 }
 

@@ -1,13 +1,19 @@
 #' Methods for fits
 #'
 #' @param x,object A fit from [msmgam()].
-#' @param conf.level Of the limits.
+#' @param conf.level,level Of the limits.
+#' @param parm The names or numbers of some coefficients; by default all.
 #' @param exponentiate Whether to give estimates and limits as ratios.
-#' @param ... For `anova()`, further fits to the same data.
+#' @param ... For `anova()` and `BIC()`, further fits to the same data.
 #' @return `coef()` and `vcov()` cover every coefficient. `tidy()` has a row for each parametric
 #'   term, and `glance()` one for the fit. The degrees of freedom of `logLik()` are those that AIC
 #'   counts, which allow for the choice of smoothing parameters. `summary()` holds the tables
 #'   `coefficients`, `smooths` and `random_effects`.
+#'
+#'   `tidy()` repeats the transition in `y.level`, by which `mice::pool()` keeps them apart. `BIC()`
+#'   counts the effective degrees of freedom, and its n is the weighted number of intervals, which
+#'   `glance()` gives as `BIC.n`. `confint()` has the fit's own kind of limits, such as a
+#'   bootstrap's. `deviance()` is -2 log L. `residuals()` gives the pseudo-residuals of outcomes.
 #' @name msmgam-methods
 NULL
 
@@ -52,7 +58,48 @@ vcov.msmgam <- function(object, ...) {
 #' @importFrom stats logLik
 #' @export
 logLik.msmgam <- function(object, ...) {
-  structure(object$loglik, df = object$aic_df, nobs = object$intervals, class = "logLik")
+  structure(object$loglik, df = object$aic_df, nobs = bic_n(object), class = "logLik")
+}
+
+bic_n <- function(object) if (is.null(object$bic_n)) object$intervals else object$bic_n
+
+#' @rdname msmgam-methods
+#' @importFrom stats BIC
+#' @export
+BIC.msmgam <- function(object, ...) {
+  if (!...length()) return(object$bic)
+  fits <- list(object, ...)
+  df <- function(fit) if (inherits(fit, "msmgam")) fit$edf else attr(logLik(fit), "df")
+  data.frame(df = vapply(fits, df, 1), BIC = vapply(fits, BIC, 1),
+             row.names = make.unique(as.character(match.call()[-1])))
+}
+
+#' @rdname msmgam-methods
+#' @importFrom stats confint
+#' @export
+confint.msmgam <- function(object, parm, level = 0.95, ...) {
+  found <- backend("limits", list(level = level), object)
+  tails <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, digits = 3), "%")
+  limits <- matrix(c(found$lower, found$upper), ncol = 2, dimnames = list(object$cov_names, tails))
+  if (missing(parm)) limits else limits[parm, , drop = FALSE]
+}
+
+#' @rdname msmgam-methods
+#' @importFrom stats deviance
+#' @export
+deviance.msmgam <- function(object, ...) -2 * object$loglik
+
+#' @rdname msmgam-methods
+#' @importFrom stats residuals
+#' @export
+residuals.msmgam <- function(object, ...) msmgam_call(object, "pseudo_residuals", ...)
+
+#' @rdname msmgam-methods
+#' @importFrom stats fitted
+#' @export
+fitted.msmgam <- function(object, ...) {
+  refuse("model", "A multistate model has no single fitted value for a row. Use predict(), with ",
+    "type = \"decode\" for each row's states, or msmgam_call(fit, \"prevalence\").")
 }
 
 #' @rdname msmgam-methods
@@ -76,7 +123,7 @@ tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
   data.frame(
     transition = table$transition, term = table$term, estimate = scaled(table$estimate),
     std.error = table$se, statistic = table$estimate / table$se, p.value = table$p_value,
-    conf.low = scaled(table$lower), conf.high = scaled(table$upper)
+    conf.low = scaled(table$lower), conf.high = scaled(table$upper), y.level = table$transition
   )
 }
 
@@ -85,7 +132,7 @@ tidy.msmgam <- function(x, conf.level = 0.95, exponentiate = FALSE, ...) {
 #' @method glance msmgam
 glance.msmgam <- function(x, ...) {
   data.frame(logLik = x$loglik, edf = x$edf, AIC = x$aic, BIC = x$bic, nobs = x$intervals,
-             subjects = x$subjects, converged = x$converged)
+             subjects = x$subjects, converged = x$converged, BIC.n = bic_n(x))
 }
 
 #' Any other result of a fit

@@ -11,7 +11,8 @@
 #' its kind, such as `msmgam_data_error`, `msmgam_model_error`, `msmgam_backend_error`,
 #' `msmgam_convergence_warning` or `msmgam_extrapolation_warning`.
 #'
-#' @param formula `state ~ time`. States are 1, 2, ..., or the row names of `qmatrix`.
+#' @param formula `state ~ time`. States are 1, 2, ..., or the row names of `qmatrix`. In other
+#'   arguments, a number is always a row of `qmatrix`.
 #' @param subject,obstrue,subject.weights Columns of `data`, as in msm.
 #' @param data A data frame with a row for each observation.
 #' @param qmatrix A square matrix whose nonzero entries, off the diagonal, are the transitions.
@@ -39,6 +40,7 @@
 #' @param visits,initiated A formula or [pm_visits()] for the rate of visits that subjects seek;
 #'   and the logical column that marks those, or `TRUE` for all.
 #' @param background A [pm_background()].
+#' @param entry A [pm_entry()], to condition on survival from an origin.
 #' @param recurrent,recurred States within which an event recurs, as the transition `"2-2"`; and
 #'   the logical column that marks such events.
 #' @param cluster,strata Columns, for a sandwich covariance.
@@ -58,9 +60,9 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
                    deathexact = death, death = NULL, exacttimes = FALSE, censor = NULL,
                    censor.states = NULL, subject.weights = NULL, shared = NULL, duration = NULL,
                    entered = NULL, outcomes = NULL, subjects = NULL, visits = NULL,
-                     initiated = NULL,
+                   initiated = NULL,
                    background = NULL, recurrent = NULL, recurred = NULL, cluster = NULL,
-                   strata = NULL, preset = "accurate") {
+                   strata = NULL, preset = "accurate", entry = NULL) {
   call <- match.call()
   further <- further_arguments(...)
   if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3) refuse("model",
@@ -85,25 +87,62 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
     columns = c(list(state = formula[[2]], time = formula[[3]]), columns),
     states = labels, absorbing = setdiff(seq_along(labels), vapply(pairs, `[`, 1L, 1)),
     deaths = state_number(deathexact, labels), exacttimes = isTRUE(exacttimes), censor = censor,
-    censor.states = censor.states, options = further$data
+    censor.states = censor.states, options = further$data,
+    obstrue_is_flag = !is.null(ematrix) || is.null(outcomes)
   )
   panel <- panel_of(reading, data, parent.frame())
   if (is.null(ematrix) && !is.null(misccovariates)) refuse("model", "misccovariates needs ematrix.")
   errors <- if (!is.null(ematrix)) allowed(ematrix, "ematrix")
   parts <- list(shared = shared, duration = duration, outcomes = outcomes, subjects = subjects,
-                visits = visits, background = background)
+                visits = visits, background = background, entry = entry)
   model <- part("Model", c(numbered(parts, labels), further$model, list(
     transitions = map(pairs, formulas_of(covariates, pairs, labels)),
     misclassification = if (length(errors)) map(errors,
       formulas_of(misccovariates, errors, labels)),
-    initial = first_state(initprobs, est.initprobs, initcovariates)
+    initial = if (length(errors) || length(outcomes) || !is.null(initcovariates)) {
+      first_state(initprobs, est.initprobs, initcovariates)
+    }
   )))
   fitted <- backend("fit", c(list(model = model, data = panel, preset = preset),
     attr(panel, "groups"), further$fit))
   named <- !is.numeric(eval(formula[[2]], data, parent.frame())) && !is.null(rownames(qmatrix))
   about <- list(call = call, panel = panel, reading = reading, states = labels, named = named,
                 subject = panel$arguments$subject)
-  structure(c(fitted, about), class = "msmgam")
+  fit <- structure(c(fitted, about), class = "msmgam")
+  by_default <- identical(preset, "accurate") && !"grid" %in% names(further$fit)
+  if (by_default) fit <- with_note_on_time(fit, c(covariates, shared))
+  caution_rows_kept(fit)
+  fit
+}
+
+# msm holds every covariate at its value on the row before, even if it is the time itself.
+with_note_on_time <- function(fit, formulas) {
+  time <- fit$panel$arguments$time
+  used <- unlist(lapply(Filter(function(x) inherits(x, "formula"), formulas), all.vars))
+  if (!time %in% used || nrow(fit$smooths)) return(fit)
+  note <- paste(collapse = "\n", strwrap(width = 96, paste0(
+    "Note: ", time, " is the time, so here it changes between visits. msm holds it at the ",
+    "visit before, and so gives other estimates. For those, pass grid = NULL."
+  )))
+  message(note)
+  fit$summary <- paste0(fit$summary, "\n\n", note)
+  fit
+}
+
+# msm drops a row that lacks any covariate. Here it goes only if a transition at risk needs it.
+caution_rows_kept <- function(fit) {
+  about <- fit$panel$arguments
+  used <- intersect(fit$covariates, names(about$frame))
+  if (!length(used)) return()
+  sorted <- order(about$frame[[about$subject]], about$frame[[about$time]])
+  last <- sorted[!duplicated(about$frame[[about$subject]][sorted], fromLast = TRUE)]
+  kept <- setdiff(which(!stats::complete.cases(about$frame[used])), c(last, fit$dropped))
+  if (!length(kept)) return()
+  shown <- function(rows) paste0(length(rows), if (length(rows)) paste0(" (", toString(rows, 40), ")"))
+  caution("data", "Of the rows of data, ", shown(fit$dropped), " were dropped; fit$dropped lists ",
+    "them. Another ", shown(kept), " lack a covariate that no transition at risk there uses. msm ",
+    "drops those too, and here they are kept. To match msm, or to compare models with anova(), ",
+    "first drop the rows that lack any of ", toString(used), ".")
 }
 
 # The pairs of a matrix that are not zero, row by row, as msm orders them.
@@ -119,11 +158,12 @@ formulas_of <- function(given, pairs, labels) {
   formulas <- rep(list(if (is.null(given) || is.list(given)) "1" else given), length(pairs))
   if (is.list(given) && is.null(names(given))) refuse("model",
     "Name each formula by its transition, as in list(\"1-2\" = ~ age).")
-  for (name in if (is.list(given)) names(given)) {
-    place <- Position(function(pair) all(pair == transition_of(name, labels)), pairs)
-    if (is.na(place)) refuse("model", "There is a formula for ", name,
+  named <- if (is.list(given)) transitions_of(names(given), labels)
+  for (k in seq_along(named)) {
+    place <- Position(function(pair) all(pair == named[[k]]), pairs)
+    if (is.na(place)) refuse("model", "There is a formula for ", names(given)[k],
       ", which the matrix does not allow.")
-    formulas[[place]] <- given[[name]]
+    formulas[[place]] <- given[[k]]
   }
   formulas
 }
@@ -143,7 +183,11 @@ further_arguments <- function(...) {
     hmodel = by_outcomes, hcovariates = by_outcomes, hranges = by_outcomes,
     hconstraint = "Use pm_outcome(shared = ).",
     constraint = "Use shared = ~ x, or pm_shared(~ x, on = c(\"1-2\", \"2-3\")).",
-    qconstraint = "Use pm_shared(~ 1, on = ), with ~ 0 as those transitions' covariates.",
+    qconstraint = paste(
+      "Use pm_shared(~ 1, on = ), and start those transitions' covariates with ~ 0. Centre every",
+      "covariate first, over all rows but each subject's last: msm ties the rates at those means,",
+      "and here they are tied at zero."
+    ),
     econstraint = "Estimate each error of ematrix.",
       miscconstraint = "Give misccovariates as a list, by error.",
     pci = "Use a smooth of time in covariates, or steps such as ~ I(years >= 5).",

@@ -18,8 +18,9 @@ panel_of <- function(reading, data, env) {
     frame[[name]] <<- x
     name
   }
-  scheme <- observation_scheme(reading, value("state"), value("obstype"), value("obstrue"))
   subject <- value("subject")
+  obstype <- without_first_rows(value("obstype"), subject, value("time"))
+  scheme <- observation_scheme(reading, value("state"), obstype, value("obstrue"))
   arguments <- list(
     subject = place("subject", if (is.null(subject)) 1L else subject), time = place("time"),
     state = place("state", scheme$state), exact_death = scheme$deaths, censored = scheme$censored,
@@ -29,6 +30,14 @@ panel_of <- function(reading, data, env) {
   )
   groups <- list(cluster = place("cluster"), strata = place("strata"))
   structure(part("PanelData", c(list(frame = frame), arguments, reading$options)), groups = groups)
+}
+
+# The type of an observation describes the interval before it, and a first row has none.
+without_first_rows <- function(obstype, subject, time) {
+  if (length(obstype) < 2) return(obstype)
+  subject <- rep_len(if (is.null(subject)) 1L else subject, length(obstype))
+  sorted <- order(subject, time)
+  replace(obstype, sorted[!duplicated(subject[sorted])], NA)
 }
 
 column_value <- function(role, code) {
@@ -72,6 +81,7 @@ observation_scheme <- function(reading, written, obstype, obstrue) {
       state[state %in% death & obstype %in% 1] <- code
     }
   }
+  if (!is.null(obstrue) && isTRUE(reading$obstrue_is_flag)) obstrue <- !obstrue %in% c(0, NA)
   if (!is.null(obstrue) && !is.logical(obstrue) && (anyNA(obstrue) || any(obstrue > 1))) {
     state <- ifelse(obstrue %in% seq_along(labels), obstrue, state) # it holds the true states
     obstrue <- obstrue %in% seq_along(labels)

@@ -12,6 +12,7 @@
 #'   `"survival::survexp.us"`. For `pm_background()`, that life table or a column's name.
 #' @param into The state of death.
 #' @param kind `"excess"` or `"ratio"`.
+#' @param origin,state The time from which subjects had to survive to enter, and their state then.
 #' @param frame,weights Subjects to average over, and the name of a column of their weights.
 #' @param value,since A covariate that rises with time, and when it has that value.
 #' @param times,values,clock A value from each time onwards, by `"time"` or by the `"stay"`.
@@ -64,6 +65,10 @@ pm_life_table <- function(table, ...) {
 pm_background <- function(table, into = NULL, kind = "excess") {
   part("Background", list(table = table, into = into, kind = kind))
 }
+
+#' @rdname parts
+#' @export
+pm_entry <- function(origin = 0, state = NULL) part("Entry", list(origin = origin, state = state))
 
 #' @rdname parts
 #' @export

@@ -10,7 +10,8 @@
 #'   how far past each last row. By default they run across the data, or for ever for a life
 #'   expectancy, a sojourn and rewards. For `simulate()`, the visits; by default each subject's own
 #'   rows, which for the dead end early.
-#' @param start When the subject is in `from_state`; by default the data's earliest time.
+#' @param start When the subject is in `from_state`; by default the data's earliest time, where msm
+#'   has 0. The column `start` of the result shows it.
 #' @param nsim,seed How many cohorts to simulate, and a value for [set.seed()].
 #' @param ... Further arguments of the method of pymsmgam's `Fit` that `type` names, such as
 #'   `level`, `draws`, `versus`, `discount` or `per_time = c("1" = 0.9)`.

@@ -48,8 +48,10 @@ column <- function(x) {
   if (is.character(x)) return(list(type = "character", values = I(enc2utf8(as.vector(x)))))
   about <- list(type = typeof(x))
   if (is.factor(x)) {
+    coding <- chosen_contrasts(x)
     x <- factor(x, levels(x))
     about <- list(type = "factor", levels = I(enc2utf8(levels(x))), ordered = is.ordered(x))
+    about$contrasts <- coding
   } else if (inherits(x, c("Date", "POSIXt"))) {
     about$type <- "instant"
     x <- if (inherits(x, "Date")) unclass(x) * 86400 else as.POSIXct(x)
@@ -58,6 +60,15 @@ column <- function(x) {
     x <- as.numeric(x, units = "secs")
   }
   c(about, bytes = jsonlite::base64_enc(writeBin(as.numeric(unclass(x)), raw(), endian = "little")))
+}
+
+# A factor's contrasts, if it or the session's options set any but the usual ones.
+chosen_contrasts <- function(x) {
+  usual <- all(getOption("contrasts") == c("contr.treatment", "contr.poly"))
+  if ((is.null(attr(x, "contrasts")) && usual) || nlevels(x) < 2 || nlevels(x) > 1000) return(NULL)
+  coding <- stats::contrasts(x)
+  names <- colnames(coding, do.NULL = FALSE, prefix = "")
+  c(column(as.numeric(coding)), list(columns = I(enc2utf8(names))))
 }
 
 decode <- function(x) {

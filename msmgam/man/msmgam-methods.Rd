@@ -7,6 +7,11 @@
 \alias{coef.msmgam}
 \alias{vcov.msmgam}
 \alias{logLik.msmgam}
+\alias{BIC.msmgam}
+\alias{confint.msmgam}
+\alias{deviance.msmgam}
+\alias{residuals.msmgam}
+\alias{fitted.msmgam}
 \alias{nobs.msmgam}
 \alias{anova.msmgam}
 \alias{tidy.msmgam}
@@ -23,6 +28,16 @@
 
 \method{logLik}{msmgam}(object, ...)
 
+\method{BIC}{msmgam}(object, ...)
+
+\method{confint}{msmgam}(object, parm, level = 0.95, ...)
+
+\method{deviance}{msmgam}(object, ...)
+
+\method{residuals}{msmgam}(object, ...)
+
+\method{fitted}{msmgam}(object, ...)
+
 \method{nobs}{msmgam}(object, ...)
 
 \method{anova}{msmgam}(object, ...)
@@ -34,9 +49,11 @@
 \arguments{
 \item{x, object}{A fit from \code{\link[=msmgam]{msmgam()}}.}
 
-\item{...}{For \code{anova()}, further fits to the same data.}
+\item{...}{For \code{anova()} and \code{BIC()}, further fits to the same data.}
 
-\item{conf.level}{Of the limits.}
+\item{parm}{The names or numbers of some coefficients; by default all.}
+
+\item{conf.level, level}{Of the limits.}
 
 \item{exponentiate}{Whether to give estimates and limits as ratios.}
 }
@@ -45,6 +62,11 @@
 term, and \code{glance()} one for the fit. The degrees of freedom of \code{logLik()} are those that AIC
 counts, which allow for the choice of smoothing parameters. \code{summary()} holds the tables
 \code{coefficients}, \code{smooths} and \code{random_effects}.
+
+\code{tidy()} repeats the transition in \code{y.level}, by which \code{mice::pool()} keeps them apart. \code{BIC()}
+counts the effective degrees of freedom, and its n is the weighted number of intervals, which
+\code{glance()} gives as \code{BIC.n}. \code{confint()} has the fit's own kind of limits, such as a
+bootstrap's. \code{deviance()} is -2 log L. \code{residuals()} gives the pseudo-residuals of outcomes.
 }
 \description{
 Methods for fits

@@ -37,11 +37,13 @@ msmgam(
   recurred = NULL,
   cluster = NULL,
   strata = NULL,
-  preset = "accurate"
+  preset = "accurate",
+  entry = NULL
 )
 }
 \arguments{
-\item{formula}{\code{state ~ time}. States are 1, 2, ..., or the row names of \code{qmatrix}.}
+\item{formula}{\code{state ~ time}. States are 1, 2, ..., or the row names of \code{qmatrix}. In other
+arguments, a number is always a row of \code{qmatrix}.}
 
 \item{subject, obstrue, subject.weights}{Columns of \code{data}, as in msm.}
 
@@ -96,6 +98,8 @@ the logical column that marks such events.}
 \item{cluster, strata}{Columns, for a sandwich covariance.}
 
 \item{preset}{\code{"accurate"}, or \code{"paper"} for the method of Machado, van den Hout and Marra.}
+
+\item{entry}{A \code{\link[=pm_entry]{pm_entry()}}, to condition on survival from an origin.}
 }
 \value{
 An object of class \code{msmgam}. It holds its data, and survives \code{\link[=saveRDS]{saveRDS()}}.

@@ -9,6 +9,7 @@
 \alias{pm_visits}
 \alias{pm_life_table}
 \alias{pm_background}
+\alias{pm_entry}
 \alias{pm_population}
 \alias{pm_rising}
 \alias{pm_steps}
@@ -27,6 +28,8 @@ pm_visits(formula = ~1, shared = NULL, ratio = NULL)
 pm_life_table(table, ...)
 
 pm_background(table, into = NULL, kind = "excess")
+
+pm_entry(origin = 0, state = NULL)
 
 pm_population(frame, weights = NULL)
 
@@ -54,6 +57,8 @@ transition, and with common ones.}
 \item{into}{The state of death.}
 
 \item{kind}{\code{"excess"} or \code{"ratio"}.}
+
+\item{origin, state}{The time from which subjects had to survive to enter, and their state then.}
 
 \item{frame, weights}{Subjects to average over, and the name of a column of their weights.}
 

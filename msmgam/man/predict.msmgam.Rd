@@ -38,7 +38,8 @@ how far past each last row. By default they run across the data, or for ever for
 expectancy, a sojourn and rewards. For \code{simulate()}, the visits; by default each subject's own
 rows, which for the dead end early.}
 
-\item{start}{When the subject is in \code{from_state}; by default the data's earliest time.}
+\item{start}{When the subject is in \code{from_state}; by default the data's earliest time, where msm
+has 0. The column \code{start} of the result shows it.}
 
 \item{...}{Further arguments of the method of pymsmgam's \code{Fit} that \code{type} names, such as
 \code{level}, \code{draws}, \code{versus}, \code{discount} or \code{per_time = c("1" = 0.9)}.}

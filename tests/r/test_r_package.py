@@ -51,3 +51,23 @@ def test_it_installs_from_git_and_runs_the_readme(tmp_path):
     said = run(tmp_path, "Rscript", "example.R")
     assert "preset 'accurate'" in said
     assert f"git+file://{tmp_path}/repository@" in said
+
+
+@pytest.mark.monte_carlo
+def test_the_backend_installs_from_nothing_and_says_how_far_it_is(tmp_path):
+    """It downloads pymsmgam's dependencies, from wherever pip is set to find them."""
+    (tmp_path / "library").mkdir()
+    run(tmp_path, "R", "CMD", "INSTALL", "--no-byte-compile", "--library=library", ROOT / "msmgam")
+    (tmp_path / "example.R").write_text(f"""
+        .libPaths("library")
+        Sys.unsetenv("MSMGAM_PYTHON")
+        Sys.setenv(R_USER_DATA_DIR = file.path(getwd(), "user"))
+        sink(stdout(), type = "message")
+        python <- msmgam::install_backend("{ROOT}", python = "{sys.executable}")
+        stopifnot(startsWith(python, getwd()), python == msmgam:::find_python())
+        print(msmgam::msmgam(state ~ months, subject = ptnum, data = msm::psor,
+                             qmatrix = rbind(cbind(0, diag(3)), 0)))
+    """)
+    said = run(tmp_path, "Rscript", "example.R")
+    marks = ["1/3", "2/3", "Collecting", "3/3", "The backend is ready", "converged"]
+    assert sorted(marks, key=said.index) == marks
