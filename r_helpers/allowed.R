@@ -5,6 +5,7 @@ SMOOTHS <- c("s", "te", "ti", "t2")
 BASES <- c("cr", "cs", "cc", "ps", "cp", "bs", "tp", "ts", "re", "fs", "sz", "ad", "gp", "ds")
 SUMMARIES <- c("mean", "median", "sd", "min", "max", "quantile")
 CONSTANTS <- list(T = TRUE, F = FALSE, pi = pi)
+MOST_DEPTH <- 64
 ALLOWED <- list(
   base = c(
     "(", "+", "-", "*", "/", "^", "%%", "%/%", ":", "%in%",
@@ -29,6 +30,19 @@ short_seq <- function(from = 1, to = NULL, by = NULL, length.out = NULL) {
   do.call(seq.default, arguments)
 }
 
+# A function whose arguments of size cannot ask for more columns than a model may have.
+bounded <- function(name, make, sizes) {
+  force(name); force(make); force(sizes)
+  function(x, ...) {
+    given <- as.list(match.call(make, as.call(c(list(make, x = 0), list(...)))))[-1]
+    asked <- Filter(function(size) is.numeric(size) && length(size) == 1, given[names(given) %in% sizes])
+    if (any(unlist(asked) > MOST_COLUMNS, na.rm = TRUE)) {
+      stop(name, "() may give at most ", MOST_COLUMNS, " columns or levels")
+    }
+    make(x, ...)
+  }
+}
+
 # The environment that formulas are evaluated in. `pkg::f` has been checked, and just means `f`.
 formula_functions <- local({
   known <- NULL
@@ -39,6 +53,11 @@ formula_functions <- local({
         for (name in ALLOWED[[package]]) home[[name]] <- getExportedValue(package, name)
       }
       home$seq <- short_seq
+      home[[":"]] <- function(from, to) if (is.factor(from)) from:to else short_seq(from[1], to[1])
+      home$cut <- bounded("cut", cut.default, "breaks")
+      home$poly <- bounded("poly", stats::poly, c("degree", ""))
+      home$ns <- bounded("ns", splines::ns, "df")
+      home$bs <- bounded("bs", splines::bs, c("df", "degree"))
       home[["::"]] <- function(package, name) home[[as.character(substitute(name))]]
       known <<- home
     }
@@ -63,10 +82,40 @@ function_name <- function(call) {
   ""
 }
 
-# Check a tree, and return the names of the variables in it.
+# Check a tree, and return the names of the variables in it. R embedded in Python cannot tell when
+# its stack is full, so this walks the tree with a list, and refuses one too deep for other helpers.
+# The sum that makes up a formula adds no depth, as they take its terms one at a time.
 check_tree <- function(tree, text, smooth_allowed) {
-  if (is.symbol(tree)) return(setdiff(as.character(tree), ""))
-  if (!is.call(tree)) return(character())
+  waiting <- list(list(tree = tree, is_term = smooth_allowed, depth = 0))
+  found <- character()
+  steps <- 0
+  while (length(waiting)) {
+    node <- waiting[[length(waiting)]]
+    waiting[[length(waiting)]] <- NULL
+    if (is.symbol(node$tree)) found[length(found) + 1] <- as.character(node$tree)
+    if (!is.call(node$tree)) next
+    name <- check_call(node$tree, text, node$is_term)
+    is_term <- node$is_term && name %in% c("+", "-", "(")
+    is_sum <- is_term && length(node$tree) == 3
+    steps <- steps + is_sum
+    if (node$depth >= MOST_DEPTH || steps >= MOST_COLUMNS) {
+      refuse(
+        "model", "The formula '", strtrim(text, 60), "...' is too long. The limits are ", MOST_COLUMNS,
+        " terms, and ", MOST_DEPTH, " operations inside one another. Compute the column in Python."
+      )
+    }
+    for (k in rev(seq_along(node$tree)[-1])) {
+      if (!identical(node$tree[[k]], quote(expr = ))) {
+        depth <- node$depth + !(is_sum && k == 2)
+        waiting[[length(waiting) + 1]] <- list(tree = node$tree[[k]], is_term = is_term, depth = depth)
+      }
+    }
+  }
+  unique(found)
+}
+
+# The name of the function that a call calls, if it may be called there.
+check_call <- function(tree, text, is_term) {
   name <- function_name(tree)
   if (name == "") {
     words <- grep("^[[:alpha:]]", unlist(ALLOWED), value = TRUE)
@@ -76,20 +125,19 @@ check_tree <- function(tree, text, smooth_allowed) {
       paste(sort(words), collapse = ", "), "."
     )
   }
-  if (name %in% SMOOTHS && !smooth_allowed) {
+  if (name %in% SMOOTHS && !is_term) {
     refuse(
       "model", "In the formula '", text, "', ", as_text(tree), " must be a term of its own. ",
       "For an interaction with a smooth, use by= or ti()."
     )
   }
-  if (name == "|" && smooth_allowed) {
+  if (name == "|" && is_term) {
     refuse(
       "model", "The formula '", text, "' has a term with '|'. Write a random effect as ",
       "s(group, bs='re'), and a logical 'or' inside I()."
     )
   }
-  inner <- smooth_allowed && name %in% c("+", "-", "(")
-  unique(unlist(lapply(as.list(tree)[-1], check_tree, text, inner)))
+  name
 }
 
 variables_in <- function(tree) as.character(check_tree(tree, "", TRUE))
@@ -120,14 +168,49 @@ formula_of <- function(tree) {
   structure(call("~", tree), class = "formula", .Environment = formula_functions())
 }
 
+# The parts of a sum, as a list of those `added` and a list of those `removed`.
+summands <- function(tree) {
+  parts <- list(added = list(), removed = list())
+  while (function_name(tree) %in% c("+", "-") && length(tree) == 3) {
+    side <- if (function_name(tree) == "+") "added" else "removed"
+    parts[[side]] <- c(parts[[side]], list(tree[[3]]))
+    tree <- tree[[2]]
+  }
+  parts$added <- c(parts$added, list(tree))
+  parts
+}
+
 writes_one <- function(tree) {
-  if (function_name(tree) %in% c("+", "(")) return(any(vapply(as.list(tree)[-1], writes_one, NA)))
-  if (function_name(tree) == "-" && length(tree) == 3) return(writes_one(tree[[2]]))
-  identical(tree, 1) || identical(tree, 1L)
+  for (part in summands(tree)$added) {
+    if (identical(part, 1) || identical(part, 1L)) return(TRUE)
+    if (function_name(part) %in% c("+", "(") && writes_one(part[[2]])) return(TRUE)
+  }
+  FALSE
+}
+
+# The most terms that a formula can expand to. A product of n factors has 2^n - 1.
+term_count <- function(tree) {
+  name <- function_name(tree)
+  if (!name %in% c("+", "-", "(", "*", ":", "/", "%in%", "^")) return(1)
+  if (length(tree) == 2) return(term_count(tree[[2]]))
+  if (name %in% c("+", "-")) return(sum(vapply(do.call(c, summands(tree)), term_count, 1)))
+  left <- term_count(tree[[2]])
+  if (name == "^") {
+    order <- if (is.numeric(tree[[3]])) min(tree[[3]], left, MOST_COLUMNS) else 1
+    return(sum(choose(min(left, 1e6), seq_len(order))))
+  }
+  right <- term_count(tree[[3]])
+  switch(name, "*" = left + right + left * right, ":" = left * right, left + right)
 }
 
 formula_terms <- function(text) {
   tree <- parse_checked(text, is_formula = TRUE)
+  if ((count <- term_count(tree)) > MOST_COLUMNS + 1) {
+    refuse(
+      "model", "The formula '", text, "' expands to ", format(count, big.mark = ","),
+      " terms, and the limit is ", MOST_COLUMNS, ". For pairs alone, write (a + b + c)^2."
+    )
+  }
   explaining("model", paste0("The formula '", text, "' is not valid"), stats::terms(formula_of(tree)))
 }
 

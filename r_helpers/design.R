@@ -3,6 +3,7 @@
 
 MOST_COLUMNS <- 3000
 MOST_ENTRIES <- 4e8
+MOST_PENALTIES <- 50 # of one smooth
 
 parametric_matrix <- function(recipe, data, n) {
   terms <- formula_terms(recipe$formula)
@@ -10,11 +11,46 @@ parametric_matrix <- function(recipe, data, n) {
   variables <- as.list(attr(terms, "variables"))[-1]
   names <- vapply(variables, function(v) if (is.symbol(v)) as.character(v) else as_text(v), "")
   frame <- structure(frame, names = names, row.names = c(NA, -n), class = "data.frame", terms = terms)
+  check_parametric_width(terms, frame)
+  coding <- lapply(recipe$contrasts, function(given) {
+    matrix(given$values, length(given$levels), dimnames = list(given$levels, given$columns))
+  })
+  for (name in names(coding)) stats::contrasts(frame[[name]], ncol(coding[[name]])) <- coding[[name]]
   x <- stats::model.matrix(terms, frame)
   labels <- c("(Intercept)", attr(terms, "term.labels"))[attr(x, "assign") + 1]
   kept <- (recipe$intercept | attr(x, "assign") > 0) & !labels %in% recipe$borrowed
   offset <- stats::model.offset(frame)
   list(x = x[, kept, drop = FALSE], terms = labels[kept], offset = if (length(offset)) c(offset) + 0)
+}
+
+# An interaction of factors has a column for nearly every cell, whether or not it occurs.
+check_parametric_width <- function(terms, frame) {
+  if (!any(attr(terms, "order") > 1)) return()
+  widths <- vapply(frame, function(x) if (is.factor(x)) nlevels(x) - 1 else NCOL(x), 1)
+  each <- apply(attr(terms, "factors"), 2, function(used) prod(widths[used > 0] + (used[used > 0] > 1)))
+  if (sum(each) > MOST_COLUMNS) {
+    refuse(
+      "model", names(which.max(each)), " has ", format(max(each), big.mark = ","),
+      " coefficients, and the limit for a model is ", MOST_COLUMNS, ". Merge levels."
+    )
+  }
+}
+
+# The contrasts that the user's data frame set on the factors of a formula.
+contrasts_for <- function(columns, given) {
+  chosen <- list()
+  for (column in columns) {
+    name <- gsub("^`|`$", "", column$name)
+    if (is.null(given[[name]])) next
+    if (!identical(as.character(column$levels), as.character(given[[name]]$levels))) {
+      refuse(
+        "data", "The factor ", name, " has contrasts for levels that no row uses. ",
+        "Call droplevels() on it, and then set them."
+      )
+    }
+    chosen[[name]] <- given[[name]]
+  }
+  if (length(chosen)) chosen
 }
 
 # A formula's terms as text, named so that a:b and b:a match. R's own labels lose their brackets,
@@ -44,13 +80,14 @@ common_terms <- function(formulas_by_transition, own) {
   each[[1]][setdiff(Reduce(intersect, lapply(each, names)), names(own))]
 }
 
-parametric_part <- function(block, labels, offsets, borrowed, data) {
+parametric_part <- function(block, labels, offsets, borrowed, data, options) {
   formula <- paste(c(as.integer(block$contrasts), labels, offsets), collapse = " + ")
   terms <- formula_terms(formula)
   recipe <- list(
     columns = lapply(as.list(attr(terms, "variables"))[-1], learn_column, data),
     formula = enc2utf8(formula), intercept = block$intercept
   )
+  recipe$contrasts <- contrasts_for(recipe$columns, options$contrasts)
   if (length(borrowed)) {
     recipe$borrowed <- attr(terms, "term.labels")[names(term_texts(terms)) %in% names(borrowed)]
   }
@@ -73,9 +110,9 @@ learn_block <- function(block, data, options, built) {
   smooth <- is_smooth_term(whole)
   is_own <- names(whole) %in% names(own)
   offsets <- vapply(as.list(attr(terms, "variables"))[-1][attr(terms, "offset")], as_text, "")
-  part <- parametric_part(block, whole[!smooth & is_own], offsets, NULL, data)
+  part <- parametric_part(block, whole[!smooth & is_own], offsets, NULL, data, options)
   if (any(!smooth & is_own) && any(!smooth & !is_own)) {
-    within <- parametric_part(block, whole[!smooth], offsets, whole[!is_own], data)
+    within <- parametric_part(block, whole[!smooth], offsets, whole[!is_own], data, options)
     if (length(within$names) != length(part$names)) part <- within
   }
   parts <- if (!is.null(part)) list(part)

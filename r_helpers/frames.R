@@ -14,9 +14,15 @@ plain_column <- function(name, x) {
     refuse("data", "The R column '", name, "' is not a plain vector. Convert it, or leave it out.")
   }
   column <- if (is.factor(x)) {
+    coding <- if (!is.null(attr(x, "contrasts"))) stats::contrasts(x)
     x <- factor(x, levels(x)) # a level that is itself NA becomes a missing value
     kind <- if (is.ordered(x)) "ordered" else "factor"
-    list(kind = kind, values = as.integer(x), levels = enc2utf8(levels(x)))
+    plain <- list(kind = kind, values = as.integer(x), levels = enc2utf8(levels(x)))
+    if (!is.null(coding)) {
+      plain$contrasts <- as.numeric(coding)
+      plain$contrast_names <- enc2utf8(colnames(coding, do.NULL = FALSE, prefix = ""))
+    }
+    plain
   } else if (inherits(x, c("Date", "POSIXct"))) {
     list(kind = "instant", values = as.numeric(x) * if (inherits(x, "Date")) 86400 else 1)
   } else if (inherits(x, "difftime")) {
@@ -47,6 +53,13 @@ msm_dataset <- function(name) {
 }
 
 # A ratetable, with its dates as decimal years.
+# Each class of date has its own origin, which survival knows. Bare numbers count from 1960.
+days_since_1970 <- function(dates) {
+  if (!is.object(dates)) return(as.numeric(dates) - 3653)
+  need_package("survival")
+  as.numeric(survival::ratetableDate(dates)) - as.numeric(survival::ratetableDate(.Date(0)))
+}
+
 rate_table <- function(name) {
   parts <- strsplit(name, "::", fixed = TRUE)[[1]]
   table <- tryCatch(
@@ -60,9 +73,7 @@ rate_table <- function(name) {
   types <- attr(table, "type")
   if (is.null(types)) refuse("data", name, " is in an old format, with no type attribute. Rebuild it.")
   for (k in which(types >= 3)) {
-    origin <- if (inherits(cuts[[k]], c("Date", "POSIXt"))) "1970-01-01" else "1960-01-01"
-    days <- if (inherits(cuts[[k]], "POSIXt")) as.Date(cuts[[k]]) else cuts[[k]]
-    date <- as.POSIXlt(as.Date(as.numeric(days), origin = origin))
+    date <- as.POSIXlt(as.Date(days_since_1970(cuts[[k]]), origin = "1970-01-01"))
     cuts[[k]] <- 1900 + date$year + date$yday / 365.25
   }
   names <- if (is.null(attr(table, "dimid"))) names(dimnames(table)) else attr(table, "dimid")

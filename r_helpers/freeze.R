@@ -23,7 +23,8 @@ freeze <- function(tree, data) {
     poly = , ns = , bs = , scale = freeze_basis,
     return(tree)
   )
-  learner(tree, name, evaluate(tree, data), data)
+  value <- evaluate(tree, data) # first, as it refuses a size that is too large
+  learner(tree, name, value, data)
 }
 
 freeze_factor <- function(tree, name, value, data) {

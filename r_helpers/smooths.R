@@ -117,6 +117,12 @@ check_width <- function(label, margins, values, n) {
     levels <- prod(pmax(vapply(values[margin$term], nlevels, 1), 1))
     if (inherits(margin, "re.smooth.spec")) levels else levels * prod(basis_size(margin, 1))
   }, 1))
+  for (margin in Filter(function(x) inherits(x, "ad.smooth.spec"), margins)) {
+    count <- prod(rep_len(margin$p.order, length(margin$term)))
+    if (isTRUE(count > MOST_PENALTIES)) {
+      refuse("model", label, " has ", count, " penalties, and the limit is ", MOST_PENALTIES, ". Lower m.")
+    }
+  }
   if (width > MOST_COLUMNS || width * n > MOST_ENTRIES) {
     refuse(
       "model", label, " has ", width, " coefficients on ", n, " rows. The limits are ", MOST_COLUMNS,
