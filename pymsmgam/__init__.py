@@ -7,6 +7,7 @@ The public interface is the names in ``__all__`` here and in the modules `datase
 from pymsmgam import datasets, plot, r
 from pymsmgam._version import __version__
 from pymsmgam.components.background.arguments import Background, LifeTable
+from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
@@ -49,6 +50,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DesignMatrices",
+    "Entry",
     "ExtrapolationWarning",
     "Fit",
     "Frailty",

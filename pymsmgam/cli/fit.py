@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam import plot
+from pymsmgam._files import uninterrupted
 from pymsmgam._types import Label
 from pymsmgam.cli.model_file import ModelFile
 from pymsmgam.cli.outputs import save_figure, save_table
@@ -74,10 +75,10 @@ def run(data_path: Path, model_path: Path, out: Path, overwrite: bool) -> int:
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out, prefix=".") as name:
         _write(fit, file.sections["predict"], Path(name))
-        for path in earlier:
-            path.unlink()
-        for path in Path(name).iterdir():
-            path.replace(out / path.name)
+        with uninterrupted():
+            written = [path.replace(out / path.name) for path in sorted(Path(name).iterdir())]
+            for stale in set(earlier) - set(written):
+                stale.unlink()
     print(f"\nResults are in {out}")
     return 0 if fit.converged else NOT_CONVERGED
 

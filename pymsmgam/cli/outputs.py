@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pymsmgam._files import replacing
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ def save_table(table: pd.DataFrame, path: Path) -> None:
     safe = table.rename(columns=_as_text)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].astype(object).map(_as_text)
-    safe.to_csv(path, index=False, encoding="utf-8")
+    with replacing(path) as temporary:
+        safe.to_csv(temporary, index=False, encoding="utf-8")
 
 
 def _as_text(cell: object) -> object:
@@ -34,6 +37,7 @@ def save_figure(axes: "Axes | Panels", path: Path) -> None:
 
     figure = np.asarray(axes).ravel()[0].figure
     try:
-        figure.savefig(path, dpi=150)
+        with replacing(path) as temporary:
+            figure.savefig(temporary, dpi=150)
     finally:
         plt.close(figure)

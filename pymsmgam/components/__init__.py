@@ -4,6 +4,7 @@ from typing import Any
 
 from pymsmgam.components.background.component import BackgroundRate
 from pymsmgam.components.compatibility import require_compatible
+from pymsmgam.components.entry.component import LateEntry
 from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.components.outcomes.component import Outcomes
@@ -15,7 +16,7 @@ from pymsmgam.design.specification import Component, Specification
 
 _ARGUMENTS: tuple[Any, ...] = (Stay, VisitProcess, BackgroundRate, Misclassification, Outcomes)
 KINDS: dict[str, type[Component]] = {
-    kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects)
+    kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects, LateEntry)
 }
 
 
@@ -31,5 +32,6 @@ def with_components(
     components += filter(
         None, [SubjectEffects.of(arguments.get("subjects"), arguments.get("outcomes"))]
     )
+    components += filter(None, [LateEntry.of(arguments.get("entry"))])
     require_compatible(components)
     return core.including(components)

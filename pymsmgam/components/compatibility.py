@@ -1,4 +1,4 @@
-"""The components that cannot work alone. The manual lists the same. All pairs work together."""
+"""The components that cannot work alone. The manual lists the same."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,11 @@ NEEDS = {
     "initial": (
         ("misclassification", "outcomes"),
         "Without them, the likelihood is conditional on each subject's first row.",
-    )
+    ),
+    "entry": (
+        ("subjects", "misclassification", "outcomes"),
+        "Without them, the likelihood allows for late entry already.",
+    ),
 }
 """By the name of a component, those of which it needs one, and the reason."""
 

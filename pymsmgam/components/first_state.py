@@ -118,7 +118,8 @@ class FirstState(Component, SetsFirstState, Observes, Reports):
         better.
         """
         design, observations = record.design, timeline.observations
-        if self.states is not None:
+        origin = design.specification.origin
+        if self.states is not None or (origin is not None and record.totals.entry[1] > origin):
             return
         columns, first = timeline.closing_columns(), np.flatnonzero(observations.first)
         estimated = partial(

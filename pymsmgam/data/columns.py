@@ -13,6 +13,8 @@ from pymsmgam._types import Bools, Floats, Ints, Label, Plain
 from pymsmgam.errors import DataError, listing
 
 BEYOND = "<>\u2264\u2265= "  # what may stand before a limit of detection
+# What a frame's ``attrs`` may hold: R's contrasts by factor, and a converter's words for plots.
+CONTRASTS, STATE_NAMES, TIME_NAME = "pymsmgam_contrasts", "pymsmgam_states", "pymsmgam_time"
 _MOSTLY = 0.8  # share of numbers above which a column of text is taken for a damaged numeric one
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -35,7 +37,9 @@ def as_frame(frame: Frame, what: str = "The data") -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         return frame
     if rbridge.is_r_frame(frame):
-        return rbridge.from_r_frame(frame)
+        converted, codings = rbridge.from_r_frame(frame)
+        converted.attrs[CONTRASTS] = {name: contrasts(*x) for name, x in codings.items()}
+        return converted
     if hasattr(frame, "to_pandas"):
         try:
             return frame.to_pandas()
@@ -45,6 +49,11 @@ def as_frame(frame: Frame, what: str = "The data") -> pd.DataFrame:
         f"{what} must be a pandas, polars or rpy2 data frame, not a {type(frame).__name__}. "
         "To read a file, use pm.read_table(path)."
     )
+
+
+def contrasts(levels: Iterable[str], columns: Iterable[str], values: Floats) -> Plain:
+    """A factor's contrasts, by column, as plain values that pandas can copy and compare."""
+    return {"levels": tuple(levels), "columns": tuple(columns), "values": values.tolist()}
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

@@ -9,9 +9,10 @@ import pandas as pd
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data.columns import Frame, as_frame, changes, coded, column_of, flags, plain_label
 from pymsmgam.data.panel import ENTERED, RECURRED, state_labels
+from pymsmgam.data.persons import PERSON, stretch_labels
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.data.ties import parted
-from pymsmgam.data.times import alike_times
+from pymsmgam.data.times import alike_times, with_time_name
 from pymsmgam.errors import DataError, DataWarning, listing, require_choice, warn
 
 _OWN = ("subject", "time", "state")
@@ -46,8 +47,9 @@ def from_start_stop(
         What that column holds when no state was entered. None stands for a missing value.
     gaps : {"refuse", "split"}, default "refuse"
         "split" makes a new subject, such as ``"7/2"``, of each stretch of unbroken follow-up.
-        The column ``person`` then holds the original one. A state that is the same on both sides
-        of a gap is taken to have lasted through it.
+        The column ``person`` then holds the original one; keep it, so that the stretches share a
+        frailty, a cluster and a fold. A state that is the same on both sides of a gap is taken to
+        have lasted through it.
 
     Returns
     -------
@@ -78,7 +80,9 @@ def from_start_stop(
 
     spells = pd.DataFrame({"held": held, "next": entered.where(~quiet, held), "event": ~quiet})
     covariates = frame.drop(columns=list(set(roles.values())))
-    return _rows(who, own["start"], own["stop"], spells, covariates, gaps)
+    return with_time_name(
+        _rows(who, own["start"], own["stop"], spells, covariates, gaps), [start, stop]
+    )
 
 
 def from_msdata(frame: Frame, *, gaps: Literal["refuse", "split"] = "refuse") -> pd.DataFrame:
@@ -275,7 +279,7 @@ def _rows(
 
     ``since`` has, for each spell, when its subject entered their first state.
     """
-    if clash := {*_OWN, *["person"] * (gaps == "split"), *[ENTERED] * (since is not None)} & set(
+    if clash := {*_OWN, *[PERSON] * (gaps == "split"), *[ENTERED] * (since is not None)} & set(
         covariates.columns
     ):
         raise DataError(f"Rename the column {listing(sorted(clash))}: the result uses that name.")
@@ -347,6 +351,6 @@ def _rows(
         number = pd.Series(stretch + 1) - pd.Series(stretch).groupby(who.codes[row]).transform(
             "min"
         )
-        result["person"] = result["subject"]
-        result["subject"] = result["subject"].astype(str) + "/" + number.astype(str)
+        result[PERSON] = result["subject"]
+        result["subject"] = stretch_labels(result[PERSON], number)
     return result.join(covariates.iloc[row].reset_index(drop=True))

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pymsmgam.data.columns import Frame, as_frame, coded, column_of, flags
+from pymsmgam.data.columns import STATE_NAMES, Frame, as_frame, coded, column_of, flags
 from pymsmgam.data.rows import name_subjects
-from pymsmgam.data.times import alike_times
+from pymsmgam.data.times import alike_times, with_time_name
 from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 HEALTHY, ILL, DEAD, ALIVE = 1, 2, 3, 99
@@ -117,4 +117,6 @@ def from_illness_death(
         pd.DataFrame({"time": time, "state": state, "exact": timed})[wanted]
         for time, state, timed, wanted in stages
     ).sort_index(kind="stable")
-    return others[[subject]].join(rows).join(others.drop(columns=subject)).reset_index(drop=True)
+    result = others[[subject]].join(rows).join(others.drop(columns=subject)).reset_index(drop=True)
+    result.attrs = frame.attrs | {STATE_NAMES: {HEALTHY: "healthy", ILL: "ill", DEAD: "dead"}}
+    return with_time_name(result, [entry, exit])

@@ -11,6 +11,8 @@ import pandas as pd
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data import suspicions
 from pymsmgam.data.columns import (
+    STATE_NAMES,
+    TIME_NAME,
     Frame,
     as_frame,
     changes,
@@ -20,6 +22,8 @@ from pymsmgam.data.columns import (
     numbers,
     plain_label,
 )
+from pymsmgam.data.persons import earliest, subjects_and_persons
+from pymsmgam.data.rounding import tied_within_subjects
 from pymsmgam.data.rows import UNKNOWN, Flag, Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
@@ -76,6 +80,11 @@ class PanelData:
     recurred : str, optional
         For a transition such as ``(2, 2)``: a boolean column that marks the rows at whose time it
         happened. The converters' column ``state_recurred`` is used unless another is named.
+    state_names : dict, optional
+        Words for plots to show in place of labels, as in ``{1: "healthy", 2: "ill"}``. Those of
+        `from_illness_death` are known already.
+    time_name : str, optional
+        For the axes of plots; by default the time column's name.
 
     Raises
     ------
@@ -108,8 +117,16 @@ class PanelData:
         exact_entry: Labels = None,
         initiated: bool | str | None = None,
         recurred: str | None = None,
+        state_names: Mapping[State, str] | None = None,
+        time_name: str | None = None,
     ) -> None:
         self._frame = as_frame(frame).copy().reset_index(drop=True)
+        if not isinstance(state_names, Mapping | None):
+            raise DataError("state_names must map states to words, as in {1: 'healthy'}.")
+        names = self._frame.attrs.get(STATE_NAMES, {}) if state_names is None else state_names
+        self._state_names = tuple((plain_label(x), str(name)) for x, name in names.items())
+        converted = time == "time" and (self._frame.attrs.get(TIME_NAME) or unit)
+        self._time_name = str(time_name or converted or "")
         self._subject, self._time, self._state = subject, time, UNKNOWN if state is None else state
         if state is None:
             if exact_death or censored or exact_times or known_state or exact_entry:
@@ -170,7 +187,8 @@ class PanelData:
     def __repr__(self) -> str:
         rows = self._rows
         return (
-            f"PanelData({counted(len(rows), 'row')}, {counted(int(rows.first.sum()), 'subject')}, "
+            f"PanelData({counted(len(rows), 'row')}, "
+            f"{counted(int(rows.enrolment.sum()), 'subject')}, "
             f"states {listing(rows.labels)})"
         )
 
@@ -182,9 +200,11 @@ class PanelData:
 
     def _read(self, origin: Origin, unit: str | None) -> Rows:
         frame = self._frame
-        subject, subjects = coded(column_of(frame, self._subject, "subject="))
+        (subject, subjects), (person, persons) = subjects_and_persons(
+            frame, column_of(frame, self._subject, "subject=")
+        )
         state, labels = coded(column_of(frame, self._state, "state="))
-        time = numeric_times(frame, column_of(frame, self._time, "time="), subject, origin, unit)
+        time = numeric_times(frame, column_of(frame, self._time, "time="), person, origin, unit)
         if len({self._subject, self._time, self._state}) < 3:
             raise DataError("subject, time and state must be three different columns.")
         infinite = [i for i, label in enumerate(labels) if label in (np.inf, -np.inf)]
@@ -196,9 +216,20 @@ class PanelData:
                 )
         exact = self._marks(self._exact_times, "exact_times=")
         known = self._marks(self._known_state, "known_state=")
-        weight = self._subject_weights(subject, subjects)
-        source = np.arange(len(frame))
-        return Rows(source, subject, time, state, exact == 1, known == 1, weight, subjects, labels)
+        return Rows(
+            source=np.arange(len(frame)),
+            subject=subject,
+            time=tied_within_subjects(subject, time),
+            state=state,
+            exact=exact == 1,
+            known=known == 1,
+            weight=self._subject_weights(person, persons),
+            subjects=subjects,
+            labels=labels,
+            person=person,
+            persons=persons,
+            began=earliest(person, time),
+        )
 
     def _entries(self, name: str, rows: Rows, unit: str | None) -> Floats:
         column = column_of(self._frame, name, "entered=")

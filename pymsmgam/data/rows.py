@@ -14,7 +14,7 @@ from pymsmgam.errors import counted, listing
 UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
 _PER_ROW = (
     "source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured",
-    "flags",
+    "flags", "person", "began",
 )  # fmt: skip
 
 
@@ -35,7 +35,12 @@ class Signal(IntEnum):
 
 @dataclass(frozen=True)
 class Rows:
-    """One entry per observation. ``subject`` and ``state`` index ``subjects`` and ``labels``."""
+    """One entry per observation. ``subject`` and ``state`` index ``subjects`` and ``labels``.
+
+    A ``subject`` is followed without a break. A ``person`` is the same thing, unless a converter
+    has split their follow-up at gaps: then they are several subjects, which lie together in order
+    of time. Whatever is shared or independent, such as a frailty or a cluster, goes by person.
+    """
 
     source: Ints  # position in the user's frame
     subject: Ints
@@ -46,6 +51,9 @@ class Rows:
     weight: Floats
     subjects: tuple[Label, ...]
     labels: tuple[Label, ...]
+    person: Ints
+    persons: tuple[Label, ...]
+    began: Floats  # the earliest time given for the person, even if that row was dropped
     dropped: dict[str, int] = field(default_factory=dict)  # reason: number of rows
     entered: Floats | None = None  # when a first row's state was entered; NaN if not known
     # (rows, columns) of outcomes, then of their numbers of trials
@@ -77,6 +85,16 @@ class Rows:
         return np.cumsum(self.first, dtype=np.int32) - 1  # type: ignore[return-value]
 
     @cached_property
+    def enrolment(self) -> Bools:
+        """Whether each row is its person's first."""
+        return changes(self.person)
+
+    @cached_property
+    def person_number(self) -> Ints:
+        """Of each row's person, counting up from zero."""
+        return np.cumsum(self.enrolment) - 1
+
+    @cached_property
     def first_stay(self) -> Floats:
         """The time already spent in the state of a first row; zero on other rows."""
         if self.entered is None:
@@ -85,7 +103,7 @@ class Rows:
 
     def take(self, index: Index) -> "Rows":
         arrays = {name: getattr(self, name) for name in _PER_ROW}
-        return replace(self, **{n: own[index] for n, own in arrays.items() if own is not None})
+        return replace(self, **{n: x[index] for n, x in arrays.items() if x is not None})
 
     def without(self, unwanted: Bools, reason: str) -> "Rows":
         if not unwanted.any():

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats, Index, Ints, Label
+from pymsmgam._types import Bools, Floats, Index, Ints, Label, Plain
 from pymsmgam.data.columns import Variable
+from pymsmgam.data.rounding import snapped, tied
 from pymsmgam.data.rows import Rows
 
 
@@ -25,6 +26,9 @@ class Sample:
     given_from: dict[str, Floats] = field(
         default_factory=dict
     )  # when each subject first has a value
+    # For factors from R that have them: the ``levels``, and their matrix's ``columns`` and
+    # ``values``.
+    contrasts: dict[str, Plain] = field(default_factory=dict)
 
     @property
     def moving(self) -> set[str]:
@@ -58,11 +62,19 @@ class Sample:
         given = {name: np.where(x > time, np.inf, x) for name, x in self.given_from.items()}
         return replace(self, given_from=given).take(self.rows.time <= time)
 
+    def aligned(self, marks: Floats | None = None) -> "Sample":
+        """With times that differ only by rounding made equal, to each other and to some marks."""
+        marks = np.empty(0) if marks is None else marks
+        time = snapped(tied(self.rows.time), marks)
+        given = {name: snapped(x, np.unique(time)) for name, x in self.given_from.items()}
+        rows, columns = replace(self.rows, time=time), self.columns | {self.time: time}
+        return replace(self, rows=rows, columns=columns, given_from=given)
+
     def labels_of(self, state: Label) -> set[Label]:
         """The labels that a row in some state may have."""
         return {state, *(code for code, states in self.censored.items() if state in states)}
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, weighted: bool = True) -> str:
         """A digest of the observations, blind to row order, subject names and covariates."""
         rows = self.rows
         meanings = [repr(sorted(map(str, self.censored.get(x, (x,))))) for x in rows.labels]
@@ -75,7 +87,8 @@ class Sample:
             .astype("<f8")
             .tobytes()
         )
-        for values in (rows.time, state, rows.weight, np.where(rows.first, 0, kind)):
+        weight = rows.weight if weighted else np.ones(len(rows))
+        for values in (rows.time, state, weight, np.where(rows.first, 0, kind)):
             for end in (~rows.last, ~rows.first):
                 bits = (values[end] + 0.0).astype(np.float64).view(np.uint64)
                 mixed = (mixed ^ bits ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)

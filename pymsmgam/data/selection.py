@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Bools, Ints, Label
-from pymsmgam.data.columns import Variable, changes, column_of
+from pymsmgam.data.columns import CONTRASTS, Variable, changes, column_of
 from pymsmgam.data.panel import PanelData, tie_message
 from pymsmgam.data.rows import Flag, Rows, dropped_message
 from pymsmgam.data.sample import Sample
@@ -88,7 +88,15 @@ def select(
         columns[name] = values
     rising = tuple(name for name in data._rising if name in raw)
     scheme = data._exact_death, data._censored, rising, data._exact_entry
-    return Sample(rows, data._time, columns, variables, *scheme, given_from)
+    return Sample(
+        rows,
+        data._time,
+        columns,
+        variables,
+        *scheme,
+        given_from,
+        data._frame.attrs.get(CONTRASTS, {}),
+    )
 
 
 def _standing_in(rows: Rows, present: Bools) -> Ints:

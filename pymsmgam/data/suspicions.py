@@ -6,12 +6,13 @@ import unicodedata
 import numpy as np
 
 from pymsmgam._types import Floats, Label
+from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Rows, rising_pace
 from pymsmgam.data.times import DAYS_IN
-from pymsmgam.errors import DataWarning, listing, warn
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 _SERIALS = (21916, 29221, 55000)  # 1960, 1980 and 2050, in a spreadsheet's count of days
-_ENOUGH_SUBJECTS = 3
+_ENOUGH_SUBJECTS, _ENOUGH_MOVES = 3, 10
 _PADDING = re.compile(r"(?<![\d.,])0+(?=\d)")
 _PACES = np.array([a / b for a in DAYS_IN.values() for b in DAYS_IN.values()] + [0.1, 0.2])
 
@@ -47,24 +48,41 @@ def check_serials(time: Floats, name: str) -> None:
         )
 
 
-def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
-    """Labels that differ only in case, spacing, leading zeros or the width of their letters."""
+def alike_spellings(labels: tuple[Label, ...], genotypes: bool = False) -> str:
+    """A list of the labels that differ only in case, spacing, leading zeros or letters' width."""
     groups: dict[str, list[Label]] = {}
     if not any(isinstance(label, str) for label in labels):
-        return
+        return ""
     for label in labels:
         plain = unicodedata.normalize("NFKC", str(label)).casefold().replace("\u200b", "")
         groups.setdefault(_PADDING.sub("", "".join(plain.split())), []).append(label)
     # Genotypes such as Aa and aa differ in case alone, but then every label has the same letters.
-    if what == "levels" and len(groups) == 1 and len(labels) > 2:
-        return
-    if alike := [listing(own).replace("', '", "' and '") for own in groups.values() if own[1:]]:
+    if genotypes and len(groups) == 1 and len(labels) > 2:
+        return ""
+    alike = [listing(group).replace("', '", "' and '") for group in groups.values() if group[1:]]
+    return "; ".join(alike[:4]) + " and more" * (len(alike) > 4)
+
+
+def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
+    if alike := alike_spellings(labels, genotypes=what == "levels"):
         warn(
-            f"The column {name!r} has spellings that count as different {what}: "
-            f"{'; '.join(alike[:4])}{' and more' * (len(alike) > 4)}. If they are the same, make "
-            "them alike, with "
+            f"The column {name!r} has spellings that count as different {what}: {alike}. If they "
+            "are the same, make them alike, with "
             "column.str.normalize('NFKC').str.strip().str.lower().str.lstrip('0').",
             DataWarning,
+        )
+
+
+def require_every_visit(rows: Rows, consequence: str) -> None:
+    """Refuse rows that were kept for what came next, as their times are no schedule of visits."""
+    stayed = ~rows.first & ~changes(rows.state) & ~rows.exact
+    again = stayed & np.roll(stayed, 1)
+    moved = np.roll(stayed & ~rows.last, 1) & changes(rows.state)
+    if not again.any() and moved.sum() >= _ENOUGH_MOVES:
+        raise DataError(
+            "No subject is seen three times running in one state, so these rows seem to keep only "
+            "the visits around each change, as from_illness_death does. The time last seen well "
+            f"then depends on the outcome, and {consequence}"
         )
 
 

@@ -1,13 +1,14 @@
 """Dates and durations as numbers on a stated time scale."""
 
 import datetime
+import re
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Floats, Ints
-from pymsmgam.data.columns import content, numbers
+from pymsmgam.data.columns import TIME_NAME, content, numbers
 from pymsmgam.errors import DataError, listing
 
 Origin: TypeAlias = str | datetime.date | np.datetime64 | None
@@ -114,3 +115,12 @@ def alike_times(columns: list[pd.Series]) -> list[pd.Series]:
     raise DataError(
         f"The columns {names} must be all numbers or all dates. Convert any text first."
     )
+
+
+def with_time_name(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """A converter's result, which tells plots of any scale that all its sources' names mention."""
+    for word in ("age", "years", "months", "weeks", "days"):
+        if all(re.search(rf"(?<![a-z]){word}", str(name).lower()) for name in columns):
+            frame.attrs[TIME_NAME] = word
+            break
+    return frame

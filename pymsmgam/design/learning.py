@@ -86,6 +86,11 @@ def _learnt(
             "at_events": at_events,
             "enlarge": enlarge,
             "select": specification.select,
+            "contrasts": {
+                name: x | {"values": np.array(x["values"])}
+                for name, x in sample.contrasts.items()
+                if name in shown
+            },
         },
     )
     made = [Basis.of(plain) for plain in learnt["parts"]]

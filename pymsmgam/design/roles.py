@@ -72,3 +72,16 @@ class Clock(ABC):
     @abstractmethod
     def elapsed(self, sample: Sample, row: Ints, time: Floats) -> Floats:
         """Its value at some times after some rows, as nearly as the rows tell."""
+
+
+class HasOrigin(ABC):
+    """With it, unseen effects and hidden first states belong to one time, and not to first rows."""
+
+    @property
+    @abstractmethod
+    def origin(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def first_state(self) -> Label | None:
+        """The state then, if one was named."""

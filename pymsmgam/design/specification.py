@@ -22,7 +22,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import Knots, Shared, checked_knots, checked_pairs, formula_text
 from pymsmgam.design.blocks import Block, plain_formula, shared_formula
 from pymsmgam.design.initial import InitialDistribution
-from pymsmgam.design.roles import Clock, HasLatent, HidesStates, Measures
+from pymsmgam.design.roles import Clock, HasLatent, HasOrigin, HidesStates, Measures
 from pymsmgam.errors import ModelError, listing, require_flag
 from pymsmgam.numerics.graph import Graph
 
@@ -37,6 +37,7 @@ class Site(IntEnum):
     ROW = 1  # on what a row shows
     FIRST = 2  # on the state of a first row
     SUBJECT = 3  # once for each subject, by the covariates of their first row
+    ENTRY = 4  # before the first row
 
 
 @dataclass(frozen=True)
@@ -229,7 +230,15 @@ class Specification:
         """How subjects start unless a prediction says otherwise; by default, all alike."""
         if (component := self.find(SetsFirstState)) is not None:
             return component.initial(self)
-        return InitialDistribution(np.eye(len(self.states))[np.argmin(self.graph.absorbing)], ())
+        first = int(np.argmin(self.graph.absorbing))
+        if (late := self.find(HasOrigin)) is not None and late.first_state is not None:
+            first = self.place(late.first_state, "pm.Entry")
+        return InitialDistribution(np.eye(len(self.states))[first], ())
+
+    @property
+    def origin(self) -> float | None:
+        """The time at which `initial` and any unseen effects hold, if not on each first row."""
+        return None if (late := self.find(HasOrigin)) is None else late.origin
 
     @cached_property
     def units(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam._types import Floats, Ints, Times
+from pymsmgam._types import Bools, Floats, Ints, Times
 from pymsmgam.data.columns import coded, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.learning import variables_at
@@ -14,15 +14,17 @@ from pymsmgam.diagnostics.jackknife import Exposures, standard_errors
 from pymsmgam.diagnostics.survival import weight_before
 from pymsmgam.errors import DataError
 from pymsmgam.likelihood.grid import Pieces
+from pymsmgam.likelihood.predictors import Offsets
 from pymsmgam.numerics.exponential import propagator
 from pymsmgam.numerics.magnus import NODES, Exposure
-from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.batch import checked_matrices
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import checked_times
 
 _CELLS = 60  # of equal length, and as many with equal numbers of moves
 _INTERVALS_AT_ONCE = 5000
+_NEVER, _CERTAIN = -200.0, 200.0  # a shift of a log rate, and a cumulative intensity
 
 
 def by_group(context: Context, data: PanelData, by: str | None, *options: Any) -> pd.DataFrame:
@@ -49,6 +51,10 @@ def aalen_johansen(
     context: Context, start: float | None, wanted: Times | None, level: float
 ) -> pd.DataFrame:
     """The product of I + dA over the times of moves (Aalen and Johansen, 1978)."""
+    asked = [
+        checked_times(x, name) for name, x in (("start", start), ("times", wanted)) if x is not None
+    ]
+    context = context.aligned(np.concatenate([np.empty(0), *asked]))
     rows, graph = context.sample.rows, context.record.design.specification.graph
     state = _states(context)
     opening = np.flatnonzero(~rows.last)
@@ -105,7 +111,7 @@ def aalen_johansen(
     spans = np.searchsorted(times, [begin, end], side="right")
     counted = rows.first[opening] if at_entry else (spans[0] <= first) & (first < spans[1])
     spells = Exposures(
-        rows.number[opening],
+        rows.person_number[opening],
         weight,
         held,
         np.where(moved, entered, held),
@@ -157,25 +163,78 @@ def _product(initial: Floats, matrices: Floats) -> Floats:
 def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
     """(transitions, cells): the fitted intensities of those at risk, averaged over their time."""
     record, rows, notes = context.record, context.sample.rows, Notes()
-    specification = record.design.specification
-    source = specification.graph.source
+    design, specification = record.design, record.design.specification
+    source, kinds = specification.graph.source, _unseen_kinds(context)
     expected, exposed = np.zeros((2, len(source), len(cells) - 1))
     for some in np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1):
-        pieces = Pieces.of(np.maximum(rows.time[some], cells[0]), rows.time[some + 1], cells)
+        # Pieces before the first cell add nothing, but tell of the subject's unseen effects.
+        pieces = Pieces.of(rows.time[some], rows.time[some + 1], np.r_[cells[0] - 1, cells])
         length = pieces.end - pieces.start
         row, left = np.repeat(some, pieces.counts)[length > 0], pieces.start[length > 0]
         cell, length = np.searchsorted(cells, pieces.time[length > 0]) - 1, length[length > 0]
-        early, late = (
-            at_estimate(
-                record,
-                record.design.rates,
-                variables_at(specification, context.sample, row, time),
-                notes,
-            )
-            for time in left + NODES[:, None] * length
-        )
-        weight = rows.weight[row] * (state[row] == source[:, None])
-        np.add.at(expected.T, cell, (Exposure(early, late, length).value * weight).T)
-        np.add.at(exposed.T, cell, (length * weight).T)
+        at_nodes = []
+        for time in left + NODES[:, None] * length:
+            columns = variables_at(specification, context.sample, row, time)
+            matrices = checked_matrices(design, design.bases_of(design.moves), columns, notes)
+            logs = design.predict(design.moves, matrices, record.theta[:, None], len(row))
+            at_nodes.append(logs[:, :, 0])
+        at_risk = state[row] == source[:, None]
+        exposure = _among_survivors(context, kinds, row, at_nodes, length, at_risk)
+        weight, counted = rows.weight[row] * at_risk, cell >= 0
+        np.add.at(expected.T, cell[counted], (exposure * weight).T[counted])
+        np.add.at(exposed.T, cell[counted], (length * weight).T[counted])
     notes.give()
     return expected / np.maximum(exposed, 1e-300)
+
+
+def _unseen_kinds(context: Context) -> list[tuple[Floats, Offsets]]:
+    """For each value of any unseen effect: its probability on each row, given those so far, and
+    its offsets. The list is empty if subjects have no such effect.
+    """
+    if not context.record.design.specification.latent:
+        return []
+    likelihood, gamma = context.likelihood.given(context.record.theta)
+    kinds = []
+    for weight, _, _, offsets in likelihood.sequential(gamma):
+        by_row = np.zeros(len(context.sample.rows))
+        by_row[context.timeline.opening_row] = weight
+        kinds.append((by_row, offsets))
+    return kinds
+
+
+def _among_survivors(
+    context: Context,
+    kinds: list[tuple[Floats, Offsets]],
+    row: Ints,
+    at_nodes: list[Floats],
+    length: Floats,
+    at_risk: Bools,
+) -> Floats:
+    """(transitions, pieces): each cumulative intensity, given no event so far in the interval.
+
+    The frail and the movers leave first, so their weight falls from piece to piece.
+    """
+    design = context.record.design
+
+    def exposure(offsets: Floats | float) -> Floats:
+        early, late = (design.summed(design.rates, logs + offsets) for logs in at_nodes)
+        return Exposure(early, late, length).value * at_risk
+
+    if not kinds:
+        return exposure(0.0)
+    subject, head = context.sample.rows.number[row], np.searchsorted(row, row)
+    present, staying, moving = np.zeros(len(row)), np.zeros(len(row)), np.zeros(at_risk.shape)
+    # The block structure of a random effect puts its levels in the offsets; they are counted
+    # already.
+    counted = context.offsets(context.likelihood.given(context.record.theta)[0].offsets, subject)
+    for weight, offsets in kinds:
+        shifts = (context.offsets(offsets, subject) - counted)[list(design.moves)]
+        each = np.minimum(exposure(np.maximum(shifts, _NEVER)), _CERTAIN)
+        total = each.sum(axis=0)
+        before = np.cumsum(total) - total
+        share = weight[row] * np.exp(before[head] - before)
+        present += share
+        staying += share * np.exp(-total)
+        moving += share * special.exprel(-total) * each
+    whole = np.log(np.maximum(present, 1e-300) / np.maximum(staying, 1e-300))
+    return whole * moving / np.maximum(moving.sum(axis=0), 1e-300)

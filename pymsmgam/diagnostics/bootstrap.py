@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from pymsmgam._runtime import random_generator
+from pymsmgam._sizes import MOST_REPLICATES, require_at_most
 from pymsmgam._types import Floats, Seed
 from pymsmgam.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, counted, warn
 from pymsmgam.inference.clusters import Clusters
@@ -39,6 +40,7 @@ class _Job:
 def checked_replicates(replicates: object) -> int:
     if not isinstance(replicates, Integral) or int(replicates) < 2:
         raise ModelError(f"replicates must be a whole number, at least 2, not {replicates!r}.")
+    require_at_most("replicates", int(replicates), MOST_REPLICATES)
     return int(replicates)
 
 

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._runtime import progress_bar, random_generator
+from pymsmgam._sizes import MOST_PERIODS, require_at_most
 from pymsmgam._types import Floats, Label, Seed, Times
 from pymsmgam.data.columns import changes
+from pymsmgam.data.rounding import snapped
 from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
+from pymsmgam.data.suspicions import require_every_visit
 from pymsmgam.diagnostics.bootstrap import checked_replicates
 from pymsmgam.diagnostics.parametric_bootstrap import simulated_sample
 from pymsmgam.diagnostics.schedules import Attendance
-from pymsmgam.errors import ConvergenceWarning, DataError, ModelError, warn
+from pymsmgam.errors import ConvergenceWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Kind
 from pymsmgam.numerics.graph import push
 from pymsmgam.prediction.batch import readings
@@ -25,7 +28,6 @@ from pymsmgam.prediction.quantities import checked_times
 
 _STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
 _SLACK = 1e8  # a refit comes within a hundredth of a standard error
-_ENOUGH_TO_TELL = 10
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,14 @@ def check_counts(
             "Check it with prevalence and kaplan_meier."
         )
     context.at_optimum()
+    context = context.aligned()
     generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)
-    _require_every_visit(context)
+    require_every_visit(
+        rows,
+        "counts by visit cannot test the model. Fit every visit, or check the fit with "
+        "kaplan_meier and check_k.",
+    )
     cuts = _cuts(periods, rows)
     labels = (*context.record.design.specification.states, *context.sample.censored)
     observed, expected = _counts(context, cuts, labels, generator)
@@ -117,29 +124,15 @@ def check_counts(
     return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
 
 
-def _require_every_visit(context: Context) -> None:
-    """Rows that were kept for what came next are no schedule that a simulation could follow."""
-    rows = context.sample.rows
-    stayed = ~rows.first & ~changes(rows.state) & ~rows.exact
-    again = stayed & np.roll(stayed, 1)
-    moved = np.roll(stayed & ~rows.last, 1) & changes(rows.state)
-    if not again.any() and moved.sum() >= _ENOUGH_TO_TELL:
-        raise DataError(
-            "No subject is seen three times running in one state, so these rows seem to keep only "
-            "the visits around each change, as from_illness_death does. The time last seen well "
-            "then depends on the outcome, and counts by visit cannot test the model. Fit every "
-            "visit, or check the fit with kaplan_meier and check_k."
-        )
-
-
 def _cuts(periods: int | Times, rows: Rows) -> Floats:
     """Periods share the starts of intervals between visits, and the exactly timed moves."""
     later = rows.take(~rows.first)
     starts = np.where(later.exact, later.time, rows.time[~rows.last])
     counted = starts[~later.exact | changes(rows.state)[~rows.first]]
     if not isinstance(periods, Integral):
-        cuts = checked_times(periods, "periods")
+        cuts = snapped(checked_times(periods, "periods"), rows.time)
     elif int(periods) >= 1:
+        require_at_most("periods", int(periods), MOST_PERIODS)
         shares = np.arange(1, int(periods)) / int(periods)
         cuts = np.quantile(counted if len(counted) else starts, shares, method="lower")
     else:

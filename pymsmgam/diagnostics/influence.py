@@ -12,7 +12,8 @@ def influence(context: Context) -> pd.DataFrame:
     index = np.array(
         [i for s in design.slots if not s.basis.is_smooth for i in s.indices], dtype=np.intp
     )
-    logliks, distances, changes = without_each(*context.at_optimum(), context.record.all_sp, index)
-    table = pd.DataFrame({"subject": pd.Index(rows.subjects)[rows.subject[rows.first]]})
-    table = table.assign(rows=np.bincount(rows.number), loglik=logliks, influence=distances)
+    heads, sp = np.flatnonzero(rows.enrolment[rows.first]), context.record.all_sp
+    logliks, distances, changes = without_each(*context.at_optimum(), sp, index, heads)
+    table = pd.DataFrame({"subject": pd.Index(rows.persons)[rows.person[rows.enrolment]]})
+    table = table.assign(rows=np.bincount(rows.person_number), loglik=logliks, influence=distances)
     return table.join(pd.DataFrame(changes, columns=[design.names[i] for i in index]))

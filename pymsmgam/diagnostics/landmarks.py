@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Times
 from pymsmgam.data.columns import changes
+from pymsmgam.data.rounding import snapped, tied
 from pymsmgam.data.sample import Sample
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.likelihood.sampling import absorbed
@@ -51,14 +52,31 @@ class Landmarks:
             checked_times(rows.time.min() if landmarks is None else landmarks, "landmarks"), ahead
         )
 
+    def aligned(self, context: Context) -> Context:
+        """With a row that is within rounding of a landmark or a horizon's end put at that time."""
+        marks = np.r_[self.times, self.ends.ravel()]
+        return context.aligned(marks) if len(marks) else context
 
-def follow_up(context: Context) -> pd.DataFrame:
-    """By subject's code: ``entry``, ``end``, whether ``dead`` then, and ``weight``."""
-    rows = context.sample.rows
+    @property
+    def ends(self) -> Floats:
+        """(landmarks, horizons). One within rounding of another, or of a landmark, is that."""
+        return snapped(tied((self.times[:, None] + self.horizons).ravel()), self.times).reshape(
+            len(self.times), len(self.horizons)
+        )
+
+
+def follow_up(context: Context, landmarks: Landmarks) -> pd.DataFrame:
+    """By subject's code: ``entry``, ``end`` and ``weight``; and of the whole ``person``, their
+    ``exit`` and whether they were ``dead`` then.
+    """
+    rows = landmarks.aligned(context).sample.rows
+    final = np.flatnonzero(np.roll(rows.enrolment, -1))[rows.person_number[rows.first]]
     columns = {
+        "person": rows.person[rows.first],
         "entry": rows.time[rows.first],
         "end": rows.time[rows.last],
-        "dead": absorbed(context.record.design.specification, context.sample)[rows.last],
+        "exit": rows.time[final],
+        "dead": absorbed(context.record.design.specification, context.sample)[final],
     }
     return pd.DataFrame(
         columns | {"weight": rows.weight[rows.first]}, index=rows.subject[rows.first]
@@ -67,6 +85,7 @@ def follow_up(context: Context) -> pd.DataFrame:
 
 def assess(context: Context, landmarks: Landmarks, group: NewGroup) -> pd.DataFrame:
     """By subject's code: their log-likelihood, then each risk; NaN for those not at risk."""
+    context = landmarks.aligned(context)
     record, rows, columns_of_risk = context.record, context.sample.rows, []
     logliks = Subjects.of_sample(record, context.sample, group).logliks()
     for landmark in landmarks.times:
@@ -75,8 +94,10 @@ def assess(context: Context, landmarks: Landmarks, group: NewGroup) -> pd.DataFr
         if at_risk.any():
             subjects = Subjects.of_sample(record, until(context, landmark, at_risk), group)
             results = subjects.forecast(Request(landmarks.horizons), record.theta[:, None])
+            kept = subjects.contexts[0].sample.rows
+            latest = np.roll(kept.enrolment, -1)[kept.last]
             risks[at_risk] = sum(
-                results[f"p_{s}"][:, :, 0] for s in record.design.specification.absorbing
+                results[f"p_{s}"][latest, :, 0] for s in record.design.specification.absorbing
             )
         columns_of_risk.append(risks)
     return pd.DataFrame(
@@ -87,13 +108,16 @@ def assess(context: Context, landmarks: Landmarks, group: NewGroup) -> pd.DataFr
 def until(context: Context, landmark: float, at_risk: Bools) -> Sample:
     """Some subjects' rows up to a landmark, and one there that says that they are still alive.
 
-    If every move is dated, it says that they are still in their state.
+    If every move is dated, it says that they are still in their state. Any earlier stretches of the
+    same persons are kept too.
     """
     specification, whole = context.record.design.specification, context.sample
     timed = bool(whole.rows.exact[~whole.rows.first].all()) and not specification.hidden
-    sample = whole.take(at_risk[whole.rows.number]).known_by(landmark)
+    persons = whole.rows.person[whole.rows.first][at_risk]
+    sample = whole.take(np.isin(whole.rows.person, persons)).known_by(landmark)
     rows = sample.rows
-    source = np.repeat(np.arange(len(rows)), 1 + (rows.last & (rows.time < landmark)))
+    latest = np.roll(rows.enrolment, -1)
+    source = np.repeat(np.arange(len(rows)), 1 + (latest & (rows.time < landmark)))
     added, rows = ~changes(source), rows.take(source)
     time = np.where(added, landmark, rows.time)
     rows = replace(

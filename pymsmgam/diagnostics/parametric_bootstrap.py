@@ -11,7 +11,7 @@ from pymsmgam.design.specification import DerivesVariables
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.numerics.paths import SegmentRates
 from pymsmgam.prediction.batch import at_estimate, exp_rates
-from pymsmgam.prediction.cohorts import Followed, Simulated, drawn_subjects
+from pymsmgam.prediction.cohorts import Followed, Simulated, drawn_subjects, require_entry_at_origin
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.simulation.schedule import Schedule, draw
@@ -27,9 +27,11 @@ def simulated_sample(
 ) -> Sample:
     """``source`` gives the row that each visit copies; ``labels`` starts with the states."""
     sample, rows, design = context.sample, context.sample.rows, context.record.design
-    start, first = draw(context.starting(), rng), sample.take(rows.first).columns
+    require_entry_at_origin(design.specification, rows.time[rows.enrolment], "check_counts")
+    start, first = draw(context.starting(), rng), sample.take(rows.enrolment).columns
     estimated = partial(at_estimate, context.record, notes=Notes())
     offsets = drawn_subjects(context.record, first, partial(estimated, columns=first), rng)[0]
+    offsets = offsets[:, rows.person_number[rows.first]]
     deaths = [s for label in sample.exact_death for s in sample.censored.get(label, (label,))]
     stay = rows.first_stay[rows.first]
     (rates, legs) = _rates(context, schedule, source, offsets)

@@ -6,6 +6,7 @@ import pandas as pd
 from pymsmgam._types import Floats, Ints, Times
 from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.rounding import snapped
 from pymsmgam.data.rows import Rows
 from pymsmgam.errors import DataError
 from pymsmgam.numerics.graph import push
@@ -24,11 +25,12 @@ def prevalence(
     if times is None:
         times = np.linspace(rows.time.min(), rows.time.max(), 11)
     times = np.unique(checked_times(times, "times"))
+    rows = (context := context.aligned(times)).sample.rows
     state, latest = _observed_states(context), latest_rows(rows, times)
     dead = ~specification.graph.absorbing @ state[:, rows.last] < 1e-9
     until = np.where(
         dead,
-        np.maximum(_follow_up(context, data, follow_up), rows.time[rows.last]),
+        np.maximum(snapped(_follow_up(context, data, follow_up), times), rows.time[rows.last]),
         rows.time[rows.last],
     )
     weight = ((latest >= 0) & (times[:, None] <= until)) * rows.weight[rows.first]

@@ -12,6 +12,8 @@ import pandas as pd
 from scipy import special
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.data.columns import changes
+from pymsmgam.data.rounding import snapped
 from pymsmgam.diagnostics.landmarks import Landmarks
 from pymsmgam.errors import DataWarning, warn
 from pymsmgam.inference.clusters import Clusters
@@ -71,15 +73,17 @@ class Scoring:
     ) -> tuple[Bools, Bools, Floats]:
         """Who is at risk; and of those, who is absorbed by the horizon, and their weights."""
         entry, end, dead = (self.fates[name].to_numpy() for name in ("entry", "end", "dead"))
-        at_risk, stop = (entry <= landmark) & (end > landmark), landmark + horizon
-        end, dead = end[at_risk], dead[at_risk]
+        at_risk = (entry <= landmark) & (end > landmark)
+        stop = float(snapped(np.array([landmark + horizon]), self.landmarks.ends)[0])
+        end, dead = self.fates["exit"].to_numpy()[at_risk], dead[at_risk]
         weights = censoring_weights(end, dead, weight[at_risk], stop) if at_risk.any() else end
         # With no one followed to the horizon, the survivors have no one to stand for them.
         return at_risk, dead & (end <= stop), weights * (dead.all() or (end >= stop).any())
 
     def scores(self, forecasts: Floats, weight: Floats) -> Floats:
         """(models, scores), from each model's `assess`: (models, subjects, columns)."""
-        values = [(forecasts[:, weight > 0, 0] @ weight[weight > 0] / weight.sum())[:, None]]
+        persons = weight @ changes(self.fates["person"].to_numpy())
+        values = [(forecasts[:, weight > 0, 0] @ weight[weight > 0] / persons)[:, None]]
         for k, pair in enumerate(product(self.landmarks.times, self.landmarks.horizons), 1):
             at_risk, case, weights = self.outcomes(*pair, weight)
             values.append(np.array([measures(x[at_risk, k], case, weights) for x in forecasts]))
@@ -96,11 +100,12 @@ class Scoring:
         """A block of rows for each model, with its paired differences from the first."""
         weight, clusters = (
             self.fates["weight"].to_numpy(),
-            Clusters(np.unique(units, return_inverse=True)[1]),
+            Clusters.of_subjects(np.unique(units, return_inverse=True)[1]),
         )
         copies = [np.ones(len(weight)), *(clusters.drawn(rng) for _ in range(replicates))]
         values = np.array([self.scores(forecasts, weight * x) for x in copies])
-        cells = [("log_score", np.nan, np.nan, len(weight), int(self.fates["dead"].sum()))]
+        persons = self.fates.drop_duplicates("person")
+        cells = [("log_score", np.nan, np.nan, len(persons), int(persons["dead"].sum()))]
         for landmark, horizon in product(self.landmarks.times, self.landmarks.horizons):
             at_risk, case, weights = self.outcomes(landmark, horizon, weight)
             cells += [

@@ -30,6 +30,7 @@ def weight_before(values: Floats, weight: Floats, times: Floats) -> Floats:
 
 
 def kaplan_meier(context: Context, level: float) -> pd.DataFrame:
+    context = context.aligned()
     rows, observations = context.sample.rows, context.timeline.observations
     if not observations.graph.absorbing.any():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")

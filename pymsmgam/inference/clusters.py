@@ -1,6 +1,6 @@
 """The units that subjects were sampled in, for the sandwich and the bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,28 +10,41 @@ from pymsmgam._types import Bools, Floats, Ints
 @dataclass(frozen=True)
 class Clusters:
     codes: Ints  # of each subject, counting up from zero
+    count: int  # with those that were sampled, but have no subject in the analysis
     strata: Ints | None = None  # of each cluster
+    is_design: bool = True  # otherwise each is one person, and the sandwich is the usual one
+
+    @classmethod
+    def of_subjects(cls, codes: Ints) -> "Clusters":
+        return cls(codes, int(codes.max()) + 1, is_design=False)
 
     def take(self, subjects: Bools) -> "Clusters":
         """The clusters that are left with no one still count in their strata."""
-        return Clusters(self.codes[subjects], self.strata)
+        return replace(self, codes=self.codes[subjects])
+
+    @property
+    def df(self) -> float:
+        """The clusters less the strata, of those with subjects (Korn and Graubard, 1999)."""
+        if not self.is_design:
+            return np.inf
+        used = np.unique(self.codes)
+        strata = 1 if self.strata is None else len(np.unique(self.strata[used]))
+        return float(max(len(used) - strata, 1))
 
     def filling(self, scores: Floats) -> Floats:
         """The variance of the total of the subjects' scores.
 
-        With strata it is that of sampling with replacement in each (Binder, 1983, International
-        Statistical Review 51:279).
+        For a design it is that of sampling with replacement in each stratum (Binder, 1983,
+        International Statistical Review 51:279).
         """
-        count = self.codes.max() + 1 if self.strata is None else len(self.strata)
-        totals = np.zeros((count, scores.shape[1]))
+        totals = np.zeros((self.count, scores.shape[1]))
         np.add.at(totals, self.codes, scores)
-        if self.strata is not None:
-            sizes = np.bincount(self.strata)[:, None]
+        if self.is_design:
+            strata = np.zeros(self.count, dtype=np.intp) if self.strata is None else self.strata
+            sizes = np.bincount(strata)[:, None]
             sums = np.zeros((len(sizes), scores.shape[1]))
-            np.add.at(sums, self.strata, totals)
-            totals = (totals - (sums / sizes)[self.strata]) * np.sqrt(sizes / (sizes - 1))[
-                self.strata
-            ]
+            np.add.at(sums, strata, totals)
+            totals = (totals - (sums / sizes)[strata]) * np.sqrt(sizes / (sizes - 1))[strata]
         return totals.T @ totals
 
     def drawn(self, rng: np.random.Generator) -> Ints | Floats:
@@ -40,8 +53,8 @@ class Clusters:
         A stratum of n clusters draws n - 1 and scales them up (Rao and Wu, 1988, JASA 83:231).
         """
         if self.strata is None:
-            units = int(self.codes.max()) + 1
-            return np.bincount(rng.integers(units, size=units), minlength=units)[self.codes]
+            chosen = rng.integers(self.count, size=self.count)
+            return np.bincount(chosen, minlength=self.count)[self.codes]
         copies = np.empty(len(self.strata))
         for stratum, n in enumerate(np.bincount(self.strata)):
             copies[self.strata == stratum] = rng.multinomial(n - 1, np.full(n, 1 / n)) * n / (n - 1)

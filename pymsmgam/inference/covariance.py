@@ -14,7 +14,7 @@ from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.hessian import steadied
-from pymsmgam.inference.posterior import Posterior
+from pymsmgam.inference.posterior import Posterior, Student
 from pymsmgam.inference.profile import Profile, Variances
 from pymsmgam.inference.protocol import (
     BlockLikelihood,
@@ -147,8 +147,10 @@ def covariance(
         limits = [_likelihood_limit(profile.likelihood, profile.point, way) for way in directions.T]
         for_draws = np.hstack([inverses.identified @ root, directions * limits / _NORMAL_LIMIT])
     root = profile.likelihood.coordinates.to_theta @ root
+    normal = root @ root.T, profile.to_theta(for_draws), profile.levels
+    df = np.inf if clusters is None else clusters.df
     return Covariance(
-        Posterior(root @ root.T, profile.to_theta(for_draws), profile.levels),
+        Student(*normal, df) if np.isfinite(df) else Posterior(*normal),
         *profile.freedom(shrinkage, inverses.prior),
         open=profile.to_theta(directions),
         saddle=inverses.saddle,

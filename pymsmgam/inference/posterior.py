@@ -1,6 +1,6 @@
 """Posteriors: the sources of every standard error, limit and draw of the coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,7 +74,9 @@ class Posterior:
         cov[np.ix_(self.ordinary, self.ordinary)] = self.cov
         cov[index[:, None], index] += np.einsum("ijl,kjl->ikl", roots, roots)
         added[index[:, None], np.arange(index.size).reshape(index.shape)] = roots
-        return Posterior(cov, np.hstack([self.root, added]), LevelCovariance.none())
+        return replace(
+            self, cov=cov, root=np.hstack([self.root, added]), levels=LevelCovariance.none()
+        )
 
     def source(self, usual: str) -> str:
         """For the summary."""
@@ -82,6 +84,31 @@ class Posterior:
 
     def notes(self) -> list[str]:
         return []
+
+
+@dataclass(frozen=True)
+class Student(Posterior):
+    """For a covariance that is itself estimated, from few clusters: t in place of the normal."""
+
+    df: float
+
+    def draws(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
+        noise = super().draws(0 * theta, count, rng)
+        return theta[:, None] + noise / np.sqrt(rng.chisquare(self.df, count) / self.df)
+
+    def linear(
+        self, theta: Floats, weights: Floats, span: slice | Ints, level: float
+    ) -> dict[str, Floats]:
+        values = super().linear(theta, weights, span, level)
+        estimate, half = (
+            values["estimate"],
+            special.stdtrit(self.df, (1 + level) / 2) * values["se"],
+        )
+        df = np.full(len(estimate), self.df)
+        return values | {"lower": estimate - half, "upper": estimate + half, "df": df}
+
+    def source(self, usual: str) -> str:
+        return f"{usual}; limits from t on {self.df:g} df"
 
 
 @dataclass(frozen=True)

@@ -90,16 +90,17 @@ class Refit:
 
 
 def without_each(
-    likelihood: Likelihood, point: Point, sp: Floats, index: Ints
+    likelihood: Likelihood, point: Point, sp: Floats, index: Ints, heads: Ints
 ) -> tuple[Floats, ...]:
     """One Newton step towards the refit without each subject (Cook, 1986, JRSS B 48:133).
 
     A subject with the score g moves the estimate by -V g. Gives their log-likelihoods, the
-    squared distances g'V g, and the changes (subjects, index) in some coefficients.
+    squared distances g'V g, and the changes (subjects, index) in some coefficients. A subject
+    runs from each of ``heads`` to the next, in the likelihood's own numbering.
     """
     inverses = Inverses(likelihood, point, sp, "observed")
     root = inverses.identified @ inverses.observed
-    logliks, scores, of_levels = inverses.profile.by_subject()
+    logliks, scores, of_levels = (np.add.reduceat(x, heads) for x in inverses.profile.by_subject())
     standardised = scores @ root
     changes = -standardised @ inverses.profile.to_theta(root)[index].T
     return logliks, (standardised**2).sum(axis=1) + of_levels, changes

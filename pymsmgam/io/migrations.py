@@ -40,5 +40,6 @@ def _from_version_2(content: dict[str, Any]) -> None:
 
 
 def migrate(content: dict[str, Any], version: int) -> None:
+    """Version 4 only added keys and kinds, which take their defaults in older files."""
     for step in (_from_version_1, _from_version_2)[version - 1 :]:
         step(content)

@@ -23,13 +23,13 @@ from pymsmgam.design.learning import distinctly_named
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, PymsmgamError, require_flag
 from pymsmgam.inference.pooling import Pooled
-from pymsmgam.inference.posterior import Bootstrap, LevelCovariance, Posterior
+from pymsmgam.inference.posterior import Bootstrap, LevelCovariance, Posterior, Student
 from pymsmgam.io.encoding import decode, encode
 from pymsmgam.io.migrations import migrate
 from pymsmgam.io.privacy import warn_of_knots, without_labels
 from pymsmgam.record.contents import Record, Search, Settings, Totals
 
-FORMAT, VERSION = "pymsmgam-fit", 3
+FORMAT, VERSION = "pymsmgam-fit", 4
 MAX_BYTES = 512 * 2**20
 _DAMAGE = LookupError, TypeError, ValueError, AttributeError, RecursionError, OverflowError
 _SCHEMA: dict[type, str] = {
@@ -38,9 +38,11 @@ _SCHEMA: dict[type, str] = {
     Settings: "sp criterion information method max_iter cuts cluster continuous preset starts "
     "strata budget",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
-    "censored dropped moves fingerprint rising ageing scheme",
+    "censored dropped moves fingerprint rising ageing scheme unweighted first_states "
+    "entry state_names time_name",
     Search: "converged gradient steps smoothing rounds error optima evaluations",
     Posterior: "cov root",
+    Student: "cov root df",
     Bootstrap: "cov root replicates failures unidentified",
     Pooled: "cov root centres roots df",
     LevelCovariance: "index roots",
@@ -48,7 +50,7 @@ _SCHEMA: dict[type, str] = {
     Variable: "name kind levels",
 }
 _SECTIONS = {"settings": Settings, "totals": Totals, "search": Search}
-_POSTERIORS = {"normal": Posterior, "bootstrap": Bootstrap, "pooled": Pooled}
+_POSTERIORS = {"normal": Posterior, "t": Student, "bootstrap": Bootstrap, "pooled": Pooled}
 
 
 def save(record: Record, path: str | PathLike[str], subject_labels: bool = False) -> None:

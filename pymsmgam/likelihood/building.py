@@ -61,7 +61,7 @@ def likelihood_of(
             builder = component.likelihood(builder, options)
         likelihood = builder(design, timeline)
         if estimable:
-            require_estimable(design, likelihood.coordinates)
+            require_estimable(design, likelihood.coordinates, timeline.sample)
         return likelihood
 
     if blocks and (likelihood := LevelLikelihood.of(design, timeline, build)):

@@ -25,7 +25,7 @@ class Chunk(Protocol):
         """`values`, and their scores of shape (size, intervals)."""
 
     def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
-        """Minus the second derivatives of the sum of the values, each with a weight."""
+        """Minus the second derivatives of the sum of the values, each with a weight of any sign."""
 
 
 def default_threads() -> int:

@@ -7,7 +7,9 @@ import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.rows import Rows
+from pymsmgam.data.sample import Sample
 from pymsmgam.design.basis import Basis
+from pymsmgam.design.cells import empty_cells
 from pymsmgam.design.design import Design, Matrices
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.inference.coordinates import CollinearError, Coordinates, Penalised
@@ -94,10 +96,16 @@ def _piece_matrices(design: Design, timeline: Timeline, still: Matrices) -> Matr
     return moving_matrices(design, timeline) | still
 
 
-def require_estimable(design: Design, coordinates: Coordinates) -> None:
+def require_estimable(design: Design, coordinates: Coordinates, sample: Sample) -> None:
     try:
         _ = coordinates.to_theta
     except CollinearError as error:
+        if found := empty_cells(design, error.involved, sample):
+            raise ModelError(
+                f"These terms are collinear: {name_terms(design, error.involved)}. No interval has "
+                f"{found}. Merge levels, remove the interaction, or write it as "
+                "interaction(a, b), which has a level for each cell that occurs."
+            ) from None
         raise ModelError(
             f"These terms are collinear or constant: {name_terms(design, error.involved)}. "
             "Remove a covariate that never varies or that others determine, and give a term "

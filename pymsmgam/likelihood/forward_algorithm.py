@@ -184,7 +184,7 @@ class HiddenStates:
         # The likelihood's derivative in each entry of the moves is before[i] * after[j].
         before = np.hstack([paths.initial, paths.filtered.take(self._previous, axis=1)])
         reached = push(before, paths.moves)
-        after = np.divide(posterior, reached, out=np.zeros_like(reached), where=posterior > 0)
+        after = np.divide(posterior, reached, out=np.zeros_like(reached), where=posterior != 0)
 
         second = np.zeros((self.size, self.size))
         second[:rates, :rates] = paths.transitions.second_derivatives(before, after)

@@ -38,9 +38,9 @@ class KnownStates:
     def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
         transitions = self._at(gamma, offsets)
         value, slopes = transitions.slopes(self._before, self._emission)
-        slopes *= np.sqrt(weight) / value
+        slopes /= value
         second = transitions.second_derivatives(self._before * (weight / value), self._emission)
-        return slopes @ slopes.T - second
+        return (slopes * weight) @ slopes.T - second
 
     def _at(self, gamma: Floats, offsets: Offsets) -> TransitionMatrices:
         return TransitionMatrices(self._intervals, self._intervals.nodes.values(gamma, offsets))

@@ -14,37 +14,57 @@ from pymsmgam.inference.clusters import Clusters
 def clusters_of(
     data: PanelData, rows: Rows, cluster: str | None, strata: str | None = None
 ) -> Clusters | None:
-    """A cluster's label need only be unique within its stratum."""
+    """The clusters of the subjects in ``rows``. A label need only be unique within its stratum.
+
+    The design is that of all the data. A cluster whose members have weight zero, or no usable row,
+    was sampled all the same, and counts with a total of zero.
+    """
     if cluster is None:
         return None
-    codes, _ = _by_subject(data, rows, cluster, "cluster")
+    by_row = _by_row(data, rows, cluster, "cluster")[0]
+    stratum, labels = (0 * by_row, ()) if strata is None else _by_row(data, rows, strata, "strata")
+    sampled = data._rows.source[(np.minimum(by_row, stratum) >= 0)[data._rows.source]]
+    width = by_row.max() + 1
+    keys = stratum * width + by_row
+    units = np.unique(keys[sampled])
+    codes = np.searchsorted(units, keys[rows.source[rows.first]])
     if strata is None:
-        if codes.max() == 0:
+        used, among_used = np.unique(codes, return_inverse=True)
+        if len(used) == 1:
             raise DataError(
                 f"The column {cluster!r} makes only one cluster. Cluster by a finer column."
             )
-        return Clusters(codes)
-    stratum, labels = _by_subject(data, rows, strata, "strata")
-    (of_cluster, _), codes = np.unique([stratum, codes], axis=1, return_inverse=True)
-    if lonely := [labels[h] for h in np.flatnonzero(np.bincount(of_cluster) == 1)]:
+        if len(used) == rows.enrolment.sum():
+            return Clusters.of_subjects(among_used)
+        return Clusters(codes, len(units))
+    of_unit = units // width
+    # A stratum without a subject of the analysis adds nothing, however many clusters it has.
+    kept = np.isin(of_unit, of_unit[codes])
+    codes, of_unit = (np.cumsum(kept) - 1)[codes], of_unit[kept]
+    if lonely := [labels[h] for h in np.flatnonzero(np.bincount(of_unit) == 1)]:
         raise DataError(
             f"The stratum {listing(lonely)} of {strata!r} has only one cluster, so its variance "
-            "cannot be estimated. Merge it with a similar stratum, split its cluster if that was "
-            "certain to be sampled, or leave strata= out, which errs on the wide side."
+            "cannot be estimated. Split that cluster if it was certain to be sampled. Otherwise "
+            "first give every cluster a label that no other stratum uses, such as "
+            f"frame[{strata!r}].astype(str) + '/' + frame[{cluster!r}].astype(str), and then merge "
+            "the stratum with a similar one."
         )
-    return Clusters(codes.ravel(), of_cluster)
+    return Clusters(codes, len(of_unit), np.unique(of_unit, return_inverse=True)[1])
 
 
-def _by_subject(
-    data: PanelData, rows: Rows, name: str, role: str
-) -> tuple[Ints, tuple[Label, ...]]:
-    codes, labels = coded(column_of(data._frame, name, f"{role}=").iloc[rows.source])
+def _by_row(data: PanelData, rows: Rows, name: str, role: str) -> tuple[Ints, tuple[Label, ...]]:
+    """A code for each row of the frame; -1 where it is missing, which ``rows`` may not be."""
+    if name == data._subject:
+        codes = np.full(len(data._frame), -1, dtype=np.int64)
+        codes[data._rows.source] = data._rows.person
+        return codes, data._rows.persons
+    codes, labels = coded(column_of(data._frame, name, f"{role}="))
     one, several = ("cluster", "clusters") if role == "cluster" else ("stratum", "strata")
-    if name != data._subject:
-        check_spellings(labels, name, several)
-    if (split := (codes < 0) | (~rows.first & changes(codes))).any():
+    check_spellings(labels, name, several)
+    used = codes[rows.source]
+    if (split := (used < 0) | (~rows.enrolment & changes(used))).any():
         raise DataError(
             f"The column {name!r} must put each subject in one {one}, but is missing or changes "
             f"for {rows.named(split)}."
         )
-    return codes[rows.first], labels
+    return codes.astype(np.int64), labels

@@ -1,6 +1,6 @@
 """A model's view of the data: its intervals, checked against its graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,10 @@ class Timeline:
 
     def _refuse_impossible(self, specification: Specification) -> None:
         observations, rows = self.observations, self.sample.rows
+        if specification.origin is not None and rows.time[rows.first].max() > specification.origin:
+            # A late subject may enter in any state. Their history is checked again from the origin.
+            anywhere = InitialDistribution(np.ones(len(observations.sets)), ())
+            observations = replace(observations, initial=anywhere)
         bad = np.flatnonzero(impossible(observations))
         if not len(bad):
             return

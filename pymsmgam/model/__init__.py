@@ -8,6 +8,7 @@ from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.components import with_components
 from pymsmgam.components.background.arguments import Background
+from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
@@ -69,6 +70,9 @@ class Model:
         data mark those with ``initiated=``.
     background : Background, optional
         The population's mortality, from a life table.
+    entry : Entry, optional
+        Condition on survival from an origin to each first row. It matters where subjects enter
+        late and the model has ``subjects=`` or hidden states.
 
     Raises
     ------
@@ -103,6 +107,7 @@ class Model:
         subjects: Frailty | Stayers | Sequence[Frailty | Stayers] | None = None,
         visits: str | Visits | None = None,
         background: Background | None = None,
+        entry: Entry | None = None,
     ) -> None:
         core = Specification.of(transitions, shared, knots, select)
         self.__dict__["_specification"] = with_components(
@@ -114,6 +119,7 @@ class Model:
             subjects=subjects,
             visits=visits,
             background=background,
+            entry=entry,
         )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:

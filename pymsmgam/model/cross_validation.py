@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._runtime import random_generator, serial_blas
+from pymsmgam._sizes import MOST_REPLICATES
 from pymsmgam._types import Bools, Floats, Seed, Times
 from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.design.basis import Basis
@@ -83,14 +84,12 @@ def cross_validate(
         raise ModelError(
             "cross_validate needs a dict of models by name, such as {'spline': model}."
         )
-    options, data = (
-        (checked_draws(replicates), checked_level(level), random_generator(rng)),
-        checked_panel(data),
-    )
+    replicates = checked_draws(replicates, "replicates", MOST_REPLICATES)
+    options, data = (replicates, checked_level(level), random_generator(rng)), checked_panel(data)
     rows, unit = data._rows, np.full(len(data._rows.subjects), -1)
     clusters = clusters_of(data, rows, cluster or data._subject)
     assert clusters is not None
-    unit[rows.subject[rows.first]], count = clusters.codes, clusters.codes.max() + 1
+    unit[rows.subject[rows.first]], count = clusters.codes, clusters.count
     if not isinstance(folds, Integral) or not 2 <= folds <= count:
         raise ModelError(f"folds must be a whole number from 2 to {count}, not {folds!r}.")
     fold = (options[2].permutation(count) % folds)[unit]
@@ -100,7 +99,7 @@ def cross_validate(
         for name, x in models.items()
     }
     marks = Landmarks.of(next(iter(contexts.values())), landmarks, horizons)
-    fates = [follow_up(context) for context in contexts.values()]
+    fates = [follow_up(context, marks) for context in contexts.values()]
     if not all(x.equals(fates[0]) for x in fates):
         raise DataError(
             "The models use different subjects or follow-up, so their scores cannot be paired. "

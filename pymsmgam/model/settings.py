@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam._sizes import MOST_STARTS, require_at_most
 from pymsmgam._types import Floats, Times
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
@@ -81,6 +82,7 @@ class Method:
             if self.starts is None
             else checked_count("starts", self.starts)
         )
+        require_at_most("starts", starts or 1, MOST_STARTS)
         how = cuts, cluster, self.continuous, self.preset, starts
         return Settings(sp, criterion, information, method, max_iter, *how)
 

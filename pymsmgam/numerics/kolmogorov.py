@@ -147,10 +147,20 @@ class Equations:
         alive: Floats | None = None
 
         def assess(mesh: Mesh) -> Assessment:
-            nonlocal alive
+            nonlocal alive, span
             new = mesh.take(np.isnan(excess))
             errors, p = self._halving_error(new, span, rates, batch)
-            alive = self._still_moving(p) if alive is None else alive
+            if alive is None:
+                alive = self._still_moving(p)
+                if self.output == "reward":  # which may grow as fast as it is discounted
+                    growth = np.exp(np.minimum(self.discount * (edges[:-1] - edges[0]), 600))
+                    alive = np.minimum(alive * growth[:, None], 1)
+                # Errors are judged against the time for which anyone lasts, however far the end.
+                if (
+                    lasting := edges[(alive.max(axis=1) > _LEAST_LEFT).sum()] - edges[0]
+                ) < span / 2:
+                    span = lasting
+                    errors = self._halving_error(new, span, rates, batch)[0]
             errors *= alive[np.searchsorted(edges, new.left, side="right") - 1]
             error = np.quantile(errors, _TYPICAL, axis=1) if self.for_draws else errors.max(axis=1)
             allowed = tolerance * np.maximum(new.length / span, 2e-3)

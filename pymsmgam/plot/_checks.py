@@ -52,7 +52,12 @@ def prevalence(
             clip_on=False,
         )
         ax.set_ylim(0, 1)
-        _style.label(ax, fit._record.design.time, "prevalence", _style.literal(f"State {state}"))
+        _style.label(
+            ax,
+            _style.time_name(fit),
+            "prevalence",
+            _style.literal(f"State {_style.state_name(fit, state)}"),
+        )
     axes[0].legend(frameon=False, fontsize="small")
     return axes
 
@@ -76,12 +81,12 @@ def aalen_johansen(
     table, ax = fit.aalen_johansen(start, data=data), _style.panel(ax, (5.6, 3.6))
     for place, state in enumerate(fit.states):
         own, colour = table[table["state"] == state], _style.colour(place)
-        name = _style.literal(state)
+        name = _style.literal(_style.state_name(fit, state))
         ax.step(own["time"], own["aalen_johansen"], where="post", color=colour, lw=1, label=name)
         ax.plot(own["time"], own["fitted"], color=colour, linestyle="--")
     ax.plot([], [], color="0.3", linestyle="--", label="fitted")
     ax.set(xlim=(table["time"].min(), table["time"].max()), ylim=(0, 1.02))
-    _style.label(ax, fit._record.design.time, "probability of each state")
+    _style.label(ax, _style.time_name(fit), "probability of each state")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
@@ -139,7 +144,7 @@ def survival(
     ax.set_xlim(times[0], times[-1])
     if options.get("versus") is None:
         ax.set_ylim(0, 1.02)
-    _style.label(ax, fit._record.design.time, axis_name("survival", options))
+    _style.label(ax, _style.time_name(fit), axis_name("survival", options))
     if ax.get_legend_handles_labels()[1]:
         ax.legend(frameon=False)
     return ax

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -129,9 +130,9 @@ def intensities(
             _style.rug(ax, observations[(observations >= span[0]) & (observations <= span[1])])
         _style.label(
             ax,
-            first._record.design.time,
+            _style.time_name(first),
             axis_name("intensity", options),
-            _style.arrow(start, end) + _stay_shown(fits, at, start),
+            _style.arrow(first, start, end) + _stay_shown(fits, at, start),
         )
     if len(curves) > 1:
         axes[0].legend(frameon=False, fontsize="small")
@@ -229,8 +230,8 @@ def transition_probabilities(
     fit : Fit
     start, end : float, optional
         By default, the range of the data.
-    at : dict or Population, optional
-        One profile.
+    at : dict, DataFrame or Population, optional
+        Several profiles are overlaid, with a colour for each state and dashes for each profile.
     axes : array of Axes, optional
     **options
         As in `Fit.transition_probabilities`.
@@ -243,15 +244,16 @@ def transition_probabilities(
     states = fit.states
     graph = fit._record.design.specification.graph
     table = fit.transition_probabilities(times[0], times, at, **options)
-    _require_one(table, len(times) * len(states) ** 2)
+    profiles = by_profile(table, len(times) * len(states) ** 2)
     living = np.flatnonzero(~graph.absorbing)
-    axes = _style.panels(len(living), axes, (3.8, 3.2))
+    axes = _style.panels(len(living), axes, (5.0 if profiles[1:] else 3.8, 3.2))
     for ax, i in zip(axes, living, strict=False):
-        for j in np.flatnonzero(graph.reach[i]):
-            cell = table[(table["from_state"] == states[i]) & (table["to_state"] == states[j])]
-            _style.band(ax, times, cell, int(j), _style.literal(states[j]))
-        title = _style.literal(f"From {states[i]} at {times[0]:g}")
-        _style.label(ax, fit._record.design.time, axis_name("probability", options), title)
+        for j, (k, (profile, part)) in product(np.flatnonzero(graph.reach[i]), enumerate(profiles)):
+            cell = part[(part["from_state"] == states[i]) & (part["to_state"] == states[j])]
+            name = ", ".join(filter(None, (_style.state_name(fit, states[j]), profile)))
+            _style.band(ax, times, cell, int(j), _style.literal(name), k if profiles[1:] else None)
+        title = _style.literal(f"From {_style.state_name(fit, states[i])} at {times[0]:g}")
+        _style.label(ax, _style.time_name(fit), axis_name("probability", options), title)
         if options.get("versus") is None:
             ax.set_ylim(0, 1)
         ax.legend(
@@ -302,13 +304,16 @@ def occupancy(
     ax.stackplot(
         times,
         table["estimate"].to_numpy().reshape(len(times), -1).T,
-        labels=[_style.literal(state) for state in states],
+        labels=[_style.literal(_style.state_name(fit, state)) for state in states],
         colors=[_style.colour(place) for place in range(len(states))],
         edgecolor="white",
         linewidth=0.6,
     )
     ax.set(xlim=(times[0], times[-1]), ylim=(0, 1))
-    _style.label(ax, fit._record.design.time, "share of cohort")
+    title = _style.literal(
+        f"From {_style.state_name(fit, table['initial'].iloc[0])} at {times[0]:g}"
+    )
+    _style.label(ax, _style.time_name(fit), "share of cohort", title)
     ax.legend(
         title="state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True
     )

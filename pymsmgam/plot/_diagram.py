@@ -41,7 +41,7 @@ def state_diagram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     )
     boxes = []
     for place, state in enumerate(states):
-        text = textwrap.fill(str(state), 14)
+        text = textwrap.fill(_style.state_name(fit, state), 14)
         if not graph.absorbing[place]:
             text += f"\n{counts.get((state, state), 0):,} stayed"
         look = {

@@ -74,7 +74,11 @@ def forecast(
         curve = pd.DataFrame({"estimate": future[f"p_{state}"], "lower": np.nan, "upper": np.nan})
         curve = curve if bands is None else bands[bands["state"] == state]
         _style.band(
-            axes[0], future["time"].to_numpy(), curve, place, _style.literal(f"state {state}")
+            axes[0],
+            future["time"].to_numpy(),
+            curve,
+            place,
+            _style.literal(f"state {_style.state_name(fit, state)}"),
         )
         axes[0].plot(past["time"], past[f"p_{state}"], "o", color=_style.colour(place), ms=3.5)
     axes[0].legend(frameon=False, fontsize="small")
@@ -86,7 +90,7 @@ def forecast(
     for ax, name in zip(axes, ["probability", *outcomes], strict=False):
         ax.axvline(future["time"][0], color="0.6", linewidth=0.8)
         ax.margins(x=0.02)
-        _style.label(ax, one._time, name, _style.literal(f"subject {subject}"))
+        _style.label(ax, _style.time_name(fit), name, _style.literal(f"subject {subject}"))
     return axes
 
 

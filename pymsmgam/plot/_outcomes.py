@@ -60,7 +60,7 @@ def pseudo_residuals(
         means = own.groupby(bins)[["time", "residual"]].mean()
         right.axhline(0, color="0.4", linewidth=0.8)
         right.plot(means["time"], means["residual"], color=_style.colour(1), label="local mean")
-        _style.label(right, fit._record.design.time, "pseudo-residual", _style.literal(name))
+        _style.label(right, _style.time_name(fit), "pseudo-residual", _style.literal(name))
     axes[1].legend(frameon=False, fontsize="small")
     return axes
 
@@ -128,9 +128,11 @@ def subject(
     last = axes[len(measures)]
     for place, label in enumerate(fit.states):
         style = {"marker": "os^Dv"[place % 5], "ms": 3, "color": _style.colour(place)}
-        last.plot(time, table[f"p_{label}"], label=_style.literal(label), **style)
+        last.plot(
+            time, table[f"p_{label}"], label=_style.literal(_style.state_name(fit, label)), **style
+        )
     last.set_ylim(-0.05, 1.05)
-    _style.label(last, design.time, "probability")
+    _style.label(last, _style.time_name(fit), "probability")
     last.legend(title="state", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     axes[0].set_title(_style.literal(f"Subject {subject}"), fontsize="medium")
     return axes

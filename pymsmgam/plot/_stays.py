@@ -85,7 +85,9 @@ def intensities_by_stay(
         for place, (time, curve) in enumerate(zip(times, curves, strict=True)):
             _style.band(ax, stays[shown], curve, place, _style.literal(f"{design.time} = {time:g}"))
         scale(ax, curves, log, options)
-        _style.label(ax, design.stay, axis_name("intensity", options), _style.arrow(*pairs[edge]))
+        _style.label(
+            ax, design.stay, axis_name("intensity", options), _style.arrow(fit, *pairs[edge])
+        )
     if design.varies_with_time:
         axes[0].legend(frameon=False, fontsize="small")
     return axes

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Label
 from pymsmgam.errors import ModelError
+from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +49,16 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def arrow(start: object, end: object) -> str:
-    return literal(f"{start} → {end}")
+def state_name(fit: Fit, state: Label) -> str:
+    return dict(fit._record.totals.state_names).get(state, str(state))
+
+
+def time_name(fit: Fit) -> str:
+    return fit._record.totals.time_name or fit._record.design.time
+
+
+def arrow(fit: Fit, start: Label, end: Label) -> str:
+    return literal(f"{state_name(fit, start)} → {state_name(fit, end)}")
 
 
 def panels(
@@ -89,12 +98,22 @@ def label(ax: "Axes", x: object, y: object, title: str | None = None) -> None:
         ax.set_title(title, fontsize="medium")
 
 
-def band(ax: "Axes", x: Floats, table: pd.DataFrame, place: int, name: str | None = None) -> None:
-    """A curve with its interval. Colour and dashes both vary, so it survives grey print."""
+def band(
+    ax: "Axes",
+    x: Floats,
+    table: pd.DataFrame,
+    place: int,
+    name: str | None = None,
+    style: int | None = None,
+) -> None:
+    """A curve with its interval. Colour and dashes both vary, so it survives grey print.
+
+    ``style`` chooses the dashes apart from the colour.
+    """
     if table["lower"].notna().any():
         limits = (table[side].clip(-1e30, 1e30) for side in ("lower", "upper"))
         ax.fill_between(x, *limits, color=colour(place), alpha=0.18, linewidth=0)
-    dashes = _DASHES[(place + place // len(PALETTE)) % len(_DASHES)]
+    dashes = _DASHES[(place + place // len(PALETTE) if style is None else style) % len(_DASHES)]
     ax.plot(x, table["estimate"], color=colour(place), linestyle=dashes, label=name)
     ax.set_xmargin(0)
 

@@ -1,5 +1,6 @@
 """Plots of a fit's terms."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -20,11 +21,15 @@ if TYPE_CHECKING:
 
 _POINTS = {1: 100, 2: 40}  # along each variable
 _MOST_NAMED_LEVELS = 20
+_LABEL_WIDTH = 40  # characters
 _WIDEST_RATIO = 1000.0
 
 
 def _titles(fit: Fit) -> dict[str, str]:
-    return {label: f"{start} → {end}" for (start, end), label in fit.transitions.items()}
+    return {
+        label: " → ".join(_style.state_name(fit, x) for x in pair)
+        for pair, label in fit.transitions.items()
+    }
 
 
 def smooths(
@@ -202,7 +207,15 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
     )
     names = np.array(fit._record.design.names)[fit._record.unidentified]
     known = ~(table["transition"] + ":" + table["term"]).isin(names).to_numpy()
-    ax, place = _style.panel(ax, (5.8, 1.1 + 0.3 * len(table))), np.arange(len(table))
+    blocks = table["transition"].replace(_titles(fit))
+    labels = [
+        textwrap.fill(f"{term}, {block}", _LABEL_WIDTH, break_on_hyphens=False)
+        for term, block in zip(table["term"], blocks, strict=True)
+    ]
+    lines = [label.splitlines() for label in labels]
+    width = 4.6 + 0.08 * max(len(line) for label in lines for line in label)
+    height = 1.1 + (0.12 + 0.18 * max(map(len, lines))) * len(table)
+    ax, place = _style.panel(ax, (max(width, 5.8), height)), np.arange(len(table))
     ax.axvline(1, color="0.5", linewidth=0.8)
     shown = np.clip([ratio, low, high], 1 / _WIDEST_RATIO, _WIDEST_RATIO)[:, known]
     ax.hlines(place[known], shown[1], shown[2], color=_style.colour(0))
@@ -213,14 +226,7 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
         xlabel=f"hazard ratio ({100 * level:g}% interval)",
     )
     _style.plain_log_ticks(ax.xaxis, np.divide(*ax.get_xlim()[::-1]))
-    blocks = table["transition"].replace(_titles(fit))
-    ax.set_yticks(
-        place,
-        [
-            _style.literal(f"{term}, {block}")
-            for term, block in zip(table["term"], blocks, strict=True)
-        ],
-    )
+    ax.set_yticks(place, [_style.literal(label) for label in labels])
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     for row in range(len(table)):

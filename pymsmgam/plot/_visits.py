@@ -70,7 +70,9 @@ def visit_rates(
         )
     ax = _style.panel(ax)
     for place, (state, curve) in enumerate(table.groupby("state", sort=False)):
-        _style.band(ax, x, curve, place, _style.literal(f"in state {state}"))
+        _style.band(
+            ax, x, curve, place, _style.literal(f"in state {_style.state_name(fit, state)}")
+        )
     ax.set_ylim(0, _style.positive_limit([table]))
     _style.label(ax, name, "visit rate")
     ax.legend(frameon=False)

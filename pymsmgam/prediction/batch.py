@@ -159,9 +159,7 @@ class Batch:
         known: list[Basis] = [basis for basis in bases if isinstance(basis, KnownOffset)]
         for some, held in ((known, {}), ([x for x in bases if x not in known], self.held)):
             if some:
-                columns = self.profiles.columns(
-                    np.minimum(time, held.get(self.design.time, np.inf)), who
-                )
+                columns = self.profiles.columns(time, who, held.get(self.design.time, np.inf))
                 if stays is not None:
                     columns[self.design.stay] = np.minimum(
                         stays, held.get(self.design.stay, np.inf)

@@ -16,11 +16,13 @@ from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import RECURRED
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.design.roles import Measures
-from pymsmgam.errors import DataError
+from pymsmgam.design.specification import Specification
+from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction.batch import checked_matrices, exp_rates
 from pymsmgam.prediction.new_groups import NewGroup
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import At, Population, Profiles
+from pymsmgam.prediction.starting import announced_start
 from pymsmgam.record.contents import Record
 from pymsmgam.simulation.attendance import Seeker
 from pymsmgam.simulation.cohort import cohort_size, signal_columns, starting_states
@@ -114,6 +116,15 @@ def drawn_subjects(
     return offsets, latent
 
 
+def require_entry_at_origin(specification: Specification, entered: Floats, what: str) -> None:
+    if specification.origin is not None and not np.allclose(entered, specification.origin):
+        raise ModelError(
+            f"{what} cannot draw subjects who enter after the origin of entry=. Simulate a cohort "
+            f"with a first visit at {specification.origin:g}, and keep the rows after each "
+            "survivor's entry; or check the fit with prevalence and kaplan_meier."
+        )
+
+
 def simulate(
     record: Record,
     n: int | None,
@@ -136,14 +147,15 @@ def simulate(
     profiles = Profiles.of(
         replace(design, variables=variables), covariates, needed, "covariates", group.stand_ins
     )
-    profiles.note_held(totals.ageing, notes)
     schedule = Schedule.of(
         visits, cohort_size(n, profiles.count if profiles.count > 1 else None), exact_times
     )
     count = int(schedule.subject[-1]) + 1
-    profiles = profiles.take(np.arange(count) % profiles.count).at_start(
-        schedule.time[schedule.first]
-    )
+    entered = schedule.time[schedule.first]
+    require_entry_at_origin(specification, entered, "simulate")
+    profiles = profiles.take(np.arange(count) % profiles.count).rising(totals.rising, entered)
+    profiles.note_doubts(totals.ageing, notes)
+    profiles = profiles.at_start(entered)
 
     coefficients, effects = group.for_subjects(count, generator)
 
@@ -159,12 +171,14 @@ def simulate(
             predictors(profiles.columns(time, who) | {design.stay: stay}, who, design.rates)
         )
 
-    first = profiles.columns(schedule.time[schedule.first], np.arange(count))
+    first = profiles.columns(entered, np.arange(count))
     offsets = np.zeros((len(specification.predictors), count))
     offsets, latent = drawn_subjects(
         record, first, partial(predictors, first, np.arange(count)), generator
     )
-    if initial is None:
+    if initial is None and (usual := announced_start(record)) is not None:
+        start = draw(usual[:, None].repeat(count, axis=1), generator)
+    elif initial is None:
         logits = predictors(first, np.arange(count), design.initial)
         start = draw(specification.initial.probabilities(logits), generator)
     else:

@@ -1,7 +1,7 @@
 """A fit joined to data again."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -57,6 +57,12 @@ class Context:
         if self.quadrature is not None:
             return first.on(self.quadrature)
         return first.accurate(self.record.theta, first.tolerance)[0]
+
+    def aligned(self, marks: Floats | None = None) -> "Context":
+        """As `Sample.aligned`, for the checks that compare times."""
+        sample = self.sample.aligned(marks)
+        unmoved = np.array_equal(sample.rows.time, self.sample.rows.time)
+        return self if unmoved else Context(self.record, sample)
 
     def first_likelihood(self) -> ModelLikelihood:
         """On a mesh that has not been checked, for a refit that will do so itself."""
@@ -119,7 +125,13 @@ class Context:
         """(states, subjects): the first row's state, or a hidden model's initial distribution."""
         design, observations, sample = self.record.design, self.timeline.observations, self.sample
         probabilities = observations.sets[:, sample.rows.state[sample.rows.first]]
-        if design.specification.hidden:
+        if design.specification.hidden and design.specification.origin is not None:
+            first_rows = sample.take(sample.rows.first)
+            blank = first_rows.rows.blanked(np.ones(len(first_rows.rows), dtype=bool))
+            censored = sample.censored | {UNKNOWN: design.specification.states}
+            unseen = replace(first_rows, rows=blank, censored=censored)
+            probabilities = Context(self.record, unseen).decoded()[0]
+        elif design.specification.hidden:
             first = {name: values[sample.rows.first] for name, values in sample.columns.items()}
             logits = at_estimate(self.record, design.initial, first, Notes())
             probabilities = observations.initial.probabilities(logits)

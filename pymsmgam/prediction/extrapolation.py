@@ -9,7 +9,7 @@ from pymsmgam.errors import ExtrapolationWarning
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.problem import Problem
 
-_TAIL_THAT_MATTERS = 1e-3
+TAIL_THAT_MATTERS = 5e-3  # of an answer
 _DRIVES = 0.05  # change in an answer, against the largest from the same state
 _STRAY = 0.1  # of the range of time
 
@@ -50,16 +50,34 @@ def tail_factors(edges: int) -> Floats:
     return np.linspace(2, 3, edges)[:, None]
 
 
-def tail_matters(total: Floats, faster: Floats) -> bool:
-    return not np.allclose(faster, total, rtol=_TAIL_THAT_MATTERS, atol=1e-12)
+def note_tail_if_it_matters(
+    problem: Problem, beyond: str, so_far: Floats, total: Floats, faster: Floats
+) -> None:
+    """From the answer up to the hold, the whole, and the whole with `tail_factors` after the hold.
+
+    Each has shape (starting states, states, profiles).
+    """
+    counted = np.isfinite(total) & np.isfinite(faster)
+    if problem.output == "time":
+        counted &= ~problem.graph.absorbing[:, None]
+    so_far, total, faster = (np.where(counted, x, 0) for x in (so_far, total, faster))
+    whole = np.maximum(np.abs(total).sum(axis=1), 1e-12)
+    if (np.abs(faster - total).sum(axis=1) / whole).max() > TAIL_THAT_MATTERS:
+        # Probability that one state gains another loses, so it is counted once.
+        later = np.abs(total - so_far).sum(axis=1) / (1 + (problem.output == "probability"))
+        most = np.unravel_index(np.argmax(later / whole), whole.shape)
+        amount = (
+            f"As much as {later[most]:.2g}, or {later[most] / whole[most]:.1%} of it, comes later."
+        )
+        note_tail(problem, beyond, amount)
 
 
-def note_tail(problem: Problem, beyond: str) -> None:
+def note_tail(problem: Problem, beyond: str, amount: str) -> None:
     problem.batch.notes.add(
         "the tail",
         f"This answer depends on rates after {beyond}, which are held at their values then. "
         + "".join(f"{name!r} is held from then on too. " for name in problem.batch.profiles.moving)
-        + "Use a finite end, or try other hold_from= values.",
+        + f"{amount} Use a finite end, or try other hold_from= values.",
         ExtrapolationWarning,
     )
 

@@ -133,7 +133,7 @@ def futures(
         censored=sample.censored | {UNKNOWN: states},
     )
     number, row = extended.rows.number, np.searchsorted(keys, wanted, side="right") - 1
-    batch = (np.flatnonzero(extended.rows.first) // _ROWS_AT_ONCE)[number]
+    batch = (np.flatnonzero(extended.rows.enrolment) // _ROWS_AT_ONCE)[extended.rows.person_number]
     batch[~np.isin(number, subject)] = -1
     for value in np.unique(batch[row]):
         index, some = np.flatnonzero(batch[row] == value), batch == value

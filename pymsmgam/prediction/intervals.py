@@ -7,11 +7,13 @@ from typing import Literal, TypedDict
 import numpy as np
 import pandas as pd
 
+from pymsmgam import _sizes as sizes
 from pymsmgam._runtime import random_generator, serial_blas
-from pymsmgam._types import Floats, Seed
+from pymsmgam._types import Floats, Label, Seed
 from pymsmgam.data.columns import suggestion
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.closed_form import ClosedForm
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import AdaptsProfiles, At, Profiles, frame_of
@@ -53,9 +55,10 @@ def checked_level(level: float) -> float:
     return float(level)
 
 
-def checked_draws(draws: int) -> int:
+def checked_draws(draws: int, name: str = "draws", most: int = sizes.MOST_DRAWS) -> int:
     if not isinstance(draws, Integral) or draws < 0:
-        raise ModelError(f"draws must be a whole number, or 0 for no intervals, not {draws!r}.")
+        raise ModelError(f"{name} must be a whole number, or 0 for no intervals, not {draws!r}.")
+    sizes.require_at_most(name, int(draws), most)
     return int(draws)
 
 
@@ -91,18 +94,25 @@ def predict(
     given = {"at": at} | ({} if versus is None else {"versus": versus})
     named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
     for component in record.design.specification.having(AveragedOver):
-        quantity = component.averaged(record.design, quantity, named)
-    sampler = _Sampler(record, quantity, group, int(draws), random_generator(rng))
+        quantity = component.averaged(record, quantity, named)
+    closed = None
+    if (
+        quantity.hazards
+        and contrast == "ratio"
+        and draws
+        and not (samples or simultaneous or marginal)
+    ):
+        closed = ClosedForm.of(record)
+    sampler = _Sampler(record, quantity, group, draws, random_generator(rng), closed)
+    totals, origin = record.totals, quantity.origin(record.design)
     sides = [
-        Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins).at_start(
-            quantity.origin(record.design)
-        )
+        Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins)
+        .rising(totals.rising if quantity.follows_time else (), origin)
+        .at_start(origin)
         for role, whom in given.items()
     ]
-    if quantity.follows_time:
-        for side in sides:
-            side.note_held(record.totals.ageing, sampler.notes)
     for side in sides:
+        side.note_doubts(totals.ageing if quantity.follows_time else (), sampler.notes)
         for adapting in record.design.specification.having(AdaptsProfiles):
             adapting.note_profiles(record, side, quantity.start, sampler.notes)
     counts = [len(side.shown) for side in sides]
@@ -122,9 +132,12 @@ def predict(
             if other:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     values = values / other[0] if contrast == "ratio" else values - other[0]
-            summaries.append(
-                np.moveaxis(values, -1, 0) if samples else _summarise(values, level, simultaneous)
-            )
+            if samples:
+                summaries.append(np.moveaxis(values, -1, 0))
+                continue
+            summaries.append(summary := _summarise(values[..., : 1 + draws], level, simultaneous))
+            if closed is not None:
+                summary[1:] = closed.limits(values, sampler.coefficients, summary[1:], level)
     sampler.notes.give()
     return _table(quantity, sides, np.concatenate(summaries, axis=3), samples)
 
@@ -139,23 +152,31 @@ class _Sampler:
         group: NewGroup,
         draws: int,
         rng: np.random.Generator,
+        closed: ClosedForm | None,
     ) -> None:
         self._at_risk, self._quantity, self._group = record.at_risk, quantity, group
-        self._coefficients, self.notes = record.draws(draws, rng), Notes()
-        self._pairs = len(record.design.specification.states) ** 2  # that a solver holds
-        self._mixture = group.mixture(self._coefficients, rng)
+        states, times = record.design.specification.states, quantity.times
+        cells = max(len(next(iter(quantity.cells.values()))), len(states) ** 2)  # a solver's
+        self._entries = cells * (1 if times is None else len(times))
+        sizes.require_room(
+            (1 + draws) * max(self._entries, record.design.size),
+            "draws, times the coefficients or the cells of one profile's table,",
+            "Ask for fewer draws or times.",
+        )
+        self.coefficients, self.notes = record.draws(draws, rng), Notes()
+        if closed is not None:
+            self.coefficients = np.hstack([self.coefficients, closed.probes])
+        self._mixture = group.mixture(self.coefficients, rng)
 
     def batches(self, count: int) -> list[slice]:
-        quantity, draws = self._quantity, self._coefficients.shape[1]
-        cells = max(len(next(iter(quantity.cells.values()))), self._pairs)
-        entries = draws * cells * (1 if quantity.times is None else len(quantity.times))
+        entries = self._entries * self.coefficients.shape[1]
         size = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_PROFILES))
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def values(self, profiles: Profiles) -> Floats:
         total = np.zeros(1)
         for weight, effects in self._mixture:
-            coefficients = self._group.coefficients(self._coefficients, effects)
+            coefficients = self._group.coefficients(self.coefficients, effects)
             batch = Batch(profiles, coefficients, self.notes, at_risk=self._at_risk)
             total = total + weight * self._quantity.compute(batch)
         return total
@@ -214,4 +235,7 @@ def _table(
         for name, column in shown.items():
             label = f"{prefix}{name}"
             table[f"at_{label}" if label in table.columns else label] = column
+    given: dict[str, Label] = {"start": quantity.start} if quantity.follows_time else {}
+    for name, value in (given | quantity.given).items():
+        table[f"cohort_{name}" if name in table.columns else name] = value
     return table

@@ -61,10 +61,9 @@ def _estimate(problem: Problem) -> tuple[Floats, Floats, Scheme]:
     if problem.endless.any() and problem.varying and (count := int(problem.kept.sum())):
         faster = rates(np.array([problem.hold]))[:, 0]
         faster[:count] *= extrapolation.tail_factors(count)
-        if extrapolation.tail_matters(
-            results[problem.endless][0], equations.for_ever(p, so_far, faster)
-        ):
-            extrapolation.note_tail(problem, f"{batch.design.time} = {problem.hold:g}")
+        totals = results[problem.endless][0], equations.for_ever(p, so_far, faster)
+        beyond = f"{batch.design.time} = {problem.hold:g}"
+        extrapolation.note_tail_if_it_matters(problem, beyond, so_far, *totals)
 
     def changed(factors: extrapolation.Multiplier) -> Floats:
         return _results(problem, equations, scheme, partial(rates, factors=factors), batch.size)[0]

@@ -13,6 +13,8 @@ from pymsmgam.numerics.kolmogorov import Equations, Output
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.rewards import Rewards
 
+_LONG = 3  # times the range of the data
+
 
 @dataclass(frozen=True)
 class Horizon:
@@ -80,11 +82,22 @@ class Problem:
         return max(horizon.start, design.ranges[design.time][1], *self._jumps_until(horizon.start))
 
     def seeded(self, edges: Floats, across_data: int, across_horizon: int) -> Floats:
-        """Some edges of steps, with every known jump and some even marks between them."""
+        """Some edges of steps, with every known jump and some even marks between them.
+
+        Over a horizon much longer than the data, steps start short and double. A first step that
+        outlasted everyone would look accurate, as its two halves would outlast everyone too.
+        """
         design = self.batch.design
         across = np.linspace(*design.ranges[design.time], across_data + 1)
         evenly = np.linspace(edges[0], edges[-1], across_horizon + 1)
         seeds = np.r_[across, evenly, design.breaks, self.jumps]
+        low, high = design.ranges[design.time]
+        if edges[-1] - edges[0] > _LONG * (high - low) > 0:
+            doublings = np.arange(-3, np.log2((edges[-1] - edges[0]) / (high - low)))
+            seeds = np.r_[seeds, max(edges[0], high) + (high - low) * 2**doublings]
+            seeds = np.r_[
+                seeds, edges[0] + (high - low) * 2 ** doublings[: None if edges[0] < low else 0]
+            ]
         return np.unique(np.r_[edges, seeds[(seeds > edges[0]) & (seeds < edges[-1])]])
 
 

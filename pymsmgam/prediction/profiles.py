@@ -21,12 +21,15 @@ from pymsmgam.data.columns import (
     numbers,
     suggestion,
 )
+from pymsmgam.data.rounding import slack
 from pymsmgam.design.design import Design
 from pymsmgam.design.functions import elementwise
-from pymsmgam.errors import DataError, DataWarning, listing, require_choice
+from pymsmgam.errors import DataError, DataWarning, ExtrapolationWarning, listing, require_choice
 from pymsmgam.numerics.jumps import jumps_of
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
+
+_FAR = 3  # times the width of a covariate's range
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,9 @@ class Steps:
         self._times = np.array(list(self._changes), dtype=float)
 
     def __call__(self, time: Floats) -> ArrayLike:
-        place = np.maximum(np.searchsorted(self._times, time, side="right") - 1, 0)
+        place = np.maximum(
+            np.searchsorted(self._times, time + slack(self._times), side="right") - 1, 0
+        )
         return np.array(list(self._changes.values()), dtype=object)[place]
 
     def __repr__(self) -> str:
@@ -114,6 +119,7 @@ class Profiles:
     shares: Floats | None = None  # of a population
     origins: dict[str, Floats] = field(default_factory=dict)  # when a rising value held
     assumed: tuple[str, ...] = ()  # variables that were not given, and count as zero
+    ceilings: dict[str, Floats] = field(default_factory=dict)  # at which a rising value stops
 
     @classmethod
     def of(
@@ -153,6 +159,8 @@ class Profiles:
             if name in frame.columns:
                 values[name] = read_values(Variable(name, kind), frame[name], role)
         path, origins, shown = {}, {}, frame.reset_index(drop=True)
+        for component in design.specification.having(AdaptsProfiles):
+            frame = component.as_numbers(frame)
         functions: dict[Path, int] = {}
         for name in needed:
             column, variable = column_of(frame, name, role), design.variables[name]
@@ -184,7 +192,20 @@ class Profiles:
             self = component.profiled(self, start)
         return self
 
-    def note_held(self, ageing: tuple[str, ...], notes: Notes) -> None:
+    def rising(self, names: tuple[str, ...], since: Floats | float) -> "Profiles":
+        """With plain numbers for some covariates taken as their values at a time, from which they
+        rise.
+        """
+        plain = [name for name in names if name in self.path and (self.path[name] < 0).all()]
+        origins = {name: since + np.zeros(self.count) for name in plain}
+        path = {name: places for name, places in self.path.items() if name not in plain}
+        return replace(self, path=path, origins=self.origins | origins)
+
+    def note_doubts(self, ageing: tuple[str, ...], notes: Notes) -> None:
+        """Note values that the data make implausible, and ``ageing`` covariates that are held."""
+        for name, places in self.path.items():
+            if name in self.design.ranges and len(given := self.values[name][places < 0]):
+                _note_implausible(name, given, *self.design.ranges[name], notes)
         for name in ageing:
             if name in self.path and (self.path[name] < 0).any():
                 value = self.values[name][self.path[name] < 0][0]
@@ -221,13 +242,23 @@ class Profiles:
             values={name: column[rows] for name, column in self.values.items()},
             path={name: column[rows] for name, column in self.path.items()},
             origins={name: column[rows] for name, column in self.origins.items()},
+            ceilings={name: column[rows] for name, column in self.ceilings.items()},
         )
 
-    def columns(self, time: Floats, who: Ints) -> dict[str, Floats]:
-        """The covariates of some profiles at matching times."""
+    def columns(self, time: Floats, who: Ints, until: float = np.inf) -> dict[str, Floats]:
+        """The covariates of some profiles at matching times.
+
+        Time stops at ``until``, and so does every covariate but those with a ceiling of their own.
+        """
         columns = {name: column[who] for name, column in self.values.items()}
         for name, origin in self.origins.items():
-            columns[name] += time - origin[who]
+            if name in self.ceilings:
+                columns[name] = np.minimum(
+                    columns[name] + time - origin[who], self.ceilings[name][who]
+                )
+            else:
+                columns[name] += np.minimum(time, until) - origin[who]
+        time = np.minimum(time, until)
         for name, places in self.path.items():
             for place in np.unique(places[places >= 0]):
                 rows = places[who] == place
@@ -242,6 +273,23 @@ class Profiles:
         )
         shares = np.bincount(index, weights[weights > 0]) / weights.sum()
         return replace(used.take(chosen), shown=pd.DataFrame(index=[0]), shares=shares)
+
+
+def _note_implausible(name: str, given: Floats, low: float, high: float, notes: Notes) -> None:
+    """A code beyond the two that the data have, or a number so far out that its unit may be wrong.
+
+    Zero is the usual reference for a number, wherever the data lie.
+    """
+    two_codes = high - low == 1 and low in (0, 1)
+    reach = 0 if two_codes else _FAR * (high - low)
+    outside = ((given < low - reach) | (given > high + reach)) & (two_codes | (given != 0))
+    if outside.any() and high > low:
+        notes.add(
+            name,
+            f"The prediction is for {name} = {given[outside][0]:g}, but in the data it runs from "
+            f"{low:g} to {high:g}. Check its {'coding' if two_codes else 'unit'}.",
+            ExtrapolationWarning,
+        )
 
 
 def with_default(at: At, name: str, value: Any) -> At:
@@ -308,6 +356,10 @@ def _describe(cell: object) -> object:
 
 class AdaptsProfiles:
     """The role of a component with a variable that profiles hold at their ``start``."""
+
+    def as_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With any columns that it reads in its own way, such as dates, turned into numbers."""
+        return frame
 
     def profiled(self, profiles: Profiles, start: Floats | float) -> Profiles:
         """With the variables that it derives."""

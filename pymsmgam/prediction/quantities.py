@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Index, Labels, Times
+from pymsmgam._types import Bools, Floats, Index, Label, Labels, Times
 from pymsmgam.data.panel import state_labels
+from pymsmgam.data.rounding import snapped
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError, warn
 from pymsmgam.numerics.kolmogorov import Output
@@ -18,6 +19,8 @@ from pymsmgam.prediction.extrapolation import note_beyond_data
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.rewards import Rewards
 from pymsmgam.prediction.solution import solve
+from pymsmgam.prediction.starting import hidden_start
+from pymsmgam.record.contents import Record
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Quantity:
     start: float = -np.inf  # the latest time at which the profiles are taken as given
     predictors: Sequence[int] | None = None  # that it depends on; by default the log rates
     hazards: bool = False  # its cells are the log rates' own, among those at risk
+    given: dict[str, Label] = field(default_factory=dict)  # columns that are alike on every row
 
     def origin(self, design: Design) -> float:
         """When subjects have the values that they are given, such as an age."""
@@ -64,7 +68,7 @@ def horizon(
     for role, value in (("start", start), ("hold_from", 0 if hold_from is None else hold_from)):
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise DataError(f"{role} must be one finite number, not {value!r}.")
-    ends = checked_times(end, "end", endless=True)
+    ends = snapped(checked_times(end, "end", endless=True), np.array([float(start)]))
     if (ends < start).any():
         raise DataError(
             f"end ({ends.min():g}) is before start ({start:g}); it must be {start:g} or later."
@@ -171,12 +175,22 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
         p = solve(batch, span, "probability")
         if initial is not None:
             return np.einsum("i,tijnd->tjnd", initial, p)
-        return np.einsum("ind,tijnd->tjnd", starting(batch, np.array([span.start]))[0], p)
+        return np.einsum("ind,tijnd->tjnd", hidden_start(batch, span.start), p)
 
     needs = design.covariates([*design.moves, *(design.initial if initial is None else ())])
-    return Quantity(
-        {"to_state": _labels(design, slice(None))}, span.ends, compute, needs, True, span.start
-    )
+    cells = {"to_state": _labels(design, slice(None))}
+    given = {"initial": _described(design, initial)}
+    return Quantity(cells, span.ends, compute, needs, True, span.start, given=given)
+
+
+def _described(design: Design, initial: Floats | None) -> Label:
+    """A cohort's state, or text such as "1: 0.9, 2: 0.1"."""
+    if initial is None:
+        return "fitted"
+    shares = {s: x for s, x in zip(design.specification.states, initial, strict=True) if x > 0}
+    if len(shares) == 1:
+        return next(iter(shares))
+    return ", ".join(f"{state}: {share:.3g}" for state, share in shares.items())
 
 
 def sojourn(design: Design, span: Horizon) -> Quantity:
@@ -270,5 +284,5 @@ class AveragedOver(ABC):
     """The role of a component with unseen variables, for predictions."""
 
     @abstractmethod
-    def averaged(self, design: Design, quantity: Quantity, given: Collection[str]) -> Quantity:
+    def averaged(self, record: Record, quantity: Quantity, given: Collection[str]) -> Quantity:
         """The quantity averaged over whichever of them are not ``given``."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -36,10 +37,40 @@ def solve(
     solver: Solver = markov.solve
     for component in specification.having(Solves):
         solver = component.solver(specification, solver)
+    solver = partial(_with_ceilings, solver)
     if batch.barred is not None and not (kept & ~batch.barred).any():
         return _unmoving(solver, Problem(batch, horizon, output, discount, kept, rewards))
     kept = kept if batch.barred is None else kept & ~batch.barred
     return solver(Problem(batch, horizon, output, discount, kept, rewards))
+
+
+def _with_ceilings(solver: Solver, problem: Problem) -> Floats:
+    """An endless horizon holds time at the end of the data, and a rising covariate at its own.
+
+    Someone aged 65 in a study of twenty years can then reach the oldest age in the data.
+    """
+    batch, horizon, profiles = problem.batch, problem.horizon, problem.batch.profiles
+    if not (problem.endless.any() and profiles.origins and horizon.hold_from is None):
+        return solver(problem)
+    design, hold = batch.design, problem.hold
+    reached = {name: profiles.values[name] + hold - x for name, x in profiles.origins.items()}
+    ceilings = {name: np.maximum(x, design.ranges[name][1]) for name, x in reached.items()}
+    if not (longer := max((ceilings[name] - x).max() for name, x in reached.items())):
+        return solver(problem)
+    held = {design.time: hold} | (
+        {design.stay: design.ranges[design.stay][1]} if design.stay else {}
+    )
+    ageing = replace(batch, profiles=replace(profiles, ceilings=ceilings), held=held, at_risk=None)
+    for_ever = replace(horizon, ends=np.array([np.inf]), hold_from=hold + float(longer))
+    results = solver(
+        replace(problem, batch=ageing, horizon=for_ever, steps=np.r_[problem.steps, hold])
+    )
+    results = results.repeat(len(horizon.ends), axis=0)
+    if (finite := ~problem.endless).any():
+        results[finite] = solver(
+            replace(problem, horizon=replace(horizon, ends=horizon.ends[finite]))
+        )
+    return results
 
 
 def _unmoving(solver: Solver, problem: Problem) -> Floats:

@@ -18,7 +18,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pymsmgam.components.background.arguments import Background, LifeTable
+from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
@@ -27,6 +30,7 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
 from pymsmgam.errors import ModelError, RError
 from pymsmgam.model import Model
+from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.r._values import decode, encode
 from pymsmgam.results.comparison import compare_fits
@@ -36,8 +40,8 @@ from pymsmgam.results.pooling import pool
 _VERSION = 1  # of the requests
 _KEPT = 16  # fits; R sends an older one again
 _CLASSES = (
-    Background, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Rising, Shared,
-    Stayers, Steps, Visits,
+    Background, Entry, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Rising,
+    Shared, Stayers, Steps, Visits,
 )  # fmt: skip
 _PARTS: dict[str, Callable[..., object]] = {kind.__name__: kind for kind in _CLASSES}
 _PARTS["LifeTable.from_r"] = LifeTable.from_r
@@ -70,7 +74,10 @@ class Server:
             raise RError("msmgam and pymsmgam do not match. Run install_backend() again.")
         name, fit = request["name"], decode(request["fit"], self._made)
         arguments = decode(request["arguments"], self._made) or {}
-        if fit is not None:
+        result: Any
+        if fit is not None and name == "limits":
+            result = _limits(fit, arguments["level"])
+        elif fit is not None:
             if name.startswith("_") or not inspect.isfunction(getattr(Fit, name, None)):
                 raise ModelError(f"A fit has no method {name!r}.")
             if {"rng", "options"} & set(inspect.signature(method := getattr(fit, name)).parameters):
@@ -127,8 +134,15 @@ class Server:
             "smooths": fit.smooths(), "random_effects": fit.random_effects(),
             "range": design.ranges[design.time], "covariates": covariates,
             "hidden": design.specification.hidden, "subjects": totals.subjects,
-            "intervals": totals.intervals,
+            "intervals": totals.intervals, "bic_n": totals.weighted_intervals,
+            "dropped": None if fit._data is None else fit.dropped_rows()["row"] + 1,
         }  # fmt: skip
+
+
+def _limits(fit: Fit, level: float) -> dict[str, Any]:
+    """Of every coefficient that has a covariance, from whatever the fit's intervals come from."""
+    index = fit._record.posterior.ordinary
+    return fit._record.linear(np.eye(len(index)), index, checked_level(level))
 
 
 def _condition(kind: type, message: object) -> dict[str, str]:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam.data.columns import CONTRASTS, contrasts
+
 
 def decode(value: Any, others: Callable[[dict[str, Any]], Any]) -> Any:
     """An argument. ``others`` makes the objects of the package."""
@@ -18,6 +20,13 @@ def decode(value: Any, others: Callable[[dict[str, Any]], Any]) -> Any:
         return others(value)
     if kind == "frame":
         frame = pd.DataFrame(dict(enumerate(map(_column, value["columns"]))))
+        frame.attrs[CONTRASTS] = {
+            name: contrasts(
+                column["levels"], column["contrasts"]["columns"], _column(column["contrasts"])
+            )
+            for name, column in zip(value["names"], value["columns"], strict=True)
+            if column.get("contrasts")
+        }
         return frame.set_axis(value["names"], axis=1)
     if kind in ("list", "map"):
         items = [decode(item, others) for item in value["values"]]

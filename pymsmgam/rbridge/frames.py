@@ -14,9 +14,15 @@ def is_r_frame(value: object) -> bool:
     return any(kind.__module__.startswith("rpy2.") for kind in type(value).__mro__)
 
 
-def from_r_frame(frame: object) -> pd.DataFrame:
-    """Copy an rpy2 data frame."""
-    return _frame(call("frame_columns", frame=frame))
+def from_r_frame(frame: object) -> tuple[pd.DataFrame, dict[str, Plain]]:
+    """Copy an rpy2 data frame. Also gives the levels, columns and values of factors' contrasts."""
+    columns = call("frame_columns", frame=frame)
+    codings = {
+        x["name"][0]: (x["levels"], x["contrast_names"], x["contrasts"])
+        for x in columns
+        if x.get("contrasts") is not None
+    }
+    return _frame(columns), codings
 
 
 def dataset(name: str) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from pymsmgam.errors import (
     DataWarning,
     IdentifiabilityWarning,
     OptimumWarning,
+    listing,
     warn,
 )
 from pymsmgam.inference.clusters import Clusters
@@ -36,6 +37,39 @@ def frozen_rates(record: Record) -> str | None:
         "The intervals are long enough for frozen rates to matter: by mid-interval some rates "
         f"have moved by {record.drift:.0%} on average."
     )
+
+
+def held_clocks(record: Record) -> str | None:
+    """Of covariates such as age, which rise with time in the data and were not declared to."""
+    totals = record.totals
+    if not (names := [name for name in totals.ageing if name not in totals.rising]):
+        return None
+    return (
+        f"{listing(names)} rises with {record.design.time!r} in the data, but the fit holds it at "
+        "its last value between rows, which biases rates and life expectancies. Give it in the "
+        f"unit of time, and pass PanelData(rising={names if names[1:] else names[0]!r}). Or use "
+        "its value at entry."
+    )
+
+
+def _why_unidentified(record: Record) -> str:
+    """A move that was seen between visits may have been made by way of other states."""
+    design, specification = record.design, record.design.specification
+    seen = {(start, end) for start, end, count in record.totals.moves if count}
+    for k in design.rates if record.totals.exact_rows < record.totals.intervals else ():
+        pair, (source, target) = specification.transitions[k][0], specification.graph.edges[k]
+        lost = any(
+            design.terms[i][1] == "(Intercept)" and i in record.unidentified
+            for slot in design.slots_of([k])
+            for i in slot.indices
+        )
+        others = specification.graph.keeping(np.arange(specification.n_rates) != k)
+        if lost and pair in seen and source != target and others.reach[source, target]:
+            return (
+                f"as the moves seen from {pair[0]!r} to {pair[1]!r} can all pass through other "
+                "states between visits, and fit best if they do"
+            )
+    return "usually because no such case was seen in some group"
 
 
 def rival_optimum(record: Record) -> str | None:
@@ -81,8 +115,9 @@ def caution(
     if len(record.unidentified):
         warn(
             f"The data do not determine {name_terms(record.design, record.unidentified)}: the "
-            "estimate has run towards infinity or has no information, usually because no such "
-            "case was seen in some group. The rest of the fit is usable. "
+            "estimate has run towards infinity or has no information, "
+            f"{_why_unidentified(record)}. The "
+            "rest of the fit is usable. "
             + (
                 _BLAME_FREEZING
                 if frozen_rates(record)
@@ -105,6 +140,8 @@ def caution(
             "Refit with preset='accurate', or pass preset='paper' to keep this method knowingly.",
             ApproximationWarning,
         )
+    if (held := held_clocks(record)) and record.settings.preset != "paper":
+        warn(held, DataWarning)
     _random_effects_by_scores(record)
     _sparse_levels(record)
     if (
@@ -167,13 +204,14 @@ def _sparse_levels(record: Record) -> None:
 
 def _few_clusters(record: Record, timeline: Timeline, clusters: Clusters) -> None:
     sizes = np.bincount(clusters.codes[timeline.observations.subject], timeline.observations.weight)
+    sizes = sizes[sizes > 0]
     effective = sizes.sum() ** 2 / (sizes @ sizes)
     if effective < _ENOUGH_CLUSTERS:
         column = record.settings.cluster
         warn(
             f"cluster={column!r} makes only {len(sizes)} clusters, worth {effective:.0f} of equal "
-            f"size. With fewer than {_ENOUGH_CLUSTERS}, sandwich and bootstrap intervals are too "
-            "narrow: with 5, a 95% interval covers about 88%. Model the clusters instead, with "
+            f"size. With fewer than {_ENOUGH_CLUSTERS}, sandwich and bootstrap intervals rest "
+            "on little, and can be too narrow. Model the clusters instead, with "
             f"factor({column}) or s(factor({column}), bs='re').",
             ApproximationWarning,
         )

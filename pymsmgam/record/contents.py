@@ -71,6 +71,11 @@ class Totals:
     rising: tuple[str, ...] = ()
     ageing: tuple[str, ...] = ()  # covariates seen to rise with time, whether declared so or not
     scheme: dict[str, Any] = field(default_factory=dict)  # the other options of `PanelData`
+    unweighted: str = ""  # the fingerprint, without the weights
+    first_states: tuple[tuple[Label, float], ...] = ()  # the share of subjects with each label
+    entry: tuple[float, ...] = ()  # the earliest and the latest time of a first row
+    state_names: tuple[tuple[Label, str], ...] = ()  # for plots
+    time_name: str = ""
 
 
 @dataclass(frozen=True)

@@ -116,10 +116,13 @@ def _tests(design: Design, fitted: ModelEstimate, covariance: Covariance) -> Ite
 
 def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
     rows, table = sample.rows, count_pairs(sample.rows)
+    fingerprint, entered = sample.fingerprint(), rows.time[rows.enrolment]
+    weight = rows.weight[rows.enrolment]
+    shares = np.bincount(rows.state[rows.enrolment], weight / weight.sum(), len(rows.labels))
     return Totals(
         subject=data._subject,
         state="state" if data._state == UNKNOWN else data._state,
-        subjects=int(rows.first.sum()),
+        subjects=int(rows.enrolment.sum()),
         intervals=int((~rows.first).sum()),
         weighted_intervals=float(rows.weight[~rows.first].sum()),
         weighted=data._weights is not None,
@@ -132,7 +135,16 @@ def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
             for start, counts in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
             for end, count in zip(table.columns.tolist(), counts, strict=True)
         ),
-        fingerprint=sample.fingerprint(),
+        fingerprint=fingerprint,
+        unweighted=sample.fingerprint(weighted=False) if data._weights else fingerprint,
+        first_states=tuple(
+            (label, share)
+            for label, share in zip(rows.labels, shares.tolist(), strict=True)
+            if share
+        ),
+        entry=(float(entered.min()), float(entered.max())),
+        state_names=data._state_names,
+        time_name=data._time_name,
         rising=tuple(name for name in sample.rising if name in data._rising),
         scheme=scheme_of(data),
         ageing=tuple(

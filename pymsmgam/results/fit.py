@@ -22,6 +22,7 @@ from pymsmgam.record.contents import Record
 from pymsmgam.results import matrices, summary, tables
 from pymsmgam.results.check_methods import CheckMethods
 from pymsmgam.results.prediction_methods import PredictionMethods
+from pymsmgam.results.read_only import refuse_assignment
 
 
 class Fit(PredictionMethods, CheckMethods):
@@ -124,11 +125,13 @@ class Fit(PredictionMethods, CheckMethods):
     @property
     def params(self) -> pd.Series:
         """All coefficients, named as in ``"1-2:s(years).3"`` or ``"shared:dage"``."""
+        refuse_assignment("params")
         return pd.Series(self._record.theta, self._record.design.names, name="estimate", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`. Past 3,000 coefficients, a random effect's are left out."""
+        refuse_assignment("cov")
         posterior = self._record.posterior
         names = pd.Index(self._record.design.names)[posterior.ordinary]
         return pd.DataFrame(posterior.cov, names, names, copy=True)
@@ -180,6 +183,24 @@ class Fit(PredictionMethods, CheckMethods):
             As `PanelData.state_table`.
         """
         return tables.state_table(self._record)
+
+    def dropped_rows(self, data: PanelData | None = None) -> pd.DataFrame:
+        """The rows that the fit left out. The summary counts them by reason.
+
+        Parameters
+        ----------
+        data : PanelData, optional
+            The fit's own by default.
+
+        Returns
+        -------
+        DataFrame
+            ``row``, the position in the frame from 0, with ``subject`` and ``time``.
+        """
+        panel, used = self._panel(data), self._context(data).sample.rows.source
+        rows = panel._frame.drop(index=used)
+        columns = {"row": rows.index, "subject": rows[panel._subject], "time": rows[panel._time]}
+        return pd.DataFrame(columns).reset_index(drop=True)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """The parametric terms, with a shared one listed once.

@@ -12,10 +12,13 @@ from pymsmgam.design.design import Design
 from pymsmgam.errors import ConvergenceWarning, DataError, ModelError, listing, warn
 from pymsmgam.inference.algebra import qr_triangle
 from pymsmgam.inference.pooling import Pooled
-from pymsmgam.inference.posterior import Bootstrap
+from pymsmgam.inference.posterior import Bootstrap, Student
 from pymsmgam.io.encoding import encode
-from pymsmgam.record.contents import Record
+from pymsmgam.likelihood.features import name_terms
+from pymsmgam.record.contents import Record, Totals
 from pymsmgam.results.fit import Fit
+
+_FAR_WIDER = 20  # times a coefficient's least standard error over the imputations
 
 
 def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
@@ -30,7 +33,8 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
     fits : list of Fit
         Two or more; use 20 or more for limits that you report.
     df_complete : float, optional
-        The degrees of freedom without missing values; by default the subjects less ``edf``.
+        The degrees of freedom without missing values; by default the subjects less ``edf``, or
+        for a survey the clusters less the strata.
 
     Returns
     -------
@@ -43,13 +47,15 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
     ModelError
         If the models or their methods differ.
     DataError
-        If the subjects, times or states differ.
+        If the subjects, times or states differ, or if only some imputations determine a term.
+        Weights may differ, as propensity weights do.
     """
     given = list(fits) if isinstance(fits, Iterable) else []
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
         raise ModelError("pool needs a list of two or more fits.")
     records = [fit._record for fit in given]
     _require_alike(records)
+    _require_all_determined(records)
     if failed := [k for k, fit in enumerate(given, 1) if not fit.converged]:
         warn(
             f"The fits numbered {listing(failed)} did not converge, and are pooled all the same.",
@@ -65,11 +71,7 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
             record.edf,
             root,
         )
-    df = (
-        max(first.totals.subjects - edf.sum(axis=0).mean(), 1)
-        if df_complete is None
-        else df_complete
-    )
+    df = min(map(_complete_df, records)) if df_complete is None else df_complete
     if not (isinstance(df, Real) and float(df) > 0):
         raise ModelError(f"df_complete must be a positive number, not {df!r}.")
 
@@ -131,7 +133,7 @@ def _require_alike(records: list[Record]) -> None:
                 f"Fit {k} is of another model or method than the first. Fit one Model to each "
                 "imputation, in one way."
             )
-        if record.totals.fingerprint != first.totals.fingerprint:
+        if not _same_rows(record.totals, first.totals):
             raise DataError(
                 f"Fit {k} has other subjects, times or states than the first. Impute only "
                 "covariates, and all that are missing, so that no row is dropped."
@@ -142,6 +144,47 @@ def _require_alike(records: list[Record]) -> None:
                     f"{name!r} has other levels in fit {k} than in the first. Merge rare levels "
                     "before imputing."
                 )
+
+
+def _same_rows(one: Totals, other: Totals) -> bool:
+    """A fit from an older file has only the fingerprint that includes the weights."""
+    return one.fingerprint == other.fingerprint or "" != one.unweighted == other.unweighted
+
+
+def _complete_df(record: Record) -> float:
+    if isinstance(record.posterior, Student):
+        return record.posterior.df
+    return max(record.totals.subjects - float(record.edf.sum()), 1)
+
+
+def _require_all_determined(records: list[Record]) -> None:
+    """An estimate that has run towards infinity in one fit would swamp the mean of them all."""
+    errors = []
+    for record in records:
+        each = np.sqrt(record.posterior.variances)
+        each[record.unidentified] = np.inf
+        # Smooths' bases differ between the fits, so each is judged as a whole.
+        parts = (
+            np.where(np.isinf(each[slot.span]).any(), [np.inf], 0)
+            if slot.basis.is_smooth
+            else each[slot.span]
+            for slot in record.design.slots
+        )
+        errors.append(np.concatenate(list(parts)))
+    least = np.min(errors, axis=0)
+    lost = np.array(errors) > _FAR_WIDER * least
+    if not lost.any():
+        return
+    numbers = (np.flatnonzero(lost.any(axis=1)) + 1).tolist()
+    design = records[numbers[0] - 1].design
+    index = np.concatenate([s.indices[: 1 if s.basis.is_smooth else None] for s in design.slots])
+    raise DataError(
+        f"In imputation {listing(numbers)} the data do not determine "
+        f"{name_terms(design, index[lost[numbers[0] - 1]])}, though in others they do: usually no "
+        "such move is left in some group. Rubin's rules cannot average an infinite estimate. Merge "
+        "levels, share the term between transitions, or remove it. Leaving out that imputation "
+        "would bias the result."
+    )
 
 
 def _joint_design(designs: list[Design]) -> tuple[Design, list[Ints]]:

@@ -21,6 +21,7 @@ from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import At
 from pymsmgam.prediction.rewards import Rewards, Value
+from pymsmgam.prediction.starting import announced_start
 from pymsmgam.record.contents import Record
 from pymsmgam.results.docstrings import with_parameters
 from pymsmgam.simulation.cohort import distribution
@@ -186,10 +187,14 @@ class PredictionMethods:
         Returns
         -------
         DataFrame
-            A row for each profile, ``time`` and ``to_state``.
+            A row for each profile, ``time`` and ``to_state``. ``initial`` shows the starting state.
         """
         design, span = self._over(start, end, hold_from)
-        shares = None if initial is None else distribution(design.specification, initial)
+        shares = (
+            announced_start(self._record)
+            if initial is None
+            else distribution(design.specification, initial)
+        )
         return self._predict(quantities.occupancy(design, span, shares), at, options)
 
     @with_parameters

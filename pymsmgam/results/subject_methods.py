@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
+from pymsmgam import _sizes as sizes
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Seed, Times
 from pymsmgam.components.subjects.tables import subject_effects
@@ -114,9 +114,17 @@ class SubjectMethods:
         request, level = Request.of(ahead, time_in_states, quantiles), checked_level(level)
         if len(request.quantiles) and not self._record.design.specification.measured:
             raise ModelError("quantiles= is for outcomes, and this model has none.")
-        thetas = self._record.draws(checked_draws(draws) or 200 * samples, random_generator(rng))
+        draws = checked_draws(draws, most=sizes.MOST_FORECAST_DRAWS) or 200 * samples
+        subjects = self._subjects(data, exclude, marginal)
+        cells = int(subjects.contexts[0].sample.rows.first.sum()) * len(request.ahead)
+        sizes.require_room(
+            cells * (1 + draws) * len(self._record.design.specification.states),
+            "subjects, times ahead, draws and states",
+            "Forecast fewer subjects at once.",
+        )
         with serial_blas():
-            return self._subjects(data, exclude, marginal).table(request, thetas, level, samples)
+            thetas = self._record.draws(draws, random_generator(rng))
+            return subjects.table(request, thetas, level, samples)
 
     def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:
         """What each subject's rows say of their own unseen effects, at the estimated coefficients.
@@ -146,7 +154,8 @@ class SubjectMethods:
     ) -> tuple[Scoring, Floats]:
         record, group = self._record, NewGroup(self._record, exclude, marginal)
         context = Context.of(record, standing_in(record, self._panel(data), group), data is None)
-        scoring = Scoring(follow_up(context), Landmarks.of(context, landmarks, horizons))
+        marks = Landmarks.of(context, landmarks, horizons)
+        scoring = Scoring(follow_up(context, marks), marks)
         with serial_blas():
             return scoring, assess(context, scoring.landmarks, group).to_numpy()
 
@@ -189,7 +198,8 @@ class SubjectMethods:
             log-likelihood of a subject; and ``brier``, ``auc`` and ``calibration_slope``, weighted
             for censoring.
         """
-        options = checked_draws(replicates), checked_level(level), random_generator(rng)
+        replicates = checked_draws(replicates, "replicates", sizes.MOST_REPLICATES)
+        options = replicates, checked_level(level), random_generator(rng)
         scoring, forecasts = self._assessed(data, landmarks, horizons, exclude, marginal)
-        table = scoring.table(forecasts[None], np.arange(len(forecasts)), *options)
+        table = scoring.table(forecasts[None], scoring.fates["person"].to_numpy(), *options)
         return table.drop(columns=list(table.filter(like="difference")))

@@ -113,6 +113,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         if code != UNKNOWN
     ]
     facts += [fact for c in specification.having(Reports) for fact in c.facts(record)]
+    facts += _of_first_rows(record) + _unused(record)
     facts.append(("Method", _method(record)))
     if settings.continuous:
         error = f"; log-likelihood within about {record.search.error:.1g}"
@@ -125,11 +126,38 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Rates", "frozen at the start of each interval"))
     fit = f"log-likelihood {record.loglik:.3f}, edf {record.edf.sum():.2f}, "
     fit += f"AIC {record.aic:.2f}, BIC {record.bic:.2f}"
+    fit += f" (n = {totals.weighted_intervals:,.10g} intervals)"
     return [
         *facts,
         ("Fit", fit),
         ("Convergence", _convergence(record)),
         ("Covariance", _covariance(record)),
+    ]
+
+
+def _of_first_rows(record: Record) -> list[tuple[str, str]]:
+    """Where subjects enter at different times, it matters when their unseen effects are drawn."""
+    specification, entry = record.design.specification, record.totals.entry
+    unseen = [*specification.latent, *["first state"] * specification.hidden]
+    if not unseen or specification.origin is not None or not any(entry):
+        return []
+    times = " to ".join(dict.fromkeys(f"{time:g}" for time in entry))
+    text = (
+        f"at {record.design.time} = {times}; the distribution of {' and '.join(unseen)} is that "
+        "on first rows. To condition on survival from an origin, use entry="
+    )
+    return [("Entry", text)]
+
+
+def _unused(record: Record) -> list[tuple[str, str]]:
+    """Options of the data that only some models read."""
+    specification, scheme = record.design.specification, record.totals.scheme
+    has = {component.name for component in specification.components}
+    needs = {"initiated": "visits", "entered": "duration", "known_state": "misclassification"}
+    return [
+        ("Unused", f"{option}={scheme[option]!r}, as the model has no {component}=")
+        for option, component in needs.items()
+        if option in scheme and component not in has
     ]
 
 
@@ -186,6 +214,8 @@ def _notes(record: Record) -> list[str]:
         )
     if frozen := cautions.frozen_rates(record):
         notes.append(f"{frozen} Refit with preset='accurate' or grid= to remove this bias.")
+    if held := cautions.held_clocks(record):
+        notes.append(held)
     if rival := cautions.rival_optimum(record):
         notes.append(rival)
     return notes

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymsmgam._sizes import MOST_POINTS, require_at_most
 from pymsmgam._types import Floats, Label
 from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.design.basis import Basis
@@ -119,6 +120,8 @@ def smooth_curve(
         }
         return pd.DataFrame({name: design.variables[name].labels(slot.basis.codes)} | values)
     basis = slot.basis.without_by()
+    numeric = sum(design.variables[name].kind == "number" for name in basis.variables)
+    require_at_most("The number of points", points**numeric, MOST_POINTS)
     axes = [_axis(design, basis, name, points) for name in basis.variables]
     grids = np.meshgrid(*axes, indexing="ij")
     columns = {name: grid.ravel() for name, grid in zip(basis.variables, grids, strict=True)}

@@ -42,7 +42,7 @@ def simulate(
     n: int | None = None,
     *,
     visits: VisitTimes,
-    covariates: Frame | None = None,
+    covariates: Frame | Mapping[str, ArrayLike] | None = None,
     initial: Shares | Sequence[Label] = None,
     exact_death: Labels = None,
     exact_times: bool = False,
@@ -59,13 +59,14 @@ def simulate(
     intensities : dict
         For each ``(from, to)``: a constant, ``f(t)`` or ``f(t, x)``. ``t`` is an array of times,
         and ``x["age"]`` the matching array of a covariate. The time since the present state was
-        entered is ``x["stay"]``, or an argument of that name, as in ``f(t, stay)``.
+        entered is ``x["stay"]``. An argument may also name the stay or a covariate, as in
+        ``f(t, stay)`` and ``f(t, age)``.
     n : int, optional
         The number of subjects, unless ``covariates`` or ``visits`` has an entry for each.
     visits : array, or list of arrays
         Visit times for everyone, or for each subject. Follow-up runs from the first to the last.
-    covariates : DataFrame, optional
-        One row for each subject.
+    covariates : DataFrame or dict, optional
+        One row for each subject. A single value in a dict is everyone's.
     initial : label, dict or array, optional
         The state at the first visit: one for all, probabilities by state, or one for each
         subject. By default, the first state that is not absorbing.
@@ -96,7 +97,7 @@ def simulate(
         raise ModelError("intensities must map each (from, to) pair to a number or a function.")
     pairs = checked_pairs(intensities, "intensities")
     specification = Specification(tuple((pair, "1") for pair in pairs), ())
-    frame = pd.DataFrame() if covariates is None else as_frame(covariates, "covariates")
+    frame = _covariates(covariates, n, visits)
     if clash := {"subject", "time", "state"} & set(frame.columns):
         raise DataError(f"Rename the covariate {listing(clash)}: the result uses that name.")
     schedule = Schedule.of(
@@ -139,6 +140,21 @@ def simulate(
     if covariates is None:
         return result
     return result.join(frame.iloc[recorded.subject].reset_index(drop=True))
+
+
+def _covariates(given: object, n: int | None, visits: VisitTimes) -> pd.DataFrame:
+    if not isinstance(given, Mapping):
+        return pd.DataFrame() if given is None else as_frame(given, "covariates")
+    lists = {name: list(values) for name, values in given.items() if is_list(values)}
+    if len(lengths := {len(values) for values in lists.values()}) > 1:
+        raise DataError(
+            "The lists in covariates differ in length. Give one value for each subject."
+        )
+    count = max(lengths, default=0)
+    if count <= 1:
+        count = int(Schedule.of(visits, cohort_size(n, None), False).subject[-1]) + 1
+        lists = {name: values * count for name, values in lists.items()}
+    return pd.DataFrame(dict(given) | lists, index=range(count))
 
 
 def signal_columns(
@@ -252,9 +268,27 @@ class _Intensity:
         x, (first, *others) = _Covariates(self, who, stay), self._arguments
         given: list[object] = [x[first] if first == self.duration else time]
         for name in others:
-            is_time = first == self.duration and name in ("t", "time")
-            given.append(x[name] if name == self.duration else time if is_time else x)
-        return cast(Callable[..., ArrayLike], self.rate)(*given)
+            if name == self.duration or (name in self.columns and name != "x"):
+                given.append(x[name])
+            else:
+                given.append(time if first == self.duration and name in ("t", "time") else x)
+        try:
+            return np.asarray(cast(Callable[..., ArrayLike], self.rate)(*given), dtype=float)
+        except TypeError as error:
+            if "_Covariates" not in str(error):
+                raise
+            if (
+                "x" in self.columns and "x" in others
+            ):  # the covariate was meant, and not all of them
+                return cast(Callable[..., ArrayLike], self.rate)(
+                    *(x["x"] if y is x else y for y in given)
+                )
+            unknown = [name for name, value in zip(others, given[1:], strict=True) if value is x]
+            raise ModelError(
+                f"The intensity of {self.pair} uses its argument {listing(unknown)} as a number, "
+                f"but the covariates are {listing(self.columns)}. Name "
+                "the argument as one of those."
+            ) from None
 
     def __call__(self, time: Floats, who: Ints, stay: Floats) -> Floats:
         rate = elementwise(self._called, time, who, stay) if callable(self.rate) else self.rate

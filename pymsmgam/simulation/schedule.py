@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam._sizes import MOST_SIMULATED_ROWS, require_at_most
 from pymsmgam._types import Bools, Floats, Ints, VisitTimes
 from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Flag
@@ -37,6 +38,8 @@ class Schedule:
         if not common and n not in (None, len(each)):
             raise DataError(f"visits has {len(each)} schedules, but there are {n} subjects.")
         copies = n if common and n else 1
+        planned = copies * sum(times.size for times in each)
+        require_at_most("The number of planned visits", planned, MOST_SIMULATED_ROWS)
         counts = np.tile([own.size for own in each], copies)
         subject = np.repeat(np.arange(len(counts)), counts)
         time = np.tile(np.concatenate([own.ravel() for own in each]), copies)

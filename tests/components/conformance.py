@@ -122,13 +122,13 @@ class Case:
         self.at = {"x": 1} | {key: x for entry in self.entries for key, x in entry.at.items()}
         self.mixed_start = "initial" in names
 
-    def model(self, scale=Scale()):
+    def model(self, scale=Scale(), **options):
         pairs = [(scale.well, scale.ill), (scale.well, scale.dead), (scale.ill, scale.dead)]
         formulas = [
             " + ".join([first, *(entry.terms[k] for entry in self.entries if k in entry.terms)])
             for k, first in enumerate(["time + x", "1", "1"])
         ]
-        options, transitions = {}, dict(zip(pairs, formulas, strict=True))
+        transitions = dict(zip(pairs, formulas, strict=True))
         for entry in self.entries:
             transitions |= entry.transitions(scale)
             options |= entry.model(scale)

@@ -43,7 +43,7 @@ def fitted(name):
 
 def test_every_component_has_an_entry():
     used = {c.name for name in ENTRIES for c in Case([name]).model()._specification.components}
-    assert used == set(KINDS)
+    assert used == set(KINDS) - {"entry"}  # test_entry.py tries that with each of these
 
 
 def test_the_manual_lists_what_is_refused():

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from components.conformance import Case
 from numpy.testing import assert_allclose
 from scipy import special
 from support import (
@@ -212,3 +213,9 @@ def test_a_frailty_with_smooths_on_a_refined_mesh():
     assert fit.converged
     assert fit.loglik > plain.loglik
     assert_derivatives(fit._context(None).likelihood.finer())
+
+
+def test_a_frailty_beside_collinear_columns_can_be_joined_to_its_data_again():
+    case = Case(["subjects", "levels"])
+    fit = case.model().fit(case.data(case.cohort(40)))
+    assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.02)

@@ -45,7 +45,8 @@ def test_a_conflict_is_an_error(options):
 
 def test_a_covariate_cannot_start_to_rise():
     frame = ageing()[0].query("state != 9")
-    fit = model(ILLNESS_DEATH, "age").fit(panel(frame), preset="accurate")
+    with pytest.warns(pm.DataWarning, match="'age' rises with 'years'"):
+        fit = model(ILLNESS_DEATH, "age").fit(panel(frame), preset="accurate")
     with pytest.raises(pm.DataError, match="rising=.*but the fit's had None"):
         fit.forecast(1, panel(frame, rising="age"))
 

@@ -38,14 +38,15 @@ def test_date_serials(cav):
 
 @pytest.mark.parametrize("unit", [np.floor, lambda age: 12 * age, lambda age: age])
 def test_an_age_that_a_prediction_holds(cav, unit):
-    fit = model(ILLNESS_DEATH, shared="age + dage").fit(
-        panel(cav.assign(age=unit(40 + cav["PTNUM"] % 20 + cav["years"])))
-    )
+    data = panel(cav.assign(age=unit(40 + cav["PTNUM"] % 20 + cav["years"])))
+    with pytest.warns(pm.DataWarning, match=r"'age' rises with 'years'.*rising='age'"):
+        fit = model(ILLNESS_DEATH, shared="age + dage").fit(data)
+    assert "holds it at its last value" in " ".join(fit.summary().split())
     with pytest.warns(pm.DataWarning, match=r"'age' rises with time.*Rising\(60"):
         fit.survival(0, 10, {"age": 60, "dage": 30}, draws=0)
     fit.intensities(0, {"age": 60, "dage": 30}, draws=0)
     with pytest.warns(pm.ExtrapolationWarning, match="'age' is held"):
-        fit.life_expectancy(0, at={"age": pm.Rising(unit(40)), "dage": 30}, draws=0)
+        fit.life_expectancy(0, at={"age": pm.Rising(unit(40)), "dage": 30}, hold_from=5, draws=0)
 
 
 def test_first_rows_that_are_never_misread(cav4):

@@ -157,8 +157,8 @@ def test_a_failed_save_keeps_the_earlier_file(saved, fit, monkeypatch):
         (lambda raw: b'{"format": "other"}', "not a saved"),
         (lambda raw: b"[" * 100_000, "not a saved"),
         (
-            lambda raw: raw.replace(b'"version": 3', b'"version": 4'),
-            "newer format version 4.*Upgrade",
+            lambda raw: raw.replace(b'"version": 4', b'"version": 5'),
+            "newer format version 5.*Upgrade",
         ),
         (lambda raw: raw.replace(b'"theta"', b'"thetas"'), "damaged"),
         (lambda raw: raw.replace(b'"shape": [32]', b'"shape": [2, 16]'), "damaged"),

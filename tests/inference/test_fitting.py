@@ -177,7 +177,9 @@ def test_sandwich_sees_through_copied_subjects(cav):
     twice = pd.concat(
         [cav.assign(family=cav["PTNUM"]), cav.assign(family=cav["PTNUM"], PTNUM=-cav["PTNUM"])]
     )
-    assert_allclose(own.fit(panel(twice), cluster="family").cov, once.cov, rtol=1e-3, atol=1e-7)
+    families = cav["PTNUM"].nunique()  # whose sandwich has a survey's factor of n / (n - 1)
+    expected = once.cov * families / (families - 1)
+    assert_allclose(own.fit(panel(twice), cluster="family").cov, expected, rtol=1e-3, atol=1e-7)
     assert_allclose(
         own.fit(panel(cav.assign(w=7.5), weights="w"), cluster=True).cov,
         once.cov,

@@ -103,5 +103,5 @@ def test_the_stratified_sandwich_against_svyglm():
     assert_allclose(
         fit.bootstrap(300, rng=0).coefficients()["se"], fit.coefficients()["se"], rtol=0.2
     )
-    with pytest.raises(pm.DataError, match="only one cluster.*Merge it"):
+    with pytest.raises(pm.DataError, match="only one cluster.*label that no other.*merge"):
         model.fit(data, cluster="stratum", strata="stratum")

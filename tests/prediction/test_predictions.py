@@ -114,6 +114,7 @@ def test_tables_are_long_and_keep_their_order(fit):
         "dage",
         "ihd",
         "name",
+        "start",
     ]
     assert table["time"].unique().tolist() == [5, 0, 2]
     assert_allclose(

@@ -145,7 +145,7 @@ def test_r_columns_keep_their_types_and_missing_values():
         """data.frame(i = c(1L, NA), f = factor(c("b", NA), c("b", "a")), l = c(NA, TRUE),
             s = c("NA", NA), d = as.Date(c("2020-02-29", NA)))"""
     )
-    found = rbridge.from_r_frame(frame)
+    found = rbridge.from_r_frame(frame)[0]
     assert found.isna().to_numpy().tolist() == [[0, 0, 1, 0, 0], [1, 1, 0, 1, 1]]
     assert found.loc[0, ["i", "f", "s", "d"]].tolist() == [1, "b", "NA", pd.Timestamp("2020-02-29")]
     assert found["f"].cat.categories.tolist() == ["b", "a"]

@@ -9,6 +9,8 @@ import pytest
 from releases import pinned
 
 import pymsmgam as pm
+from pymsmgam.inference.clusters import Clusters
+from pymsmgam.likelihood import sampling_design
 
 FOLDER = Path(__file__).with_name("release-1")
 ANSWERS = json.loads(gzip.decompress((FOLDER / "answers.json.gz").read_bytes()))
@@ -17,12 +19,19 @@ PROMISED = json.loads((FOLDER / "interface.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+class WithoutCorrection(Clusters):
+    def __init__(self, codes, count, is_design=False):
+        super().__init__(codes, count, is_design=False)
+
+
 def assert_as_released(name, tables, rtol, atol, drawn=()):
     assert set(tables) == set(ANSWERS[name]) - {"at"}
     for title, table in tables.items():
         for column, wanted in ANSWERS[name][title].items():
             if column in drawn and title != "coefficients":
                 continue
+            if title == "hazard_ratios" and column in ("lower", "upper"):
+                continue  # simulated then, and in closed form now; see test_closed_forms.py
             if table[column].dtype.kind == "f":
                 np.testing.assert_allclose(
                     table[column], wanted, rtol=rtol, atol=atol, err_msg=f"{title}: {column}"
@@ -32,8 +41,10 @@ def assert_as_released(name, tables, rtol, atol, drawn=()):
 
 
 @pytest.mark.parametrize("name", pinned.FITS)
-def test_a_refit_gives_the_released_numbers(name):
+def test_a_refit_gives_the_released_numbers(name, monkeypatch):
     """The draws are left out, as the root of a covariance depends on the machine's LAPACK."""
+    # Clusters have since gained a survey's n / (n - 1) and t limits, which other tests check.
+    monkeypatch.setattr(sampling_design, "Clusters", WithoutCorrection)
     fit, _, at = pinned.FITS[name]()
     assert fit.converged
     assert fit.loglik == pytest.approx(ANSWERS[name]["totals"]["loglik"][0], abs=1e-3)

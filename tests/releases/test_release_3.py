@@ -14,13 +14,14 @@ FOLDER = Path(__file__).with_name("release-3")
 ANSWERS = json.loads(gzip.decompress((FOLDER / "answers.json.gz").read_bytes()))
 # Release 3 gives these on a lattice three times as fine as the one that it chose.
 FRAILTY_SE = [0.22074, 0.01648, 0.32881, 0.01921, 0.41234, 0.01908, 0.28099]
+ADDED = ["start", "initial", "df"]  # columns that some tables have gained since
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def assert_as_released(name, tables, rtol, atol):
     for title, table in tables.items():
-        for column in table:
+        for column in table.columns.difference(set(ADDED) - set(ANSWERS[name][title])):
             wanted = ANSWERS[name][title][column]
             if table[column].dtype.kind != "f":
                 assert table[column].tolist() == wanted, (title, column)

@@ -12,8 +12,6 @@ from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
 
-_LEFT_THAT_MATTERS = 1e-3
-
 
 @dataclass(frozen=True)
 class Ageing:
@@ -78,14 +76,16 @@ class Ageing:
                     rewards=None,
                 )
             )
-            if p[:, :, ~problem.graph.absorbing].sum(axis=2).max() > _LEFT_THAT_MATTERS:
-                extrapolation.note_tail(
-                    problem, f"{design.time} = {hold:g}, apart from the life table's"
-                )
+            left = p[:, :, ~problem.graph.absorbing].sum(axis=2).max()
+            if left > extrapolation.TAIL_THAT_MATTERS:
+                beyond = f"{design.time} = {hold:g}, apart from the life table's"
+                extrapolation.note_tail(problem, beyond, f"Up to {left:.1%} are still alive then.")
         last = max(hold, problem.steps.max(initial=hold))
         notes, batch = (
             batch.notes,
-            replace(batch, held=held | {design.time: hold}, at_risk=None, notes=Notes()),
+            replace(
+                batch, held={**held, design.time: hold, **batch.held}, at_risk=None, notes=Notes()
+            ),
         )
         whole = replace(horizon, hold_from=last)
         solved = self.inner(

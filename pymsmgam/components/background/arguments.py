@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from numbers import Real
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -21,8 +22,8 @@ _DATE, _US_DATE = 3, 4  # types of a ratetable's dimension
 class LifeTable:
     """A population's death rates by age, and perhaps by calendar year and groups such as sex.
 
-    The data, and ``at`` in a prediction, have columns of the same names. Age and year are read
-    from a subject's first row, in years, and rise from there.
+    The data, and ``at`` in a prediction, have columns of the same names. Age and year are in
+    years, and rise with time from the moment that ``measured_at`` names.
 
     Parameters
     ----------
@@ -33,12 +34,18 @@ class LifeTable:
         The column of deaths for each person-year.
     probability : str, optional
         In its place, the column of probabilities of dying within each band of age.
+    survival : str, optional
+        In its place, the column of probabilities of surviving one year, as in Stata's ``popmort``.
     age : str, default "age"
     year : str, optional
     by : str or list of str, optional
-        Labels in the data may be abbreviated, as "F" is for "female".
+        Words may be abbreviated, as "F" is for "female". Numbers must match.
     unit : {"years", "months", "weeks", "days", "hours"}, default "years"
         Of the data's time.
+    measured_at : "entry" or float, optional
+        When subjects had the age and the year in their columns. "entry", the default, is each
+        subject's first row, and the start of a prediction. For age at diagnosis, where time runs
+        from diagnosis and subjects enter late, it is 0.
 
     Raises
     ------
@@ -56,22 +63,34 @@ class LifeTable:
         year: str | None = None,
         by: str | Iterable[str] | None = None,
         unit: str = "years",
+        survival: str | None = None,
+        measured_at: Literal["entry"] | float | None = None,
     ) -> None:
-        if rate is not None and probability is not None:
-            raise DataError("Give rate= or probability=, not both.")
+        columns = {"rate": rate, "probability": probability, "survival": survival}
+        if len(given := [kind for kind, name in columns.items() if name is not None]) > 1:
+            raise DataError(f"Give {given[0]}= or {given[1]}=, not both.")
         by = tuple(map(str, state_labels(by, "by")))
-        value = probability or rate or "mx"
-        self._set(
-            tabulate(as_frame(frame, "A life table"), value, bool(probability), age, year, by),
-            age,
-            year,
-            by,
-            unit,
+        kind = given[0] if given else "rate"
+        table = tabulate(
+            as_frame(frame, "A life table"), columns[kind] or "mx", kind, age, year, by
         )
+        self._set(table, age, year, by, unit, measured_at)
 
     def _set(
-        self, table: RateTable, age: str, year: str | None, by: tuple[str, ...], unit: str
+        self,
+        table: RateTable,
+        age: str,
+        year: str | None,
+        by: tuple[str, ...],
+        unit: str,
+        measured_at: str | float | None,
     ) -> "LifeTable":
+        is_time = isinstance(measured_at, Real) and np.isfinite(float(measured_at))
+        if not (is_time or measured_at in (None, "entry")):
+            raise ModelError(
+                f"measured_at must be 'entry' or a time such as 0, not {measured_at!r}."
+            )
+        self._measured_at = float(cast(float, measured_at)) if is_time else measured_at
         require_choice("unit", unit, tuple(_PER_YEAR))
         self._table, self._age, self._year, self._by, self._unit = table, age, year, by, unit
         self._per_year = _PER_YEAR[unit]
@@ -86,6 +105,7 @@ class LifeTable:
         year: str = "year",
         sex: str = "sex",
         unit: str = "years",
+        measured_at: Literal["entry"] | float | None = None,
         **others: str,
     ) -> "LifeTable":
         """Load a ``ratetable`` of R, whose rates are by the day.
@@ -98,6 +118,8 @@ class LifeTable:
             The data's columns.
         unit : str, default "years"
             Of the data's time.
+        measured_at : "entry" or float, optional
+            As for a `LifeTable`.
         **others : str
             The data's column for any other dimension, as in ``race="race"``.
 
@@ -133,7 +155,12 @@ class LifeTable:
         require_plausible(table)
         by = tuple(columns[names[k]] for k in groups)
         return cls.__new__(cls)._set(
-            table, columns[names[order[0]]], columns[names[timed[0]]] if timed else None, by, unit
+            table,
+            columns[names[order[0]]],
+            columns[names[timed[0]]] if timed else None,
+            by,
+            unit,
+            measured_at,
         )
 
     def __repr__(self) -> str:
@@ -159,6 +186,7 @@ class LifeTable:
             "year": self._year,
             "by": self._by,
             "unit": self._unit,
+            "measured_at": self._measured_at,
         }
 
     @classmethod
@@ -172,7 +200,8 @@ class LifeTable:
             np.prod([len(x) for x in table.levels]),
         ):
             raise ValueError("its life table is not whole")
-        return cls.__new__(cls)._set(table, *(plain[key] for key in ("age", "year", "by", "unit")))
+        age, year, by, unit = (plain[key] for key in ("age", "year", "by", "unit"))
+        return cls.__new__(cls)._set(table, age, year, by, unit, plain.get("measured_at"))
 
 
 @dataclass(frozen=True)

@@ -4,21 +4,24 @@ With the population's rate m(t), a rate of death is m(t) + exp(x) or m(t) exp(x)
 the rate of an edge of its own, beside the transition's.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats, Ints, Label
+from pymsmgam._types import Floats, Ints
 from pymsmgam.components.background.ageing import Ageing
 from pymsmgam.components.background.arguments import Background, LifeTable
+from pymsmgam.components.background.plausibility import check_deaths, deaths
+from pymsmgam.components.background.reading import decimal_years, is_fixed, places_in_table
 from pymsmgam.data.columns import Variable, coded, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows, rising_pace
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.blocks import Block
+from pymsmgam.design.design import Design
 from pymsmgam.design.offsets import known_block
 from pymsmgam.design.specification import (
     AddsRates,
@@ -28,7 +31,7 @@ from pymsmgam.design.specification import (
     Site,
     Specification,
 )
-from pymsmgam.errors import DataError, ModelError, listing
+from pymsmgam.errors import DataError, DataWarning, ModelError, listing, warn
 from pymsmgam.likelihood.meshing import CutsMesh
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
@@ -41,6 +44,7 @@ from pymsmgam.record.roles import Reports
 AGE, YEAR, GROUP = "(age at time zero)", "(year at time zero)", "(group)"
 _LEAST = 1e-100  # stands for a rate of zero
 _OLDEST = 125
+_LATE = 0.25  # years
 _NO_EXCESS = 3.0  # the standard error of a log excess that the data cannot tell from none
 
 
@@ -67,8 +71,8 @@ class BackgroundRate(
                 "into= must name the state of death, among the absorbing ones: "
                 f"{listing(absorbing)}."
             )
-        deaths = (k for k, (pair, _) in enumerate(specification.transitions) if pair[1] == into)
-        return cls(replace(given, into=into), tuple(deaths))
+        fatal = (k for k, (pair, _) in enumerate(specification.transitions) if pair[1] == into)
+        return cls(replace(given, into=into), tuple(fatal))
 
     @property
     def life_table(self) -> LifeTable | None:
@@ -119,24 +123,33 @@ class BackgroundRate(
 
     def read(self, data: PanelData, warned: bool) -> Rows:
         """A date stands for its decimal year."""
-        name = self.life_table._year if self.life_table else None
-        if (
-            name is not None
-            and (dates := column_of(data._frame, name, "The life table's year=")).dtype.kind == "M"
-        ):
-            years = dates.dt.year + (dates.dt.dayofyear - 1) / (365 + dates.dt.is_leap_year)
-            data._frame = data._frame.assign(**{name: years})
+        if self.life_table and self.life_table._year:
+            column_of(data._frame, self.life_table._year, "The life table's year=")
+        data._frame = self.as_numbers(data._frame)
         return data._rows
+
+    def as_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return decimal_years(frame, self.life_table._year) if self.life_table else frame
 
     def extend(self, specification: Specification, sample: Sample) -> Sample:
         if (table := self.life_table) is None:
             return sample
         rows = sample.rows
-        first = {name: values[rows.first] for name, values in sample.columns.items()}
-        derived = {
-            name: x[rows.number]
-            for name, x in self._derived(table, first, sample.variables).items()
-        }
+
+        def measured(name: str) -> Floats:
+            """A value that never changes belongs to the first row, even if that was dropped."""
+            if name == self.time or not is_fixed(sample.columns[name], rows):
+                if isinstance(table._measured_at, float) and name == table._age != self.time:
+                    raise DataError(
+                        f"{name!r} changes from row to row, so it is not the age at time "
+                        f"{table._measured_at:g}. Leave measured_at= out."
+                    )
+                return rows.time[rows.enrolment]
+            return _given_time(table, rows.began[rows.enrolment])
+
+        first = {name: values[rows.enrolment] for name, values in sample.columns.items()}
+        derived = self._derived(table, first, sample.variables, measured)
+        derived = {name: x[rows.person_number] for name, x in derived.items()}
         pace = rising_pace(sample.columns[table._age], rows) * table._per_year
         attained = derived[AGE] + rows.time / table._per_year
         if (old := attained > _OLDEST).any() or (pace != 0 and abs(pace - 1) > 0.5):
@@ -162,19 +175,33 @@ class BackgroundRate(
         ):
             return profiles
         columns = profiles.columns(start + np.zeros(profiles.count), np.arange(profiles.count))
-        return replace(
-            profiles,
-            values=profiles.values | self._derived(table, columns, profiles.design.variables),
-        )
+
+        def measured(name: str) -> Floats:
+            moves = name == self.time or name in profiles.moving
+            return columns[self.time] if moves else _given_time(table, columns[self.time])
+
+        derived = self._derived(table, columns, profiles.design.variables, measured)
+        return replace(profiles, values=profiles.values | derived)
 
     def _derived(
-        self, table: LifeTable, columns: Mapping[str, Floats], variables: Mapping[str, Variable]
+        self,
+        table: LifeTable,
+        columns: Mapping[str, Floats],
+        variables: Mapping[str, Variable],
+        measured: Callable[[str], Floats],
     ) -> dict[str, Floats]:
+        """``measured`` gives the times at which a column had its values."""
         for name in filter(None, (table._age, table._year)):
             if variables[name].kind != "number":
                 raise DataError(f"The life table needs numbers of years in {name!r}.")
-        age = columns[table._age] / (table._per_year if table._age == self.time else 1)
-        year, rates = columns[table._year] if table._year else 0 * age, table._table
+
+        def present(name: str) -> Floats:
+            if name == self.time:
+                return columns[name] / table._per_year
+            return columns[name] + (columns[self.time] - measured(name)) / table._per_year
+
+        age, rates = present(table._age), table._table
+        year = present(table._year) if table._year else 0 * age
         if age.min() < rates.ages[0] - 1e-9:
             raise DataError(
                 f"The life table starts at age {rates.ages[0]:g}, and {table._age!r} at "
@@ -185,7 +212,7 @@ class BackgroundRate(
         group, elapsed = np.zeros(len(age)), columns[self.time] / table._per_year
         for name, levels in zip(table._by, rates.levels, strict=True):
             codes, labels = coded(pd.Series(variables[name].labels(columns[name])))
-            group = group * len(levels) + np.array([_level(name, x, levels) for x in labels])[codes]
+            group = group * len(levels) + np.array(places_in_table(name, labels, levels))[codes]
         return {AGE: age - elapsed, YEAR: rates.calendar(age, year) - elapsed, GROUP: group}
 
     def changes(
@@ -203,6 +230,32 @@ class BackgroundRate(
         time = timeline.sample.rows.time
         return self.changes(
             timeline.closing_columns(), time[timeline.opening_row], time[timeline.closing_row]
+        )
+
+    def check_data(self, design: Design, timeline: Timeline) -> None:
+        sample, rows, table = timeline.sample, timeline.sample.rows, self.life_table
+        years = float((rows.time - rows.began).max()) / (table._per_year if table else 1)
+        observed, expected = self._deaths(sample)
+        check_deaths(observed, expected, table._unit if table else None, years)
+        if table is None or table._measured_at is not None or table._age == self.time:
+            return
+        # On a scale of age or of the calendar, no one would take the age to belong to time zero.
+        entry, age = rows.began / table._per_year, sample.columns[table._age]
+        late = rows.enrolment & (entry > _LATE)
+        from_an_event = entry.min() >= 0 and (entry < age / 2).mean() > 0.9
+        if late.any() and from_an_event and is_fixed(age, rows):
+            warn(
+                f"{table._age!r} is taken as the age on each subject's first row, which is after "
+                f"time 0 for {rows.named(late)}. If it is the age at time 0, such as at diagnosis, "
+                "give the life table measured_at=0. If not, say so with measured_at='entry'.",
+                DataWarning,
+            )
+
+    def _deaths(self, sample: Sample) -> Floats:
+        return deaths(
+            sample,
+            sample.rows.has_state(sample.labels_of(self.given.into)),
+            self.log_rate,
         )
 
     def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
@@ -225,7 +278,7 @@ class BackgroundRate(
             if small and (record.posterior.variances[intercept] > _NO_EXCESS**2).any():
                 none.append(k)
                 unidentified = np.setdiff1d(unidentified, index)
-        learnt = {"no excess": np.array(none, dtype=float)}
+        learnt = {"no excess": np.array(none, dtype=float), "deaths": self._deaths(timeline.sample)}
         if (table := self.life_table) and table._year:
             years = timeline.sample.columns[YEAR] + timeline.sample.rows.time / table._per_year
             learnt["years"] = np.floor([years.min(), years.max()])
@@ -239,6 +292,13 @@ class BackgroundRate(
                 f"{self.given.table!r}; the formulas of moves into {self.given.into} {how}",
             )
         ]
+        if (counts := record.learnt.get("deaths")) is not None:
+            facts.append(
+                (
+                    "Deaths",
+                    f"{counts[0]:,.0f} seen, and {counts[1]:,.1f} expected from the background",
+                )
+            )
         if table := self.life_table:
             (first, last), years = table._table.years[[0, -1]], record.learnt.get("years")
             if years is not None:
@@ -279,16 +339,8 @@ class BackgroundRate(
         return replace(component, time=plain["time"])
 
 
-def _level(column: str, label: Label, levels: tuple[Label, ...]) -> int:
-    text, names = str(label).lower(), [str(x).lower() for x in levels]
-    for alike in (
-        [x == label for x in levels],
-        [x == text for x in names],
-        [x.startswith(text) or text.startswith(x) for x in names],
-    ):
-        if sum(alike) == 1:
-            return alike.index(True)
-    raise DataError(
-        f"The life table has no {column!r} of {label!r}; it has {listing(levels)}. Recode the "
-        "column to those."
+def _given_time(table: LifeTable, entry: Floats) -> Floats:
+    """When a fixed age or year held: at the time that the table names, or else at entry."""
+    return (
+        np.full(len(entry), table._measured_at) if isinstance(table._measured_at, float) else entry
     )

@@ -8,23 +8,27 @@ import pandas as pd
 from pymsmgam._types import Floats
 from pymsmgam.components.background.rates import RateTable
 from pymsmgam.data.columns import coded, column_of, numbers
-from pymsmgam.errors import DataError, listing
+from pymsmgam.data.suspicions import alike_spellings
+from pymsmgam.errors import DataError, DataWarning, listing, warn
 
 _BAND = re.compile(
     r"(\d+(?:\.\d*)?)\s*(?:(?:-|\u2013|to)\s*(\d+(?:\.\d*)?)|\+|-|(?:and|or) \w+)?(?: years?)?"
 )
 _OLDEST = 90  # from here on, registries leave cells empty and rates are erratic
 _LEAST_IN_OLD_AGE, _MOST = 4e-4, 1.5  # for each year
+_SURELY_SURVIVAL = 0.5
+_LONGEST_PERIOD = 10  # years
 
 
 def tabulate(
     frame: pd.DataFrame,
     value: str,
-    is_probability: bool,
+    kind: str,
     age: str,
     year: str | None,
     by: tuple[str, ...],
 ) -> RateTable:
+    """``kind`` says what the column ``value`` holds: "rate", "probability" or "survival"."""
     frame = _long(frame, value, by)
     low, high = _bands(_column(frame, age, "age="))
     ages, row = np.unique(low, return_inverse=True)
@@ -37,6 +41,13 @@ def tabulate(
     if any((codes < 0).any() for codes, _ in groups):
         raise DataError(f"The life table has missing values in {listing(by)}. Fill them in.")
     levels = tuple(labels for _, labels in groups)
+    for name, labels in zip(by, levels, strict=True):
+        if alike := alike_spellings(labels):
+            raise DataError(
+                f"The life table's {name!r} spells one group in several "
+                f"ways: {alike}. Make them alike."
+            )
+    _check_years(years)
     cell = (row, column, *(codes for codes, _ in groups))
     rates = np.full((len(ages), len(years), *map(len, levels)), np.nan)
     if len(np.unique(np.ravel_multi_index(cell, rates.shape))) < len(frame):
@@ -44,9 +55,17 @@ def tabulate(
             "The life table has several rows for one age. Name what tells them apart in year= "
             "and by=."
         )
-    values = _column(frame, value, "rate= or probability=")
+    values = _column(frame, value, f"{kind}=")
     rates[cell] = numbers(values.where(values.astype(str).str.strip() != "."))
-    if is_probability:
+    young = rates[ages < _OLDEST]
+    if kind != "survival" and (young > _SURELY_SURVIVAL).mean() > 0.5 and not (young > 1).any():
+        raise DataError(
+            f"The life table's {value!r} is near 1 at most ages, like a probability of surviving. "
+            f"Pass it as survival={value!r}."
+        )
+    if kind == "survival":
+        rates = _from_survival(rates, value)
+    elif kind == "probability":
         rates = _from_probabilities(rates, ages, value)
     for k in np.flatnonzero(ages[1:] >= _OLDEST) + 1:
         rates[k] = np.where(np.isfinite(rates[k]) & (rates[k] != 0), rates[k], rates[k - 1])
@@ -128,6 +147,31 @@ def _require_no_gap(ages: Floats, last: Floats, name: str) -> None:
             f"The life table has a gap in {name!r}, between {ages[k]:g} and {ages[k + 1]:g}. Add "
             "those ages, or write unequal bands as '60-69'."
         )
+
+
+def _check_years(years: Floats) -> None:
+    """A year that is missing takes the rates of the one before, which suits only a short gap."""
+    steps = np.diff(years)
+    if len(steps) and steps.max() > (
+        _LONGEST_PERIOD if len(steps) == 1 else max(2 * steps.min(), 5)
+    ):
+        before, after = years[steps.argmax() :][:2]
+        warn(
+            f"The life table has no year between {before:g} and {after:g}, so the rates of "
+            f"{before:g} serve until then. Add those years, or interpolate them.",
+            DataWarning,
+        )
+
+
+def _from_survival(survival: Floats, name: str) -> Floats:
+    """Through one year, however wide the band of age."""
+    if (survival > 1).any() or np.nanmedian(survival) < _SURELY_SURVIVAL:
+        raise DataError(
+            f"{name!r} must hold probabilities of surviving one year, which are at most 1 and "
+            "mostly near it. For those of dying use probability=, and for rates use rate=."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return -np.log(survival) + 0.0
 
 
 def _from_probabilities(probabilities: Floats, ages: Floats, name: str) -> Floats:

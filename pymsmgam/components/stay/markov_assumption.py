@@ -54,6 +54,12 @@ def _state_rows(
     if entries.is_time(timeline, state):
         note = "everyone enters at the same time, so the stay cannot be told from time"
         return [{"note": note}] * len(edges)
+    graph = record.design.specification.graph
+    if state not in graph.target and sample.rows.entered is None:
+        note = (
+            "no one enters this state, so its stay is only the time since enrolment: give entered="
+        )
+        return [{"note": note}] * len(edges)
     if (unknown := entries.prevalent(timeline, state)).any():
         if unknown.all():
             return [{"note": "the stays on first rows are not known: give entered="}] * len(edges)

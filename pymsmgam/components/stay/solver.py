@@ -81,10 +81,12 @@ class _Solver:
 
         extrapolation.note_driven(problem, self._edges, estimate, changed)
         if problem.endless.any():
-            faster = self._at(fine, batch.estimate, hasten=True)[1]
-            if extrapolation.tail_matters(estimate, faster):
-                time = f"{batch.design.time} = {problem.hold:g} and " * problem.varying
-                extrapolation.note_tail(problem, f"{time}{batch.design.stay} = {self._longest:g}")
+            before, faster = self._at(fine, batch.estimate, hasten=True)
+            time = f"{batch.design.time} = {problem.hold:g} and " * problem.varying
+            beyond = f"{time}{batch.design.stay} = {self._longest:g}"
+            extrapolation.note_tail_if_it_matters(
+                problem, beyond, before[0], estimate[0], faster[0]
+            )
             flat = (total[0].reshape(*total.shape[1:3], -1) for total in (so_far, results))
             extrapolation.note_wild_limits(problem, *flat)
         return results

@@ -12,12 +12,14 @@ from scipy import special
 from pymsmgam._types import Bools, Floats
 from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.components.subjects.effects import Effects
+from pymsmgam.design.design import Design
 from pymsmgam.numerics.quadrature import gauss_rule
 from pymsmgam.prediction.batch import Batch, exp_rates
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.prediction.solution import solve
+from pymsmgam.prediction.starting import survivors
 
 _NEVER = -1000.0  # lowers a log rate past the least that is used
 _MOST_NODES = 41
@@ -30,6 +32,7 @@ class Average:
     which: range  # the predictors of its estimated parameters
     quantity: Quantity
     touched: Bools  # the other predictors that the quantity depends on
+    start: Floats  # the states of the cohort whose hazards are averaged
 
     def __call__(self, batch: Batch) -> Floats:
         total, weights = np.zeros(1), np.zeros(1)
@@ -39,8 +42,18 @@ class Average:
             if self.quantity.hazards:
                 weight = weight * self._at_risk(variant, spells)
                 values = values * (1 if variant.barred is None else ~variant.barred[:, None, None])
+            elif self.quantity.follows_time and batch.design.specification.origin is not None:
+                weight = weight * self._surviving(variant)
             total, weights = total + np.where(weight > 0, values, 0) * weight, weights + weight
         return total / weights
+
+    def _surviving(self, variant: Batch) -> Floats:
+        """(cells, profiles, draws): how many of this kind last until each cell's start."""
+        shares = survivors(variant, self.quantity.start)
+        if (states := self.quantity.cells.get("from_state")) is None:
+            return shares.sum(axis=0)
+        places = [variant.design.specification.states.index(state) for state in states]
+        return np.maximum(shares[places], 1e-200)
 
     def _variants(self, batch: Batch) -> Iterator[tuple[Floats, Batch]]:
         effects, given = self.effects, batch.profiles.values
@@ -80,11 +93,9 @@ class Average:
             return batch.profiles.values["stayer"][:, None]
         if not np.isnan(odds := self.effects.fixed[-1]):
             return special.expit(np.full((1, 1), odds))
-        first = (
-            batch.design.ranges[batch.design.time][0]
-            if self.quantity.hazards
-            else self.quantity.start
-        )
+        first = self.quantity.start
+        if self.quantity.hazards or batch.design.specification.origin is not None:
+            first = _earliest(batch.design)
         return special.expit(batch.predictors(self.which[-1:], np.array([first]))[0, 0])
 
     def _offsets(self, z: Floats, stayer: int, batch: Batch) -> Floats:
@@ -98,11 +109,15 @@ class Average:
     def _at_risk(self, variant: Batch, spells: Floats | None) -> Floats:
         """(times, edges, profiles, draws): how many of this kind are at risk of each transition.
 
-        They are a cohort that starts at the earliest time. In a state with a clock, they are those
+        They are a cohort that starts at `_earliest`. In a state with a clock, they are those
         who entered it on their first row, and have lasted through the stay.
         """
         design, times = variant.design, cast(Floats, self.quantity.times)
-        graph, (low, high) = design.specification.graph, design.ranges[design.time]
+        graph, low, high = (
+            design.specification.graph,
+            _earliest(design),
+            design.ranges[design.time][1],
+        )
         normal = np.abs(self.effects.patterns).sum(axis=1) > 0
         unknown = {
             self.effects.names[j]
@@ -121,7 +136,7 @@ class Average:
             variant, profiles=replace(variant.profiles, values=values), notes=Notes(), at_risk=None
         )
         p = solve(fresh, Horizon(low, np.maximum(times, low + _SOON * (high - low))), "probability")
-        start = design.specification.initial.possible
+        start = self.start > 0
         # A state that the cohort cannot reach has one of its own.
         start = np.where(graph.reach.T @ start, start[:, None], np.eye(graph.n_states))
         at_risk = np.einsum("ij,tijnd->tjnd", start, p)
@@ -156,3 +171,9 @@ class Average:
             rates = rates.reshape(len(rates), len(times), len(rule), *alike.shape)
             totals[:, :, stays == stay] = stay * np.einsum("etknd,k->tend", rates, rule.weights)
         return totals
+
+
+def _earliest(design: Design) -> float:
+    """The model's origin, or else the first time in the data."""
+    origin = design.specification.origin
+    return design.ranges[design.time][0] if origin is None else origin

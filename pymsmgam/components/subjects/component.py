@@ -32,6 +32,7 @@ from pymsmgam.likelihood.roles import UsesRows
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.cohorts import DrawsSubjects
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
+from pymsmgam.prediction.starting import usual_start
 from pymsmgam.record.contents import SD_ROOTS, Record
 from pymsmgam.record.roles import Reports
 
@@ -146,7 +147,7 @@ class SubjectEffects(
     def rows_used(
         self, specification: Specification, rows: Rows, recorded: Bools, reached: Bools
     ) -> list[Bools]:
-        return [rows.first] * len(specification.each[self])
+        return [rows.enrolment] * len(specification.each[self])
 
     def likelihood(self, build: Build, options: Builder) -> Build:
         def mixed(design: Design, timeline: Timeline) -> PanelLikelihood:
@@ -282,7 +283,9 @@ class SubjectEffects(
             facts.append(({"frailty": "Frailty", "stayer": "Stayers"}.get(name, "Level"), text))
         return facts
 
-    def averaged(self, design: Design, quantity: Quantity, given: Collection[str]) -> Quantity:
+    def averaged(self, record: Record, quantity: Quantity, given: Collection[str]) -> Quantity:
+        design, start = record.design, usual_start(record)
+        start = design.specification.initial.possible.astype(np.float64) if start is None else start
         effects, which = self.effects(design.specification), design.specification.each[self]
         touched = np.isin(
             np.arange(which.start),
@@ -290,9 +293,11 @@ class SubjectEffects(
         )
         asked = (effects.barred & touched).any() and "stayer" not in given
         needs = [*quantity.needs, *(design.covariates(which) if asked else ())]
+        if design.specification.origin is not None and quantity.follows_time:
+            needs += design.covariates(design.initial)
         return replace(
             quantity,
-            compute=Average(effects, which, quantity, touched),
+            compute=Average(effects, which, quantity, touched, start),
             needs=list(dict.fromkeys(needs)),
         )
 

@@ -7,6 +7,9 @@ With the share p of stayers and the likelihood L(z, c) of a subject with effects
 The score is the posterior mean of the scores given z and c (Fisher's identity), and the information
 is the posterior mean of theirs less the posterior variance of those scores (Louis, 1982, JRSS B
 44:226). One call of the inner likelihood serves a *layer*: one node for every subject.
+
+Here a subject is a whole person. The inner likelihood may hold them as several stretches of
+follow-up, whose terms are added before the integral is taken.
 """
 
 from collections.abc import Iterator, Mapping
@@ -51,14 +54,18 @@ class SubjectIntegral:
         subject: Predictors,
         lattice: Lattice,
         shifts: Floats,
+        person: Ints,
     ) -> None:
+        """``person`` numbers, from zero and in order, the owner of each inner subject."""
         self.inner, self.effects, self.subject, self.lattice = inner, effects, subject, lattice
         self._shifts, self._inner_size = shifts, shifts.shape[1]
-        self.index = np.flatnonzero(inner.observations.first)
+        self._person, self._heads = person, np.flatnonzero(changes(person))
+        self.index = np.flatnonzero(inner.observations.first)[self._heads]
+        self.count, self.weight = len(self._heads), inner.observations.weight[self.index]
         self.size = self._inner_size + subject.size
         self.held: Mapping[int, float] = {}
         self.known: list[tuple[Floats, Ints]] = []
-        self._rows = np.bincount(inner.observations.subject)
+        self._rows = np.bincount(person[inner.observations.subject])
         self._subsets: list[tuple[Bools, PanelLikelihood]] = []
 
     def parameters(self, gamma: Floats) -> Floats:
@@ -73,7 +80,7 @@ class SubjectIntegral:
     def terms(
         self, gamma: Floats, offsets: Offsets, nodes: Ints | None = None
     ) -> tuple[Floats, Floats]:
-        sums = _Sums(self.inner.subjects, self._inner_size + len(self.effects.fixed))
+        sums = _Sums(self.count, self._inner_size + len(self.effects.fixed))
         logliks = self.weighed(gamma, offsets, sums, nodes).logliks
         scores = sums.mean().T
         gradient = scores[self._inner_size :]
@@ -86,15 +93,15 @@ class SubjectIntegral:
     def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
         """The rows of the effects' few coefficients come from differences of the score."""
         size, weighed = self._inner_size, self.weighed(gamma, offsets)
-        means = np.zeros((self.inner.subjects, size))
+        means = np.zeros((self.count, size))
         curvature = np.zeros((self.size, self.size))
         least = _NEGLIGIBLE / (20 if self.lattice.active.sum() > 1 else 1)
         for share, whole in self.layered(weighed, gamma, offsets, least):
             shifted = self._covering(np.flatnonzero(share)).shifted(whole.offsets)
-            curvature[:size, :size] += shifted.weighted_information(gamma[:size], weight * share)
-            scores = np.where(
-                share[:, None] > 0, shifted.subject_terms(gamma[:size], shifted.offsets)[1], 0
-            )
+            by_stretch = (weight * share)[self._person]
+            curvature[:size, :size] += shifted.weighted_information(gamma[:size], by_stretch)
+            scores = self._joined(shifted.subject_terms(gamma[:size], shifted.offsets)[1])
+            scores = np.where(share[:, None] > 0, scores, 0)
             curvature[:size, :size] -= (scores.T * (weight * share)) @ scores
             means += scores * share[:, None]
         curvature[:size, :size] += (means.T * weight) @ means
@@ -124,7 +131,7 @@ class SubjectIntegral:
         used = np.concatenate(layers)
         totals = np.bincount(subject[used], weighed.weights[used])
         for layer in layers:
-            share = np.zeros(self.inner.subjects)
+            share = np.zeros(self.count)
             share[subject[layer]] = (
                 np.where((x := weighed.weights[layer]) > 1e-12, x, 0) / totals[subject[layer]]
             )
@@ -202,9 +209,11 @@ class SubjectIntegral:
                 self._offsets(parameters, nodes[layer], z[:, layer], offsets),
             )
             if sums is None:
-                values = self._covering(who).subject_values(inner, shifted)
+                values = self._joined(self._covering(who).subject_values(inner, shifted))
             else:
-                values, scores = self._covering(who).subject_terms(inner, shifted)
+                values, scores = map(
+                    self._joined, self._covering(who).subject_terms(inner, shifted)
+                )
             logs[layer] += np.nan_to_num(values[who], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             if sums is not None:
                 scores = scores[who]
@@ -216,6 +225,10 @@ class SubjectIntegral:
                 )
         return logs
 
+    def _joined(self, terms: Floats) -> Floats:
+        """Summed over each person's stretches."""
+        return terms if len(terms) == self.count else np.add.reduceat(terms, self._heads)
+
     def _covering(self, who: Ints) -> PanelLikelihood:
         """The inner likelihood of these subjects, and of not many others.
 
@@ -223,33 +236,38 @@ class SubjectIntegral:
         """
         wanted = np.zeros(len(self._rows), dtype=bool)
         wanted[who] = True
-        wanted &= self.inner.observations.subject_weight > 0
+        wanted &= self.weight > 0
         enough = max(_WASTEFUL * self._rows[wanted].sum(), _FEW_ROWS)
         if not wanted.any() or self._rows.sum() <= enough:
             return self.inner
         covering = [x for x in self._subsets if x[0][wanted].all() and self._rows @ x[0] <= enough]
-        subset = covering[-1] if covering else (wanted, self.inner.resampled(1 * wanted))
+        subset = (
+            covering[-1] if covering else (wanted, self.inner.resampled(1 * wanted[self._person]))
+        )
         others = [x for x in self._subsets if x is not subset]
         self._subsets = [*others[1 - _MOST_SUBSETS :], subset]
         return subset[1]
 
     def _offsets(self, parameters: Floats, nodes: Ints, z: Floats, outer: Offsets) -> Floats:
         who = self.lattice.subject(nodes)
-        offsets = np.zeros((len(self.effects.barred), self.inner.subjects))
+        offsets = np.zeros((len(self.effects.barred), self.count))
         offsets[:, who] = self.effects.offsets(
             parameters[:, who], z, self.lattice.stayer(nodes).astype(float)
         )
+        offsets = offsets if self.count == len(self._person) else offsets[:, self._person]
         return offsets if outer is None else offsets + outer[: len(offsets)]
 
     def _start(self, gamma: Floats) -> Ints:
-        if self.known:
-            return min(self.known[::-1], key=lambda known: float(np.abs(known[0] - gamma).sum()))[1]
-        return self.whole(SCANNED)
+        def distance(known: tuple[Floats, Ints]) -> float:
+            """A fit's own ``gamma`` is shorter than this one if some columns are collinear."""
+            return float(np.abs(known[0] - gamma).sum()) if len(known[0]) == len(gamma) else np.inf
+
+        return min(self.known[::-1], key=distance)[1] if self.known else self.whole(SCANNED)
 
     def whole(self, limit: float) -> Ints:
         """Every node within a distance of zero."""
         lattice = self.lattice
-        nodes = lattice.at(np.arange(self.inner.subjects), 0 * lattice.spacing)
+        nodes = lattice.at(np.arange(self.count), 0 * lattice.spacing)
         for j in np.flatnonzero(lattice.active).tolist():
             nodes = lattice.across(nodes, j, limit)
         nodes = nodes[(lattice.z(nodes) ** 2).sum(axis=0) <= limit**2]

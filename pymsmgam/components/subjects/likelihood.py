@@ -41,9 +41,10 @@ class Mixture(PanelLikelihood):
 
     inner: PanelLikelihood
     effects: Effects
-    subject: Predictors  # the estimated parameters of the effects; a row for each subject
+    subject: Predictors  # the estimated parameters of the effects; a row for each person
     shifts: Floats  # (loadings, inner gamma): the changes that add each one's pattern
-    spacing: Floats  # (effects, subjects)
+    spacing: Floats  # (effects, persons)
+    person: Ints  # of each subject, counting up from zero; see `Rows`
     held: Mapping[int, float] = field(default_factory=dict)  # by parameter
     known: tuple[tuple[Floats, Ints], ...] = ()  # nodes to start from
 
@@ -51,10 +52,8 @@ class Mixture(PanelLikelihood):
     def of(
         cls, inner: PanelLikelihood, design: Design, timeline: Timeline, effects: Effects
     ) -> "Mixture":
-        which, first = (
-            design.specification.at(Site.SUBJECT, Site.SUBJECT),
-            np.flatnonzero(timeline.sample.rows.first),
-        )
+        rows, which = timeline.sample.rows, design.specification.at(Site.SUBJECT, Site.SUBJECT)
+        first = np.flatnonzero(rows.enrolment)
         subject, to_gamma = row_predictors(design, which, timeline, first)
         inner_map = inner.coordinates.theta_to_gamma
         inner_map = np.pad(inner_map, ((0, 0), (0, design.size - inner_map.shape[1])))
@@ -65,18 +64,17 @@ class Mixture(PanelLikelihood):
                 "has none. Add one, or share one."
             )
         # Until the fit shows otherwise, a level is taken to vary as much as a measurement does.
-        spacing, rows = (
-            np.full((len(effects.names), len(first)), FIRST_SPACING),
-            timeline.sample.rows,
-        )
+        spacing = np.full((len(effects.names), len(first)), FIRST_SPACING)
         for j, name in enumerate(effects.names):
             if (column := name[6:-1]) in (measured := design.specification.measured):
                 counts = np.bincount(
-                    rows.number, ~np.isnan(rows.measured[:, measured.index(column)])
+                    rows.person_number, ~np.isnan(rows.measured[:, measured.index(column)])
                 )
                 spacing[j] /= np.sqrt(1 + counts)
         arrays = inner.observations, inner.emitted, coordinates
-        return cls(*arrays, inner, effects, subject, shifts, spacing)
+        return cls(
+            *arrays, inner, effects, subject, shifts, spacing, rows.person_number[rows.first]
+        )
 
     @property
     def integral(self) -> SubjectIntegral:
@@ -157,9 +155,8 @@ class Mixture(PanelLikelihood):
             mixture, assessment = refine(self, spacing.assess, spacing.finer, _MOST_ROUNDS)
         layers = mixture.integral.layered(spacing.weighed, gamma, self.offsets, _UNLIKELY)
         size = self.inner.coordinates.theta_to_gamma.shape[1]
-        inner, error = self.inner.accurate(
-            theta[:size], allowed / 2, [(share, shifted.offsets) for share, shifted in layers]
-        )
+        blend = [(share[self.person], shifted.offsets) for share, shifted in layers]
+        inner, error = self.inner.accurate(theta[:size], allowed / 2, blend)
         return mixture if inner is self.inner else mixture._with(inner), assessment.error + error
 
     @property
@@ -183,7 +180,8 @@ class Mixture(PanelLikelihood):
         return self._with(self.inner.detached())
 
     def resampled(self, copies: Copies, units: Ints | None = None) -> "Mixture":
-        return self._with(self.inner.resampled(copies))
+        """A person is copied whole, as often as their first stretch."""
+        return self._with(self.inner.resampled(copies[changes(self.person)][self.person]))
 
     def holding(self, values: Mapping[int, float]) -> "Mixture":
         """With some parameters of the effects held fixed, for a profile likelihood."""
@@ -195,7 +193,7 @@ class Mixture(PanelLikelihood):
     def moments(self, weighed: Weighed) -> tuple[Floats, Floats, Floats]:
         """The posterior means and standard deviations of z, and the probabilities of a stayer."""
         lattice = self.integral.lattice
-        means = summing(lattice.subject(weighed.nodes), self.subjects, weighed.weights)
+        means = summing(lattice.subject(weighed.nodes), self.integral.count, weighed.weights)
         first, second = ((means @ lattice.z(weighed.nodes).T ** power).T for power in (1, 2))
         return (
             first,
@@ -204,9 +202,9 @@ class Mixture(PanelLikelihood):
         )
 
     def variants(self, gamma: Floats) -> Iterator[tuple[Floats, PanelLikelihood]]:
-        return self.integral.layered(
-            self.integral.weighed(gamma, self.offsets), gamma, self.offsets, 1e-7
-        )
+        weighed = self.integral.weighed(gamma, self.offsets)
+        for share, shifted in self.integral.layered(weighed, gamma, self.offsets, 1e-7):
+            yield share[self.person], shifted
 
     def decoded(self, gamma: Floats) -> Decoded:
         """The path is the likeliest one at each subject's likeliest effects."""
@@ -222,7 +220,7 @@ class Mixture(PanelLikelihood):
 
     def sequential(self, gamma: Floats) -> Iterator[tuple[Floats, Floats, Floats, Offsets]]:
         """Early rows say little of the effects, so this takes the whole lattice."""
-        integral, observations = self.integral, self.observations
+        integral, person = self.integral, self.person[self.observations.subject]
         nodes = np.union1d(integral.whole(SCANNED), integral.weighed(gamma, self.offsets).nodes)
         logs = integral.log_prior(nodes, integral.lattice.z(nodes), integral.parameters(gamma))
         prior = integral.normalised(nodes, logs)
@@ -232,11 +230,9 @@ class Mixture(PanelLikelihood):
                 with np.errstate(all="ignore"):
                     probabilities, entries, values = map(np.nan_to_num, shifted.predicted(gamma))
                     values = np.maximum(values, -1e4)
-                    before = (
-                        pd.Series(values).groupby(observations.subject).cumsum().to_numpy() - values
-                    )
+                    before = pd.Series(values).groupby(person).cumsum().to_numpy() - values
                     yield (
-                        np.log(share)[observations.subject] + before,
+                        np.log(share)[person] + before,
                         probabilities,
                         entries,
                         shifted.offsets,
@@ -255,7 +251,9 @@ class Mixture(PanelLikelihood):
         active = np.bincount(self.effects.effect, fixed[:-1] != 0, len(self.spacing)) > 0
         lattice = Lattice(self.spacing, active, bool(fixed[-1] != -np.inf))
 
-        integral = SubjectIntegral(self.inner, self.effects, self.subject, lattice, self.shifts)
+        integral = SubjectIntegral(
+            self.inner, self.effects, self.subject, lattice, self.shifts, self.person
+        )
         integral.held, integral.known = self.held, list(self.known)
         yield integral
 
@@ -269,13 +267,13 @@ class _Spacing:
 
     def __init__(self, mixture: Mixture, gamma: Floats, allowed: float) -> None:
         self._gamma, self._allowed = gamma, allowed
-        self._weight = mixture.observations.subject_weight
+        self._weight = mixture.integral.weight
         self._shrinking = np.ones_like(mixture.spacing)
         self.weighed = mixture.integral.weighed(gamma, mixture.offsets)
 
     def assess(self, mixture: Mixture) -> Assessment:
         """The parts are the subjects."""
-        lattice, total = mixture.integral.lattice, np.zeros(mixture.subjects)
+        lattice, total = mixture.integral.lattice, np.zeros(mixture.integral.count)
         effects = np.flatnonzero(lattice.active)
         allowed = self._allowed / max(len(lattice.active), 1)
         self._shrinking[:] = 1

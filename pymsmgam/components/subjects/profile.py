@@ -10,6 +10,7 @@ from pymsmgam._types import Floats
 from pymsmgam.components.subjects.likelihood import Mixture
 from pymsmgam.inference.budget import Stage
 from pymsmgam.inference.driver import highest
+from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.record.contents import SD_ROOTS, Record
 
@@ -29,7 +30,12 @@ class Profiler:
         fitted = self._fitted
         if not fitted.converged:
             return np.nan
-        likelihood = fitted.likelihood.changed(lambda whole: cast(Mixture, whole).holding(held))
+
+        def holding(mixture: PanelLikelihood) -> PanelLikelihood:
+            return cast(Mixture, mixture).holding(held)
+
+        # The mixture may lie inside another likelihood, as it does under late entry.
+        likelihood = fitted.likelihood.changed(lambda whole: whole.changed(holding))
         phi = fitted.point.phi if theta is None else likelihood.coordinates.phi_of(theta)
         fall = fitted.maxima[0].penalised - highest(fitted, likelihood, phi, _ROUGH)
         return float(np.maximum(2 * fall, 0))

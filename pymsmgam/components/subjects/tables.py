@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from pymsmgam._types import Floats, Times
+from pymsmgam.components.entry.likelihood import GivenEntry
 from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.components.subjects.likelihood import Mixture
 from pymsmgam.design.design import Design
@@ -20,15 +21,17 @@ def subject_effects(context: Context) -> pd.DataFrame:
     )
     component = specification.require(SubjectEffects, refusal)
     mixture, gamma = context.likelihood.given(context.record.theta)
+    mixture = mixture.shifted_inner if isinstance(mixture, GivenEntry) else mixture
     assert isinstance(mixture, Mixture)
     effects, parameters = mixture.effects, mixture.integral.parameters(gamma)
     parameters[effects.estimated] *= specification.units[specification.each[component], None]
     means, deviations, stayer = mixture.moments(mixture.integral.weighed(gamma, mixture.offsets))
-    table = pd.DataFrame({"subject": pd.Index(rows.subjects)[rows.subject[rows.first]]})
+    table = pd.DataFrame({"subject": pd.Index(rows.persons)[rows.person[rows.enrolment]]})
+    count = len(table)
     for j, name in enumerate(effects.names):
-        sd = np.abs(parameters[effects.first[j]])
-        table[name], table[f"{name}_sd"] = sd * means[j], sd * deviations[j]
-    return table.assign(stayer=stayer) if component.stayers else table
+        sd = np.abs(parameters[effects.first[j], :count])
+        table[name], table[f"{name}_sd"] = sd * means[j, :count], sd * deviations[j, :count]
+    return table.assign(stayer=stayer[:count]) if component.stayers else table
 
 
 def share_of_stayers(design: Design, times: Times | None) -> Quantity:

@@ -13,6 +13,7 @@ from pymsmgam.components.visits.component import SEEN, SINCE, VisitProcess, gaps
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Flag, Signal
 from pymsmgam.data.sample import Sample
+from pymsmgam.data.suspicions import require_every_visit
 from pymsmgam.design.design import Design
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
@@ -76,6 +77,7 @@ def check_visits(context: Context, data: PanelData, clusters: Clusters | None) -
             "visits may be booked from the last measurement, which is no state. Model them with "
             "visits="
         )
+    require_every_visit(context.sample.rows, "its timing cannot be tested. Fit every visit.")
     data = copy(data)
     data._frame = data._frame.drop(columns=[SINCE, SEEN], errors="ignore")
     marked, data._initiated = bool(data._initiated), data._initiated or True

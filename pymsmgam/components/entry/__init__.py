@@ -1,0 +1,1 @@
+"""Late entry: subjects who had to survive from an origin to be seen at all."""
