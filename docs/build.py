@@ -33,10 +33,10 @@ CONTENTS = {
 TASKS = {
     "Prepare data": "PanelData read_table from_illness_death from_start_stop from_msdata "
     "from_event_times datasets.load datasets.cav_illness_death simulate",
-    "State and fit a model": "Model Shared Outcome Initial Frailty Stayers Visits Background "
+    "State and fit a model": "Model Shared Outcome Initial Frailty Stayers Entry Visits Background "
     "LifeTable pool",
     "Read a fit": "Fit Fit.summary Fit.coefficients Fit.smooths Fit.smooth_curve "
-    "Fit.random_effects Fit.state_table Fit.bootstrap Summary",
+    "Fit.random_effects Fit.state_table Fit.dropped_rows Fit.bootstrap Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
     "Fit.transition_matrix Fit.occupancy Fit.survival Fit.time_in_states Fit.life_expectancy "
     "Fit.rewards Fit.passage_probabilities Fit.expected_entries Fit.expected_visits"

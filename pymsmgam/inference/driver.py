@@ -12,6 +12,7 @@ numerical error has been measured, for an optimiser will climb the error of a qu
 as the likelihood. So steps are provisional until a *check* shows that they gained more than that.
 """
 
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -299,11 +300,12 @@ class _Driver(Generic[L]):
         best = self._best
         for _ in range(_MOST_MESHES):
             self._budget.stage = Stage.REFINEMENT
-            coarse, before = best.likelihood, best.point
+            # The reference is weak, so that a mesh is freed as soon as a finer one replaces it.
+            coarse, before = weakref.ref(best.likelihood), best.point
             stop = self._accurate_climb(best, TOLERANCE * self._slack, most_meshes=1)
             if stop is not Stop.AT_MAXIMUM:
                 return stop
-            if best.likelihood is coarse:
+            if best.likelihood is coarse():
                 break
             moved = best.standard_errors_from(before) >= _BARELY
             if moved:

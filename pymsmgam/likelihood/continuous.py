@@ -93,6 +93,7 @@ class ContinuousLikelihood(MarkovLikelihood):
         mesh, assessment = refine(self.mesh, halving.assess, halving.finer, _MOST_ROUNDS)
         if mesh is self.mesh:
             return self, assessment.error
+        del halving  # the new features are about to be built beside the old ones
         self.release()
         return self.on(Quadrature(mesh)), assessment.error
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def solve(
     if batch.barred is not None and not (kept & ~batch.barred).any():
         return _unmoving(solver, Problem(batch, horizon, output, discount, kept, rewards))
     kept = kept if batch.barred is None else kept & ~batch.barred
+    rewards = rewards and replace(rewards, per_move=tuple(compress(rewards.per_move, kept)))
     return solver(Problem(batch, horizon, output, discount, kept, rewards))
 
 
@@ -79,7 +81,9 @@ def _unmoving(solver: Solver, problem: Problem) -> Floats:
     if problem.output in ("probability", "visits"):
         still = np.eye(states)[:, :, None, None] * (problem.output == "probability")
         return np.tile(still, (len(problem.horizon.ends), 1, 1, *problem.batch.shape))
-    rewards = problem.rewards and replace(problem.rewards, per_move=(Reward(),) * len(problem.kept))
+    rewards = problem.rewards and replace(
+        problem.rewards, per_move=(Reward(),) * problem.kept.sum()
+    )
     values = solver(replace(problem, rewards=rewards)) * 1.0
     values[:, ~np.eye(states, dtype=bool)] = 0
     return np.where(np.abs(values) > 1e50, np.copysign(np.inf, values), values)

@@ -161,8 +161,8 @@ class Case:
             frame = entry.observe(frame, rng)
         return frame
 
-    def data(self, frame, scale=Scale()):
-        labels = {1: scale.well, 2: scale.ill, 3: scale.dead}
+    def data(self, frame, scale=Scale(), **options):
+        labels = {1: scale.well, 2: scale.ill, 3: scale.dead, 99: 99}
         frame = frame.assign(state=frame["state"].map(labels), time=frame["time"] * scale.year)
         columns = {name: name for name in ("subject", "time", "state")}
-        return pm.PanelData(frame, **columns, exact_death=scale.dead, **self.scheme)
+        return pm.PanelData(frame, **columns, exact_death=scale.dead, **self.scheme, **options)

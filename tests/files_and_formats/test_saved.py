@@ -214,3 +214,11 @@ def test_the_parts_that_version_3_added_open():
     assert fit.visit_rates(draws=0)["estimate"].tolist() == pytest.approx(known["visits"])
     assert fit.coefficients()["df"].tolist() == pytest.approx(known["df"])
     assert "within strata" in " ".join(fit.summary().split())
+
+
+def test_the_parts_that_version_4_added_open():
+    folder = ROOT / "tests/fixtures"
+    fit = pm.load(folder / "version-4.json")
+    answers = runpy.run_path(folder / "make_version_4.py")["answers"]
+    assert_allclose(answers(fit), json.loads((folder / "version-4-answers.json").read_text()), 1e-5)
+    assert pm.plot.intensities(fit, {"age": 64}, draws=0)[0].get_title() == "well → 2"

@@ -238,7 +238,10 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
             evaluate(self._numbered_chunks, values)
             at(self.sizes + 1, np.flatnonzero(weight), finer_values)
             sizes, assessment = refine(self.sizes, assess, finer, _MOST_ROUNDS)
-        return self if sizes is self.sizes else replace(self, sizes=sizes), assessment.error
+        if sizes is self.sizes:
+            return self, assessment.error
+        self.release()
+        return replace(self, sizes=sizes), assessment.error
 
     @property
     def _heads(self) -> Ints:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats
 from pymsmgam.components.stay.renewal import StayRates
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.quadrature import Exits, Rule
@@ -29,7 +29,6 @@ _POINTS_AT_ONCE = 2_000_000
 class SpellValues:
     graph: Graph
     rewards: Rewards
-    numbers: Ints  # of the graph's edges, among the rewards'
     rates: StayRates
     batch: int
     rule: Rule
@@ -73,7 +72,7 @@ class SpellValues:
             )
             exposure = rates * np.outer(rule.weights, length).reshape(-1, 1)
             exits = Exits(rule, exposure.reshape(len(rates), len(rule), -1))
-            by_move = [self.rewards.per_move[k](times, stays) for k in self.numbers[edges]]
+            by_move = [self.rewards.per_move[k](times, stays) for k in edges]
             values = np.array(
                 [*by_move, self.rewards.per_time[state](times, stays) / decay[0, 0, 0]]
             )

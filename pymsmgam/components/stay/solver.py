@@ -255,7 +255,7 @@ class _Solver:
         jumps = np.r_[self._reward_jumps, stay_breaks(design), [self._longest][: int(endless)]]
         typical = float(np.ptp(design.ranges[design.time])) if endless else None
         within = gauss_rule(max(len(rule), _SPELL_NODES), design.may_be_singular(()))
-        arguments = np.flatnonzero(problem.kept), renewal.rates, renewal.batch, within, cuts, jumps
+        arguments = renewal.rates, renewal.batch, within, cuts, jumps
         values = SpellValues(graph, rewards, *arguments, problem.discount, typical)
         times = (cuts[:-1, None] + np.outer(np.diff(cuts), rule.nodes)).ravel()
         entries = np.einsum("se,fepkb->fspkb", graph.entering, flows).reshape(
