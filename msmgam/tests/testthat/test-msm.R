@@ -37,8 +37,9 @@ test_that("other arguments of msm name their alternative", {
 
 test_that("obstrue with an ematrix is only an indicator", {
   E <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
-  some <- transform(few, sure = ifelse(firstobs == 1 | (state == 2 & state == statemax & years < 3), 1, NA))
-  expect_as_msm(data = some, qmatrix = Q, ematrix = E, deathexact = 4, obstrue = sure)
+  first_mild <- few$state == 2 & !duplicated(few[c("PTNUM", "state")])
+  some <- transform(few, sure = ifelse(firstobs == 1 | first_mild, 1, NA))
+  expect_as_msm(data = some, qmatrix = forward, ematrix = E, deathexact = 4, obstrue = sure)
 })
 
 test_that("a number is a row of qmatrix, whatever the rows are called", {
@@ -74,7 +75,7 @@ test_that("time as a covariate is explained, and grid = NULL gives msm's", {
   expect_output(print(fit), "msm holds it")
   frozen <- suppressWarnings(small(covariates = list("1-2" = ~years), grid = NULL))
   theirs <- msm::msm(state ~ years, subject = PTNUM, data = few, qmatrix = Q, deathexact = 4,
-    covariates = list("1-2" = ~years), control = list(fnscale = 1000, reltol = 1e-12))
+    covariates = list("1-2" = ~years), hessian = FALSE, control = list(fnscale = 1000, reltol = 1e-12))
   expect_lt(abs(deviance(frozen) - theirs$minus2loglik), 0.01)
 })
 
