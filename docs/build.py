@@ -17,10 +17,10 @@ ROOT = Path(__file__).resolve().parent.parent
 LINKED = ("LICENSE", "CITATION.cff", "pymsmgam/cli/example.toml", "tests/fixtures")
 
 CONTENTS = {
-    "Learn": "docs/concepts docs/guide docs/glossary",
+    "Learn": "docs/concepts docs/guide docs/planning docs/glossary",
     "Prepare data": "docs/data docs/observation-schemes docs/imputation-and-surveys",
     "State a model": "docs/formulas docs/duration docs/outcomes docs/subjects "
-    "docs/visits docs/life-tables",
+    "docs/visits docs/life-tables docs/small-studies",
     "Get results": "docs/interface docs/predictions docs/forecasts docs/checks docs/saved-models",
     "Worked examples": " ".join(
         f"vignettes/{page.stem}" for page in sorted(ROOT.glob("vignettes/*.md"))
@@ -34,9 +34,11 @@ TASKS = {
     "Prepare data": "PanelData read_table from_illness_death from_start_stop from_msdata "
     "from_event_times datasets.load datasets.cav_illness_death simulate",
     "State and fit a model": "Model Shared Outcome Initial Frailty Stayers Entry Visits Background "
-    "LifeTable pool",
+    "LifeTable Prior pool",
+    "Plan a study": "Design TimeIn power Fit.with_values",
     "Read a fit": "Fit Fit.summary Fit.coefficients Fit.smooths Fit.smooth_curve "
-    "Fit.random_effects Fit.state_table Fit.dropped_rows Fit.bootstrap Summary",
+    "Fit.random_effects Fit.state_table Fit.dropped_rows Fit.bootstrap "
+    "Fit.draws Fit.confint Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
     "Fit.transition_matrix Fit.occupancy Fit.survival Fit.time_in_states Fit.life_expectancy "
     "Fit.rewards Fit.passage_probabilities Fit.expected_entries Fit.expected_visits"

@@ -10,6 +10,7 @@ from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.priors.arguments import Prior
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.components.visits.check import VisitCheck
@@ -34,6 +35,8 @@ from pymsmgam.errors import (
 from pymsmgam.io.files.table import read_table
 from pymsmgam.model import Model
 from pymsmgam.model.cross_validation import cross_validate
+from pymsmgam.model.power import TimeIn, power
+from pymsmgam.model.study_design import Design
 from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.results.comparison import compare_fits
 from pymsmgam.results.fit import Fit, load
@@ -49,6 +52,7 @@ __all__ = [
     "CountCheck",
     "DataError",
     "DataWarning",
+    "Design",
     "DesignMatrices",
     "Entry",
     "ExtrapolationWarning",
@@ -63,6 +67,7 @@ __all__ = [
     "Outcome",
     "PanelData",
     "Population",
+    "Prior",
     "PymsmgamError",
     "PymsmgamWarning",
     "RError",
@@ -71,6 +76,7 @@ __all__ = [
     "Stayers",
     "Steps",
     "Summary",
+    "TimeIn",
     "VisitCheck",
     "Visits",
     "__version__",
@@ -84,6 +90,7 @@ __all__ = [
     "load",
     "plot",
     "pool",
+    "power",
     "r",
     "read_table",
     "simulate",

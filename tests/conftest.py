@@ -7,6 +7,8 @@ from hypothesis import settings
 from support import paper_fit
 
 import pymsmgam as pm
+from pymsmgam.diagnostics import likelihood_draws
+from pymsmgam.inference import sampling
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -58,3 +60,11 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """For tests of how the parts join, in which the accuracy of limits plays no part."""
+    monkeypatch.setattr(likelihood_draws, "WORK", 0)
+    monkeypatch.setattr(likelihood_draws, "_FEWEST", 10)
+    monkeypatch.setattr(sampling, "_BATCH", 16)

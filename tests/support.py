@@ -191,5 +191,6 @@ def assert_derivatives(likelihood):
         up, down = likelihood.at(phi + way), likelihood.at(phi - way)
         assert_allclose((up.loglik - down.loglik) / 2, point.score @ way, rtol=1e-5)
         assert_allclose((down.score - up.score) / 2, information @ way, rtol=1e-3, atol=1e-7)
+    likelihood = getattr(likelihood, "data", likelihood)  # a prior belongs to no subject
     totals = likelihood.by_subject(phi)[1].sum(axis=0)
     assert_allclose(totals, likelihood.at(phi).score[: len(totals)], atol=1e-8)

@@ -2,6 +2,8 @@
 #'
 #' @param x,object A fit from [msmgam()].
 #' @param conf.level,level Of the limits.
+#' @param method `"fit"` for the fit's own limits, or `"profile"` for the parametric terms' profile
+#'   likelihood.
 #' @param parm The names or numbers of some coefficients; by default all.
 #' @param exponentiate Whether to give estimates and limits as ratios.
 #' @param ... For `anova()` and `BIC()`, further fits to the same data.
@@ -77,10 +79,17 @@ BIC.msmgam <- function(object, ...) {
 #' @rdname msmgam-methods
 #' @importFrom stats confint
 #' @export
-confint.msmgam <- function(object, parm, level = 0.95, ...) {
-  found <- backend("limits", list(level = level), object)
+confint.msmgam <- function(object, parm, level = 0.95, method = c("fit", "profile"), ...) {
+  names <- object$cov_names
+  if (match.arg(method) == "profile") {
+    if (!missing(parm) && is.numeric(parm)) parm <- names[parm]
+    found <- backend("confint", list(terms = if (!missing(parm)) as.list(parm), level = level), object)
+    names <- paste(found$transition, found$term, sep = ":")
+  } else {
+    found <- backend("limits", list(level = level), object)
+  }
   tails <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, digits = 3), "%")
-  limits <- matrix(c(found$lower, found$upper), ncol = 2, dimnames = list(object$cov_names, tails))
+  limits <- matrix(c(found$lower, found$upper), ncol = 2, dimnames = list(names, tails))
   if (missing(parm)) limits else limits[parm, , drop = FALSE]
 }
 

@@ -29,7 +29,7 @@
 #' @param exacttimes Whether every move is dated.
 #' @param censor,censor.states Codes that stand for sets of states; by default the living ones.
 #' @param ... Further arguments of pymsmgam's `Model` (`knots`, `select`), `PanelData` (`rising`,
-#'   `origin`, `unit`, `tie_gap`, `exact_entry`) or `fit` (`sp`, `grid`, `criterion`,
+#'   `origin`, `unit`, `tie_gap`, `exact_entry`, `weight_type`) or `fit` (`sp`, `grid`, `criterion`,
 #'   `information`, `starts`, `budget`, `max_iter`, `threads`).
 #' @param shared A formula whose coefficients are common to all transitions, a [pm_shared()], or a
 #'   list of them.
@@ -41,6 +41,7 @@
 #'   and the logical column that marks those, or `TRUE` for all.
 #' @param background A [pm_background()].
 #' @param entry A [pm_entry()], to condition on survival from an origin.
+#' @param priors `"weak"`, a [pm_prior()], or a list of those.
 #' @param recurrent,recurred States within which an event recurs, as the transition `"2-2"`; and
 #'   the logical column that marks such events.
 #' @param cluster,strata Columns, for a sandwich covariance.
@@ -62,7 +63,7 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
                    entered = NULL, outcomes = NULL, subjects = NULL, visits = NULL,
                    initiated = NULL,
                    background = NULL, recurrent = NULL, recurred = NULL, cluster = NULL,
-                   strata = NULL, preset = "accurate", entry = NULL) {
+                   strata = NULL, preset = "accurate", entry = NULL, priors = NULL) {
   call <- match.call()
   further <- further_arguments(...)
   if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3) refuse("model",
@@ -94,7 +95,7 @@ msmgam <- function(formula, subject = NULL, data, qmatrix, gen.inits = TRUE, ema
   if (is.null(ematrix) && !is.null(misccovariates)) refuse("model", "misccovariates needs ematrix.")
   errors <- if (!is.null(ematrix)) allowed(ematrix, "ematrix")
   parts <- list(shared = shared, duration = duration, outcomes = outcomes, subjects = subjects,
-                visits = visits, background = background, entry = entry)
+                visits = visits, background = background, entry = entry, priors = priors)
   model <- part("Model", c(numbered(parts, labels), further$model, list(
     transitions = map(pairs, formulas_of(covariates, pairs, labels)),
     misclassification = if (length(errors)) map(errors,
@@ -201,7 +202,8 @@ further_arguments <- function(...) {
   tuning <- c("control", "method", "opt.method", "hessian", "use.deriv", "use.expm", "analyticp",
               "covinits", "misccovinits", "hcovinits", "initcovinits")
   known <- list(
-    model = c("knots", "select"), data = c("rising", "origin", "unit", "tie_gap", "exact_entry"),
+    model = c("knots", "select"), data = c("rising", "origin", "unit", "tie_gap", "exact_entry",
+      "weight_type"),
     fit = c("sp", "grid", "criterion", "information", "starts", "budget", "max_iter", "threads")
   )
   given <- as.character(names(substitute(list(...)))[-1])

@@ -13,6 +13,8 @@
 #' @param into The state of death.
 #' @param kind `"excess"` or `"ratio"`.
 #' @param origin,state The time from which subjects had to survive to enter, and their state then.
+#' @param what,median,upper `"rate"`, `"sojourn"`, `"misclassification"`, `"frailty"` or a term, with
+#'   its median and its 97.5% point. For a sojourn, `on` has states.
 #' @param frame,weights Subjects to average over, and the name of a column of their weights.
 #' @param value,since A covariate that rises with time, and when it has that value.
 #' @param times,values,clock A value from each time onwards, by `"time"` or by the `"stay"`.
@@ -69,6 +71,13 @@ pm_background <- function(table, into = NULL, kind = "excess") {
 #' @rdname parts
 #' @export
 pm_entry <- function(origin = 0, state = NULL) part("Entry", list(origin = origin, state = state))
+
+#' @rdname parts
+#' @export
+pm_prior <- function(what, median = NULL, upper, on = NULL) {
+  where <- stats::setNames(list(on), if (identical(what, "sojourn")) "states" else "on")
+  part("Prior", c(list(what = what, median = median, upper = upper), where))
+}
 
 #' @rdname parts
 #' @export

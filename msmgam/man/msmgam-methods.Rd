@@ -30,7 +30,7 @@
 
 \method{BIC}{msmgam}(object, ...)
 
-\method{confint}{msmgam}(object, parm, level = 0.95, ...)
+\method{confint}{msmgam}(object, parm, level = 0.95, method = c("fit", "profile"), ...)
 
 \method{deviance}{msmgam}(object, ...)
 
@@ -52,6 +52,9 @@
 \item{...}{For \code{anova()} and \code{BIC()}, further fits to the same data.}
 
 \item{parm}{The names or numbers of some coefficients; by default all.}
+
+\item{method}{\code{"fit"} for the fit's own limits, or \code{"profile"} for the parametric terms' profile
+likelihood.}
 
 \item{conf.level, level}{Of the limits.}
 

@@ -38,7 +38,8 @@ msmgam(
   cluster = NULL,
   strata = NULL,
   preset = "accurate",
-  entry = NULL
+  entry = NULL,
+  priors = NULL
 )
 }
 \arguments{
@@ -56,7 +57,7 @@ arguments, a number is always a row of \code{qmatrix}.}
 \item{ematrix}{The same for misclassification, with a row for each true state.}
 
 \item{...}{Further arguments of pymsmgam's \code{Model} (\code{knots}, \code{select}), \code{PanelData} (\code{rising},
-\code{origin}, \code{unit}, \code{tie_gap}, \code{exact_entry}) or \code{fit} (\code{sp}, \code{grid}, \code{criterion},
+\code{origin}, \code{unit}, \code{tie_gap}, \code{exact_entry}, \code{weight_type}) or \code{fit} (\code{sp}, \code{grid}, \code{criterion},
 \code{information}, \code{starts}, \code{budget}, \code{max_iter}, \code{threads}).}
 
 \item{obstype}{For all rows or each: 1 for a visit, 2 for a move at this very time from the
@@ -100,6 +101,8 @@ the logical column that marks such events.}
 \item{preset}{\code{"accurate"}, or \code{"paper"} for the method of Machado, van den Hout and Marra.}
 
 \item{entry}{A \code{\link[=pm_entry]{pm_entry()}}, to condition on survival from an origin.}
+
+\item{priors}{\code{"weak"}, a \code{\link[=pm_prior]{pm_prior()}}, or a list of those.}
 }
 \value{
 An object of class \code{msmgam}. It holds its data, and survives \code{\link[=saveRDS]{saveRDS()}}.

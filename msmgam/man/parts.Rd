@@ -10,6 +10,7 @@
 \alias{pm_life_table}
 \alias{pm_background}
 \alias{pm_entry}
+\alias{pm_prior}
 \alias{pm_population}
 \alias{pm_rising}
 \alias{pm_steps}
@@ -30,6 +31,8 @@ pm_life_table(table, ...)
 pm_background(table, into = NULL, kind = "excess")
 
 pm_entry(origin = 0, state = NULL)
+
+pm_prior(what, median = NULL, upper, on = NULL)
 
 pm_population(frame, weights = NULL)
 
@@ -59,6 +62,9 @@ transition, and with common ones.}
 \item{kind}{\code{"excess"} or \code{"ratio"}.}
 
 \item{origin, state}{The time from which subjects had to survive to enter, and their state then.}
+
+\item{what, median, upper}{\code{"rate"}, \code{"sojourn"}, \code{"misclassification"}, \code{"frailty"} or a term, with
+its median and its 97.5\% point. For a sojourn, \code{on} has states.}
 
 \item{frame, weights}{Subjects to average over, and the name of a column of their weights.}
 

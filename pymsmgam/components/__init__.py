@@ -8,6 +8,7 @@ from pymsmgam.components.entry.component import LateEntry
 from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.components.outcomes.component import Outcomes
+from pymsmgam.components.priors.component import Priors
 from pymsmgam.components.stay.component import Stay
 from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.components.visits.component import VisitProcess
@@ -15,8 +16,9 @@ from pymsmgam.design.roles import HidesStates
 from pymsmgam.design.specification import Component, Specification
 
 _ARGUMENTS: tuple[Any, ...] = (Stay, VisitProcess, BackgroundRate, Misclassification, Outcomes)
+_LAST: tuple[Any, ...] = (LateEntry, Priors)
 KINDS: dict[str, type[Component]] = {
-    kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects, LateEntry)
+    kind.name: kind for kind in (*_ARGUMENTS, FirstState, SubjectEffects, *_LAST)
 }
 
 
@@ -32,6 +34,6 @@ def with_components(
     components += filter(
         None, [SubjectEffects.of(arguments.get("subjects"), arguments.get("outcomes"))]
     )
-    components += filter(None, [LateEntry.of(arguments.get("entry"))])
+    components += filter(None, (kind.of(arguments.get(kind.name)) for kind in _LAST))
     require_compatible(components)
     return core.including(components)

@@ -17,6 +17,7 @@ from pymsmgam.design.arguments import formula_text
 from pymsmgam.design.blocks import Block, plain_formula
 from pymsmgam.design.design import Design
 from pymsmgam.design.initial import InitialDistribution
+from pymsmgam.design.roles import HasOdds
 from pymsmgam.design.specification import Component, SetsFirstState, Site, Specification
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Observations
@@ -59,7 +60,7 @@ class Initial:
 
 
 @dataclass(frozen=True)
-class FirstState(Component, SetsFirstState, Observes, Reports):
+class FirstState(Component, HasOdds, SetsFirstState, Observes, Reports):
     name, site = "initial", Site.FIRST
     remedy = "Leave a first state that never occurs out of the model."
     when_impossible = "allow more first states with initial=, such as 'estimate'"

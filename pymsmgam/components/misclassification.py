@@ -17,7 +17,7 @@ from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import checked_pairs, formula_text
 from pymsmgam.design.blocks import Block, plain_formula
 from pymsmgam.design.design import Design
-from pymsmgam.design.roles import HidesStates, Misreads
+from pymsmgam.design.roles import HasOdds, HidesStates, Misreads
 from pymsmgam.design.specification import Component, Site, Specification
 from pymsmgam.errors import DataError, DataWarning, ModelError, warn
 from pymsmgam.likelihood.emissions import Joint, RecordedState
@@ -105,7 +105,7 @@ class Misread(RecordedState):
 
 
 @dataclass(frozen=True)
-class Misclassification(Component, HidesStates, Misreads, Observes, Reports, DrawsRows):
+class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Reports, DrawsRows):
     name, site = "misclassification", Site.ROW
 
     remedy = "Leave an error that never occurs out of the model."

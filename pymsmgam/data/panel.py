@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,13 @@ from pymsmgam.data.columns import (
     numbers,
     plain_label,
 )
+from pymsmgam.data.counts import rows_of_counts
 from pymsmgam.data.persons import earliest, subjects_and_persons
 from pymsmgam.data.rounding import tied_within_subjects
 from pymsmgam.data.rows import UNKNOWN, Flag, Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
-from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
+from pymsmgam.errors import DataError, DataWarning, counted, listing, require_choice, warn
 
 ENTERED = "state_entered"  # the column in which converters date the entry to each row's state
 RECURRED = "state_recurred"  # and that in which they mark an event within a state
@@ -85,6 +87,9 @@ class PanelData:
         `from_illness_death` are known already.
     time_name : str, optional
         For the axes of plots; by default the time column's name.
+    weight_type : {"sampling", "frequency"}, default "sampling"
+        "frequency" says that a weight is a number of identical subjects. Errors, the sandwich and
+        the bootstrap are then those of the rows written out.
 
     Raises
     ------
@@ -119,7 +124,12 @@ class PanelData:
         recurred: str | None = None,
         state_names: Mapping[State, str] | None = None,
         time_name: str | None = None,
+        weight_type: Literal["sampling", "frequency"] = "sampling",
     ) -> None:
+        require_choice("weight_type", weight_type, ("sampling", "frequency"))
+        if weight_type == "frequency" and weights is None:
+            raise DataError("weight_type='frequency' needs weights=, the column of counts.")
+        self._weight_type = "frequency" if weight_type == "frequency" else None
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         if not isinstance(state_names, Mapping | None):
             raise DataError("state_names must map states to words, as in {1: 'healthy'}.")
@@ -164,6 +174,33 @@ class PanelData:
         self._rising = tuple(map(str, state_labels(rising, "rising")))
         self._check_rising()
 
+    @classmethod
+    def from_counts(cls, counts: object, interval: float = 1) -> "PanelData":
+        """Panel data from a table of the moves between two visits, or from several tables.
+
+        Parameters
+        ----------
+        counts : DataFrame, array, or dict of them by (start, end)
+            A row for each earlier state and a column for each later one. Without labels the states
+            are 1, 2, ... The rows of absorbing states may be left out.
+        interval : float, default 1
+            The time between the visits, for a single table.
+
+        Returns
+        -------
+        PanelData
+            With frequency weights. Its time column is ``time``.
+        """
+        rows = rows_of_counts(counts, interval)
+        return cls(
+            rows,
+            subject="subject",
+            time="time",
+            state="state",
+            weights="count",
+            weight_type="frequency",
+        )
+
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the usable rows, sorted by subject and time, with time as a number."""
@@ -176,8 +213,8 @@ class PanelData:
         Returns
         -------
         DataFrame
-            Unweighted counts, with a row for each earlier state and a column for each later one.
-            Repeated rows, and further rows after an exact death, are not counted.
+            Counts, weighted only by frequencies, with a row for each earlier state and a column for
+            each later one. Repeated rows, and further rows after an exact death, are not counted.
         """
         rows = self._rows
         rows = rows.take(changes(rows.subject, rows.time, rows.state))
@@ -188,7 +225,7 @@ class PanelData:
         rows = self._rows
         return (
             f"PanelData({counted(len(rows), 'row')}, "
-            f"{counted(int(rows.enrolment.sum()), 'subject')}, "
+            f"{counted(rows.how_many(rows.enrolment), 'subject')}, "
             f"states {listing(rows.labels)})"
         )
 
@@ -229,6 +266,7 @@ class PanelData:
             person=person,
             persons=persons,
             began=earliest(person, time),
+            counts=self._weight_type is not None,
         )
 
     def _entries(self, name: str, rows: Rows, unit: str | None) -> Floats:
@@ -381,7 +419,8 @@ def count_pairs(rows: Rows) -> pd.DataFrame:
     """The state table of some rows."""
     size = len(rows.labels)
     pairs = rows.state[~rows.last] * size + rows.state[~rows.first]
-    counts = np.bincount(pairs, minlength=size * size).reshape(size, size)
+    counts = np.bincount(pairs, rows.copies[~rows.first], size * size).reshape(size, size)
+    counts = np.round(counts).astype(np.intp)
     labels = pd.Index(rows.labels)
     table = pd.DataFrame(counts, index=labels.rename("from"), columns=labels.rename("to"))
     return table.loc[counts.any(axis=1), counts.any(axis=0) | counts.any(axis=1)]

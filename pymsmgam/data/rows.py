@@ -60,6 +60,7 @@ class Rows:
     measured: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     flags: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))  # sums of `Flag`
+    counts: bool = False  # the weights are numbers of identical subjects
 
     def __post_init__(self) -> None:
         if len(self.flags) != len(self.time):
@@ -83,6 +84,15 @@ class Rows:
     def number(self) -> Ints:
         """Of each row's subject, counting up from zero."""
         return np.cumsum(self.first, dtype=np.int32) - 1  # type: ignore[return-value]
+
+    @property
+    def copies(self) -> Floats:
+        """How many subjects each row stands for."""
+        return self.weight if self.counts else np.ones(len(self))
+
+    def how_many(self, rows: Bools) -> int:
+        """With each row counted as often as its subject is."""
+        return round(float(self.copies @ rows))
 
     @cached_property
     def enrolment(self) -> Bools:

@@ -13,7 +13,10 @@ _COLUMNS = ("exact_times", "known_state", "weights", "entered", "initiated", "re
 
 def scheme_of(data: PanelData) -> dict[str, Any]:
     """The options that describe rows, as plain values. A fit's totals hold those of the labels."""
-    scheme = {name: getattr(data, f"_{name}") for name in (*_COLUMNS, "exact_entry", "unit")}
+    scheme = {
+        name: getattr(data, f"_{name}")
+        for name in (*_COLUMNS, "exact_entry", "unit", "weight_type")
+    }
     scheme["origin"] = None if data._origin is None else str(data._origin)
     return {name: value for name, value in scheme.items() if value}
 
@@ -37,6 +40,8 @@ def read_as(data: PanelData, scheme: Mapping[str, Any], used: Container[str]) ->
                     "so they are read without it. Add the column if it applies.",
                     DataWarning,
                 )
+    if "weights" in taken and "weight_type" in scheme:
+        taken["weight_type"] = scheme["weight_type"]
     for name in ("exact_death", "exact_entry", "rising"):
         if lacking := [x for x in scheme.get(name, ()) if x not in given.get(name, ())]:
             taken[name] = (*given.get(name, ()), *lacking)
@@ -45,7 +50,9 @@ def read_as(data: PanelData, scheme: Mapping[str, Any], used: Container[str]) ->
     if set(scheme["censored"]) - {UNKNOWN, *data._censored}:
         taken["censored"] = scheme["censored"] | data._censored
     if data._state == UNKNOWN:
-        taken = {name: x for name, x in taken.items() if name in ("rising", *_COLUMNS[2:])}
+        taken = {
+            name: x for name, x in taken.items() if name in ("rising", "weight_type", *_COLUMNS[2:])
+        }
     if not taken:
         return data
     columns: dict[str, Any] = {

@@ -85,3 +85,18 @@ class HasOrigin(ABC):
     @abstractmethod
     def first_state(self) -> Label | None:
         """The state then, if one was named."""
+
+
+class HasOdds:
+    """Some of its predictors are log odds."""
+
+    def odds(self, which: range) -> range:
+        """Which, of all its own."""
+        return which
+
+
+class KnowsFrailty(ABC):
+    @property
+    @abstractmethod
+    def on_frailty(self) -> bool:
+        """Whether it gives the frailty's standard deviation a prior, which rules out zero."""

@@ -37,7 +37,7 @@ class Site(IntEnum):
     ROW = 1  # on what a row shows
     FIRST = 2  # on the state of a first row
     SUBJECT = 3  # once for each subject, by the covariates of their first row
-    ENTRY = 4  # before the first row
+    ENTRY = 4  # before the first row, or before any data
 
 
 @dataclass(frozen=True)

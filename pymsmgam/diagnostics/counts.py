@@ -78,6 +78,11 @@ def check_counts(
     context = context.aligned()
     generator, rows = random_generator(rng), context.sample.rows
     replicates = 0 if replicates == 0 else checked_replicates(replicates)
+    if rows.counts and replicates:
+        raise ModelError(
+            "With frequency weights, subjects who share a history cannot be simulated apart. Pass "
+            "replicates=0 for the table alone, or write the rows out."
+        )
     require_every_visit(
         rows,
         "counts by visit cannot test the model. Fit every visit, or check the fit with "

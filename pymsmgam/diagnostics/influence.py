@@ -14,6 +14,8 @@ def influence(context: Context) -> pd.DataFrame:
     )
     heads, sp = np.flatnonzero(rows.enrolment[rows.first]), context.record.all_sp
     logliks, distances, changes = without_each(*context.at_optimum(), sp, index, heads)
+    copies = rows.copies[rows.enrolment]  # of which one is left out
+    distances, changes = distances / copies**2, changes / copies[:, None]
     table = pd.DataFrame({"subject": pd.Index(rows.persons)[rows.person[rows.enrolment]]})
     table = table.assign(rows=np.bincount(rows.person_number), loglik=logliks, influence=distances)
     return table.join(pd.DataFrame(changes, columns=[design.names[i] for i in index]))

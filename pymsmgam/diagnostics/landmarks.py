@@ -75,6 +75,7 @@ def follow_up(context: Context, landmarks: Landmarks) -> pd.DataFrame:
         "person": rows.person[rows.first],
         "entry": rows.time[rows.first],
         "end": rows.time[rows.last],
+        "copies": rows.copies[rows.first],
         "exit": rows.time[final],
         "dead": absorbed(context.record.design.specification, context.sample)[final],
     }

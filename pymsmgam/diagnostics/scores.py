@@ -98,18 +98,26 @@ class Scoring:
         rng: np.random.Generator,
     ) -> pd.DataFrame:
         """A block of rows for each model, with its paired differences from the first."""
-        weight, clusters = (
-            self.fates["weight"].to_numpy(),
-            Clusters.of_subjects(np.unique(units, return_inverse=True)[1]),
-        )
+        weight, counts = (self.fates[name].to_numpy() for name in ("weight", "copies"))
+        codes = np.unique(units, return_inverse=True)[1]
+        clusters = Clusters.of_subjects(codes, None if (counts == 1).all() else counts)
         copies = [np.ones(len(weight)), *(clusters.drawn(rng) for _ in range(replicates))]
         values = np.array([self.scores(forecasts, weight * x) for x in copies])
         persons = self.fates.drop_duplicates("person")
-        cells = [("log_score", np.nan, np.nan, len(persons), int(persons["dead"].sum()))]
+        cells = [
+            (
+                "log_score",
+                np.nan,
+                np.nan,
+                round(persons["copies"].sum()),
+                round(persons["copies"] @ persons["dead"]),
+            )
+        ]
         for landmark, horizon in product(self.landmarks.times, self.landmarks.horizons):
             at_risk, case, weights = self.outcomes(landmark, horizon, weight)
             cells += [
-                (name, landmark, horizon, int(at_risk.sum()), int(case.sum())) for name in MEASURES
+                (name, landmark, horizon, round(counts @ at_risk), round(counts[at_risk] @ case))
+                for name in MEASURES
             ]
             if not weights.any():
                 warn(

@@ -13,10 +13,15 @@ class Clusters:
     count: int  # with those that were sampled, but have no subject in the analysis
     strata: Ints | None = None  # of each cluster
     is_design: bool = True  # otherwise each is one person, and the sandwich is the usual one
+    copies: Floats | None = None  # of each cluster, where they are persons with frequency weights
 
     @classmethod
-    def of_subjects(cls, codes: Ints) -> "Clusters":
-        return cls(codes, int(codes.max()) + 1, is_design=False)
+    def of_subjects(cls, codes: Ints, copies: Floats | None = None) -> "Clusters":
+        """``copies`` has the frequency of each subject."""
+        clusters = cls(codes, int(codes.max()) + 1, is_design=False)
+        if copies is None:
+            return clusters
+        return replace(clusters, copies=copies[np.unique(codes, return_index=True)[1]])
 
     def take(self, subjects: Bools) -> "Clusters":
         """The clusters that are left with no one still count in their strata."""
@@ -39,6 +44,8 @@ class Clusters:
         """
         totals = np.zeros((self.count, scores.shape[1]))
         np.add.at(totals, self.codes, scores)
+        if self.copies is not None:
+            totals /= np.sqrt(self.copies)[:, None]
         if self.is_design:
             strata = np.zeros(self.count, dtype=np.intp) if self.strata is None else self.strata
             sizes = np.bincount(strata)[:, None]
@@ -52,6 +59,9 @@ class Clusters:
 
         A stratum of n clusters draws n - 1 and scales them up (Rao and Wu, 1988, JASA 83:231).
         """
+        if self.copies is not None:
+            total = self.copies.sum()
+            return (rng.multinomial(round(total), self.copies / total) / self.copies)[self.codes]
         if self.strata is None:
             chosen = rng.integers(self.count, size=self.count)
             return np.bincount(chosen, minlength=self.count)[self.codes]

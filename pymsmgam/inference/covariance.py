@@ -15,6 +15,7 @@ from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.estimate import Estimate
 from pymsmgam.inference.hessian import steadied
 from pymsmgam.inference.posterior import Posterior, Student
+from pymsmgam.inference.priors import HasPrior
 from pymsmgam.inference.profile import Profile, Variances
 from pymsmgam.inference.protocol import (
     BlockLikelihood,
@@ -131,10 +132,16 @@ def covariance(
     inverses = Inverses(fitted.likelihood, fitted.point, fitted.sp, eliminating)
     profile = inverses.profile
     root = inverses.observed if information == "observed" else inverses.outer
-    shrinkage = root @ (root.T @ inverses.penalty)
+    # A prior is in the information already. Like a penalty, it takes away degrees of freedom.
+    whole, believed = fitted.likelihood, 0 * inverses.penalty
+    if isinstance(whole, HasPrior):
+        believed = whole.prior_at(fitted.point.phi).steady
+    shrinkage = root @ (root.T @ (inverses.penalty + believed))
     if clusters is not None:
         bread = inverses.observed
-        filling = clusters.filling(profile.by_subject()[1]) + profile.filling(inverses.prior)
+        filling = clusters.filling(profile.by_subject()[1]) + profile.filling(
+            inverses.prior + believed
+        )
         root = bread @ algebra.firm_cholesky(bread.T @ filling @ bread)
     added_df, chosen = 0.0, profile.ordinary(fitted.chosen)
     if sp_uncertain and chosen.any():

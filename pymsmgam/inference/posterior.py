@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.errors import counted
 
 _ENOUGH_REFITS = 100
@@ -64,6 +64,14 @@ class Posterior:
         se = np.sqrt(np.maximum(((weights @ self.of(span)) * weights).sum(axis=1), 0))
         half = -special.ndtri((1 - level) / 2) * se
         return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+
+    def settled(self) -> "Posterior":
+        """With any work that was put off done."""
+        return self
+
+    def skewed(self, weights: Floats, span: slice | Ints) -> Bools:
+        """The rows of ``weights`` whose limits are not symmetric, and come from draws."""
+        return np.zeros(len(weights), dtype=bool)
 
     def written_out(self) -> "Posterior":
         """With the levels as ordinary coefficients."""

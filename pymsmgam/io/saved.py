@@ -22,6 +22,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.learning import distinctly_named
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError, PymsmgamError, require_flag
+from pymsmgam.inference.drawn import Drawn
 from pymsmgam.inference.pooling import Pooled
 from pymsmgam.inference.posterior import Bootstrap, LevelCovariance, Posterior, Student
 from pymsmgam.io.encoding import decode, encode
@@ -40,17 +41,24 @@ _SCHEMA: dict[type, str] = {
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
     "censored dropped moves fingerprint rising ageing scheme unweighted first_states "
     "entry state_names time_name",
-    Search: "converged gradient steps smoothing rounds error optima evaluations",
+    Search: "converged gradient steps smoothing rounds error optima evaluations stated",
     Posterior: "cov root",
     Student: "cov root df",
     Bootstrap: "cov root replicates failures unidentified",
+    Drawn: "cov root replicates weak doubt",
     Pooled: "cov root centres roots df",
     LevelCovariance: "index roots",
     Basis: "recipe names terms penalties ranks scales sp",
     Variable: "name kind levels",
 }
 _SECTIONS = {"settings": Settings, "totals": Totals, "search": Search}
-_POSTERIORS = {"normal": Posterior, "t": Student, "bootstrap": Bootstrap, "pooled": Pooled}
+_POSTERIORS = {
+    "normal": Posterior,
+    "t": Student,
+    "drawn": Drawn,
+    "bootstrap": Bootstrap,
+    "pooled": Pooled,
+}
 
 
 def save(record: Record, path: str | PathLike[str], subject_labels: bool = False) -> None:
@@ -60,7 +68,10 @@ def save(record: Record, path: str | PathLike[str], subject_labels: bool = False
     )
     warn_of_knots(design)
     content = _plain(record) | {name: _plain(getattr(record, name)) for name in _SECTIONS}
-    content |= {"design": _plain_design(design), "posterior": _plain_posterior(record.posterior)}
+    content |= {
+        "design": _plain_design(design),
+        "posterior": _plain_posterior(record.posterior.settled()),
+    }
     document = {"format": FORMAT, "version": VERSION, "versions": record.versions}
     text = json.dumps(document | {"fit": encode(content)}, allow_nan=False)
     if len(text) > MAX_BYTES:

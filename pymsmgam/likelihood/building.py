@@ -14,6 +14,7 @@ from pymsmgam.likelihood.levels import LevelLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.likelihood.with_prior import AddsPrior, WithPrior
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,15 @@ def likelihood_of(
     ``blocks`` allows the levels of a random effect to be set apart. ``estimable`` refuses terms
     that are collinear.
     """
+    likelihood = _of_data(design, timeline, options, blocks, estimable)
+    for component in design.specification.having(AddsPrior):
+        likelihood = WithPrior.of(likelihood, component.prior(design, timeline), design.size)
+    return likelihood
 
+
+def _of_data(
+    design: Design, timeline: Timeline, options: Builder, blocks: bool, estimable: bool
+) -> ModelLikelihood:
     def build(design: Design) -> PanelLikelihood:
         builder: Build = options
         for component in design.specification.having(BuildsLikelihood):

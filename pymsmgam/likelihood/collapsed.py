@@ -70,7 +70,7 @@ class Collapsed:
 
     @cached_property
     def unit(self) -> float:
-        return float(self.weight[self.weight > 0].mean())
+        return 1.0 if self.whole.observations.counts else float(self.weight[self.weight > 0].mean())
 
     @property
     def tolerance(self) -> float:

@@ -61,6 +61,7 @@ class Observations:
     length: Floats  # of each piece
     time: Floats  # at which its log rates are given
     magnus: bool = False
+    counts: bool = False  # the weights are numbers of subjects
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -102,8 +103,8 @@ class Observations:
 
     @property
     def unit(self) -> float:
-        """The typical weight."""
-        return float(self.weight[self.weight > 0].mean())
+        """The weight of one typical subject."""
+        return 1.0 if self.counts else float(self.weight[self.weight > 0].mean())
 
     @cached_property
     def first_piece(self) -> Ints:

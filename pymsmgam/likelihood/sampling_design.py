@@ -34,9 +34,13 @@ def clusters_of(
             raise DataError(
                 f"The column {cluster!r} makes only one cluster. Cluster by a finer column."
             )
-        if len(used) == rows.enrolment.sum():
-            return Clusters.of_subjects(among_used)
+        if cluster == data._subject or (len(used) == rows.enrolment.sum() and not rows.counts):
+            return Clusters.of_subjects(
+                among_used, rows.weight[rows.first] if rows.counts else None
+            )
         return Clusters(codes, len(units))
+    if rows.counts and cluster == data._subject:
+        raise DataError("With frequency weights, strata= needs cluster=. Or write the rows out.")
     of_unit = units // width
     # A stratum without a subject of the analysis adds nothing, however many clusters it has.
     kept = np.isin(of_unit, of_unit[codes])

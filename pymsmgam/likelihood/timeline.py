@@ -55,6 +55,7 @@ class Timeline:
             pieces=pieces.counts,
             length=pieces.end - pieces.start,
             time=pieces.time,
+            counts=rows.counts,
         )
         for component in specification.having(Observes):
             observations = component.observe(specification, observations, rows.take(closing))

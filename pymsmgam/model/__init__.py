@@ -11,13 +11,16 @@ from pymsmgam.components.background.arguments import Background
 from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.priors.arguments import Prior
+from pymsmgam.components.priors.component import Priors
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import require_choice
+from pymsmgam.diagnostics.likelihood_draws import deferred
+from pymsmgam.errors import ModelError, require_choice
 from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget, Stage
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.driver import MOST_STEPS, estimate
@@ -26,10 +29,14 @@ from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
+from pymsmgam.model.unfitted import design_of
 from pymsmgam.numerics.exponential import METHODS
+from pymsmgam.prediction.context import Context
+from pymsmgam.record import stated
 from pymsmgam.record.cautions import caution
 from pymsmgam.record.from_estimate import make_record
 from pymsmgam.record.roles import Reports
+from pymsmgam.record.stated import Values
 from pymsmgam.results.fit import Fit
 
 
@@ -73,6 +80,9 @@ class Model:
     entry : Entry, optional
         Condition on survival from an origin to each first row. It matters where subjects enter
         late and the model has ``subjects=`` or hidden states.
+    priors : "weak", or list of Prior, optional
+        What is believed before the data are seen; the fit is then the posterior mode. "weak" gives
+        weakly informative priors that are scaled to the data, and in a list it covers the rest.
 
     Raises
     ------
@@ -108,6 +118,7 @@ class Model:
         visits: str | Visits | None = None,
         background: Background | None = None,
         entry: Entry | None = None,
+        priors: Literal["weak"] | Prior | Sequence[Prior | Literal["weak"]] | None = None,
     ) -> None:
         core = Specification.of(transitions, shared, knots, select)
         self.__dict__["_specification"] = with_components(
@@ -120,6 +131,7 @@ class Model:
             visits=visits,
             background=background,
             entry=entry,
+            priors=priors,
         )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -176,7 +188,7 @@ class Model:
             for results that you report. "paper" is ``grid=None, criterion="ubre",
             information="outer"``. With no preset the paper's method is used, with an
             `ApproximationWarning` where that matters; but a model with ``duration=``,
-            ``outcomes=``, ``subjects=``, ``visits=``, ``background=`` or `Initial`
+            ``outcomes=``, ``subjects=``, ``visits=``, ``background=``, ``priors=`` or `Initial`
             defaults to "accurate". The next three
             arguments override it.
         criterion : {"ubre", "reml", "marginal"}, optional
@@ -264,4 +276,60 @@ class Model:
             )
             record = make_record(design, settings, data, timeline, fitted, uncertainty)
         caution(record, timeline, fitted, uncertainty, clusters)
-        return Fit(record, data, fitted.likelihood.quadrature)
+        quadrature = fitted.likelihood.quadrature
+        return Fit(deferred(record, data, quadrature), data, quadrature)
+
+    def with_values(
+        self, values: Values, data: PanelData | None = None, *, time: str = "time"
+    ) -> Fit:
+        """The model at given coefficients, with no uncertainty, as with msm's ``fixedpars``.
+
+        Parameters
+        ----------
+        values : dict, Series or list
+            For every coefficient, by the names that ``fit.params`` would have, such as "1-2:arm".
+            A key ``(from, to)`` gives a rate at covariates of zero, on its natural scale.
+        data : PanelData, optional
+            It supplies factors' levels, bases and the scheme of observation, and ``loglik`` is then
+            its log-likelihood. Without it every covariate is a number, and deaths are dated.
+        time : str, default "time"
+            The formulas' name for time, where there are no data.
+
+        Returns
+        -------
+        Fit
+            It predicts and simulates like any other.
+
+        Examples
+        --------
+        >>> model = Model({(1, 2): "arm", (1, 3): "1", (2, 3): "1"})
+        >>> truth = model.with_values({(1, 2): 0.2, (1, 3): 0.05, (2, 3): 0.3, "1-2:arm": -0.4})
+        """
+        design, totals, timeline = design_of(self._specification, data, time)
+        record = stated.record_of(
+            design, totals, stated.coefficients(design, stated.by_name(design, values))
+        )
+        if data is not None:
+            likelihood, gamma = Context(record, timeline.sample).likelihood.given(record.theta)
+            record = replace(record, loglik=float(likelihood.by_interval(gamma).sum()))
+        return Fit(record, data)
+
+    def prior(self, data: PanelData | None = None, *, time: str = "time") -> Fit:
+        """The model under its priors alone, to see what they imply before fitting.
+
+        Parameters
+        ----------
+        data, time
+            As in `with_values`. Weak priors need data to be scaled to.
+
+        Returns
+        -------
+        Fit
+            Its predictions are at the priors' medians, and their limits are the priors' own. Any
+            smooth is flat.
+        """
+        priors = self._specification.require(Priors, "This model has no priors=.")
+        if priors.weak and data is None:
+            raise ModelError("Weak priors are scaled to the data. Pass those as data=.")
+        design, totals, timeline = design_of(self._specification, data, time)
+        return Fit(stated.from_priors(design, totals, priors.prior(design, timeline)), None)

@@ -86,6 +86,11 @@ def cross_validate(
         )
     replicates = checked_draws(replicates, "replicates", MOST_REPLICATES)
     options, data = (replicates, checked_level(level), random_generator(rng)), checked_panel(data)
+    if data._rows.counts:
+        raise ModelError(
+            "With frequency weights, a fold would take all the subjects with one history. Write "
+            "the rows out for cross_validate."
+        )
     rows, unit = data._rows, np.full(len(data._rows.subjects), -1)
     clusters = clusters_of(data, rows, cluster or data._subject)
     assert clusters is not None

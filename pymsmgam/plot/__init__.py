@@ -8,6 +8,7 @@ from pymsmgam.plot._curves import intensities, occupancy, transition_probabiliti
 from pymsmgam.plot._diagram import state_diagram
 from pymsmgam.plot._forecasts import calibration, forecast
 from pymsmgam.plot._outcomes import pseudo_residuals, subject
+from pymsmgam.plot._power import power
 from pymsmgam.plot._stays import intensities_by_stay
 from pymsmgam.plot._subjects import subject_effects
 from pymsmgam.plot._terms import forest, smooths
@@ -21,6 +22,7 @@ __all__ = [
     "intensities",
     "intensities_by_stay",
     "occupancy",
+    "power",
     "prevalence",
     "pseudo_residuals",
     "smooths",

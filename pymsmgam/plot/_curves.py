@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 121
-_OWN_COLUMNS = {"from_state", "to_state", "time", "estimate", "lower", "upper"}
+_OWN_COLUMNS = {"from_state", "to_state", "time", "estimate", "lower", "upper", "se", "p_value"}
 
 
 def time_grid(fit: Fit, start: float | None, end: float | None, points: int = 61) -> Floats:

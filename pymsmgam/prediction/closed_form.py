@@ -11,6 +11,7 @@ import numpy as np
 
 from pymsmgam._types import Floats
 from pymsmgam.inference.posterior import Bootstrap
+from pymsmgam.prediction.contrasts import wald_p
 from pymsmgam.record.contents import Record
 
 _TESTED = 20  # draws
@@ -36,7 +37,8 @@ class ClosedForm:
         return self.record.theta[:, None] + np.diag(self.steps)
 
     def limits(self, values: Floats, coefficients: Floats, drawn: Floats, level: float) -> Floats:
-        """The ``drawn`` limits (2, ...), replaced wherever the closed form holds.
+        """The ``drawn`` limits, standard errors and p-values (4, ...), replaced wherever the closed
+        form holds.
 
         The last axes of ``values`` and ``coefficients`` have the estimate, the draws and the
         probes.
@@ -52,9 +54,11 @@ class ClosedForm:
             # Draws keep an effect that is not identified to plausible values; its covariance does
             # not.
             linear &= (np.abs(slopes * self.steps)[:, record.unidentified] < _EXACT).all(axis=1)
+        linear[linear] &= ~record.posterior.skewed(slopes[linear], slice(None))
         found = record.linear(slopes[linear], slice(None), level)
         half = found["upper"] - found["estimate"]
-        limits = drawn.reshape(2, -1).copy()
-        with np.errstate(over="ignore"):
-            limits[:, linear] = values[linear, 0] * np.exp([-half, half])
+        limits = drawn.reshape(4, -1).copy()
+        with np.errstate(all="ignore"):
+            limits[:2, linear] = values[linear, 0] * np.exp([-half, half])
+        limits[2:, linear] = found["se"], wald_p(centre[linear, 0], found["se"], found.get("df"))
         return limits.reshape(drawn.shape)

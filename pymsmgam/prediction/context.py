@@ -16,6 +16,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.data.scheme import read_as
 from pymsmgam.data.selection import LONE, Lone
 from pymsmgam.errors import DataError
+from pymsmgam.inference.priors import without_prior
 from pymsmgam.inference.protocol import Point
 from pymsmgam.likelihood.predictors import Offsets
 from pymsmgam.likelihood.protocol import ModelLikelihood
@@ -104,7 +105,10 @@ class Context:
             point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
             slack = 2 * (likelihood.tolerance + self.record.search.error)
             if np.isclose(
-                point.loglik, self.record.loglik, 1e-7, slack * self.record.settings.continuous
+                without_prior(likelihood, point),
+                self.record.loglik,
+                1e-7,
+                slack * self.record.settings.continuous,
             ):
                 return likelihood, point
         raise DataError("This needs the very data that the model was fitted to, and these differ.")

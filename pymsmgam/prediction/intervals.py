@@ -1,6 +1,7 @@
 """From a quantity to its table: draws, averages, contrasts and intervals."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Literal, TypedDict
 
@@ -11,9 +12,18 @@ from pymsmgam import _sizes as sizes
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Label, Seed
 from pymsmgam.data.columns import suggestion
-from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
+from pymsmgam.errors import (
+    ApproximationWarning,
+    DataError,
+    ModelError,
+    require_choice,
+    require_flag,
+)
+from pymsmgam.inference.drawn import Drawn
+from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.closed_form import ClosedForm
+from pymsmgam.prediction.contrasts import tested
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.profiles import AdaptsProfiles, At, Profiles, frame_of
@@ -36,7 +46,7 @@ class Options(TypedDict, total=False):
     contrast: Literal["difference", "ratio"]
     exclude: Terms
     marginal: Terms
-    samples: bool
+    samples: bool | pd.DataFrame
 
 
 def require_options(method: str, given: Iterable[str]) -> None:
@@ -62,6 +72,17 @@ def checked_draws(draws: int, name: str = "draws", most: int = sizes.MOST_DRAWS)
     return int(draws)
 
 
+def with_draws(record: Record, draws: pd.DataFrame) -> Record:
+    """A record whose limits all come from some draws of its coefficients."""
+    names, normal = record.design.names, record.posterior
+    if set(draws.columns) != set(names) or not len(draws) or draws.isna().any(axis=None):
+        raise ModelError(
+            "samples= takes True, or draws of this fit's own coefficients from fit.draws()."
+        )
+    values, every = draws[names].to_numpy(dtype=float).T, np.arange(len(names))
+    return replace(record, posterior=Drawn(normal.cov, normal.root, normal.levels, values, every))
+
+
 def predict(
     record: Record,
     quantity: Quantity,
@@ -75,9 +96,11 @@ def predict(
     contrast: str | None = None,
     exclude: Terms = None,
     marginal: Terms = None,
-    samples: bool = False,
+    samples: bool | pd.DataFrame = False,
 ) -> pd.DataFrame:
     """A long table, by profile, then time, then cell."""
+    if isinstance(samples, pd.DataFrame):
+        record, draws, samples = with_draws(record, samples), len(samples), False
     level = checked_level(level)
     require_flag("simultaneous", simultaneous)
     require_flag("samples", samples)
@@ -104,6 +127,9 @@ def predict(
     ):
         closed = ClosedForm.of(record)
     sampler = _Sampler(record, quantity, group, draws, random_generator(rng), closed)
+    posterior = record.posterior.settled() if draws else record.posterior
+    if isinstance(posterior, Drawn) and posterior.doubt:
+        sampler.notes.add("the draws", posterior.doubt, ApproximationWarning)
     totals, origin = record.totals, quantity.origin(record.design)
     sides = [
         Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins)
@@ -135,9 +161,18 @@ def predict(
             if samples:
                 summaries.append(np.moveaxis(values, -1, 0))
                 continue
-            summaries.append(summary := _summarise(values[..., : 1 + draws], level, simultaneous))
+            drawn = values if closed is None else values[..., : 1 + draws]
+            summary = _summarise(drawn, level, simultaneous)
+            if isinstance(posterior, Drawn):  # an estimate of zero lies below every draw
+                summary[1], summary[2] = np.minimum(*summary[:2]), np.maximum(*summary[::2])
+            if other:
+                tests = tested(
+                    drawn, contrast == "ratio", not isinstance(posterior, Drawn | Bootstrap)
+                )
+                summary = np.concatenate([summary, tests])
             if closed is not None:
                 summary[1:] = closed.limits(values, sampler.coefficients, summary[1:], level)
+            summaries.append(summary)
     sampler.notes.give()
     return _table(quantity, sides, np.concatenate(summaries, axis=3), samples)
 
@@ -227,7 +262,7 @@ def _table(
     if samples:
         table["draw"], table["value"] = draw + 1, summary[draw + 1, time, cell, profile]
     else:
-        for name, values in zip(("estimate", "lower", "upper"), summary, strict=True):
+        for name, values in zip(("estimate", "lower", "upper"), summary[:3], strict=True):
             table[name] = values[time, cell, profile]
     for side, prefix in zip(sides, ("", "versus_"), strict=False):
         shown = side.shown.iloc[profile % len(side.shown)].reset_index(drop=True)
@@ -238,4 +273,6 @@ def _table(
     given: dict[str, Label] = {"start": quantity.start} if quantity.follows_time else {}
     for name, value in (given | quantity.given).items():
         table[f"cohort_{name}" if name in table.columns else name] = value
+    for name, values in zip(("se", "p_value"), () if samples else summary[3:], strict=False):
+        table[f"contrast_{name}" if name in table.columns else name] = values[time, cell, profile]
     return table

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field
 
-from pymsmgam.errors import PymsmgamWarning, warn
+from pymsmgam.errors import warn
 
 
 @dataclass
 class Notes:
     """Warnings met during one prediction, each to be given once."""
 
-    found: dict[str, tuple[str, type[PymsmgamWarning]]] = field(default_factory=dict)
+    found: dict[str, tuple[str, type[UserWarning]]] = field(default_factory=dict)
 
-    def add(self, topic: str, message: str, category: type[PymsmgamWarning]) -> None:
+    def add(self, topic: str, message: str, category: type[UserWarning]) -> None:
         self.found.setdefault(topic, (message, category))
 
     def give(self) -> None:

@@ -24,6 +24,7 @@ from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.priors.arguments import Prior
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.panel import PanelData
@@ -40,8 +41,8 @@ from pymsmgam.results.pooling import pool
 _VERSION = 1  # of the requests
 _KEPT = 16  # fits; R sends an older one again
 _CLASSES = (
-    Background, Entry, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Rising,
-    Shared, Stayers, Steps, Visits,
+    Background, Entry, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Prior,
+    Rising, Shared, Stayers, Steps, Visits,
 )  # fmt: skip
 _PARTS: dict[str, Callable[..., object]] = {kind.__name__: kind for kind in _CLASSES}
 _PARTS["LifeTable.from_r"] = LifeTable.from_r
@@ -107,6 +108,8 @@ class Server:
         arguments = decode(value["arguments"], self._made) or {}
         if "clock" in arguments:  # in R, `on` always holds transitions
             arguments["on"] = arguments.pop("clock")
+        if "states" in arguments and value["name"] == "Prior":
+            arguments["on"] = arguments.pop("states")
         return _PARTS[value["name"]](**arguments)
 
     def _keep(self, key: str, fit: Fit) -> Fit:

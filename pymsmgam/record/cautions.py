@@ -19,6 +19,7 @@ from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
 from pymsmgam.record.roles import Reports
+from pymsmgam.record.ways_out import ways_out
 
 _DRIFT_THAT_MATTERS = 0.05
 _NEARLY_AS_GOOD = 1.92  # in log L: what a likelihood-ratio test at 5% cannot reject
@@ -74,7 +75,7 @@ def _why_unidentified(record: Record) -> str:
 
 def rival_optimum(record: Record) -> str | None:
     optima = record.search.optima
-    unit = record.totals.weighted_intervals / record.totals.intervals
+    unit = record.totals.weighted_intervals / max(record.totals.intervals, 1)
     if optima is None or len(optima) < 2 or optima[0, 1] - optima[1, 1] > _NEARLY_AS_GOOD * unit:
         return None
     errors = np.sqrt(np.maximum(record.posterior.variances, 1e-300))
@@ -122,7 +123,8 @@ def caution(
                 _BLAME_FREEZING
                 if frozen_rates(record)
                 else diagnosis.remedies(record.design, record.unidentified)
-            ),
+            )
+            + ways_out(record),
             IdentifiabilityWarning,
         )
     if fitted.error > fitted.likelihood.tolerance and fitted.converged:
@@ -154,7 +156,7 @@ def caution(
             "the choice of smoothing. Divide sampling weights by their mean.",
             DataWarning,
         )
-    if clusters is not None:
+    if clusters is not None and clusters.copies is None:
         _few_clusters(record, timeline, clusters)
 
 

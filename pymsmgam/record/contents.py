@@ -36,13 +36,18 @@ class Settings:
     budget: int = MOST_EVALUATIONS  # of the likelihood, for the fit and for each refit
 
     def likelihood(
-        self, design: Design, timeline: Timeline, threads: int = 1, **options: bool
+        self,
+        design: Design,
+        timeline: Timeline,
+        threads: int = 1,
+        dense: bool = False,
+        **options: bool,
     ) -> ModelLikelihood:
         """UBRE often cycles on a random effect of many levels, and its answer then depends on the
         route. So it keeps the dense one while that is quick, as the sandwich does while it can.
         """
         quick = self.criterion == "ubre" and design.size <= _QUICK_WHEN_DENSE
-        blocks = design.has_many_levels or not (quick or self.cluster is not None)
+        blocks = design.has_many_levels or not (dense or quick or self.cluster is not None)
         builder = Builder(self.continuous, self.method, threads)
         return likelihood_of(design, timeline, builder, blocks and bool(self.sp.all()), **options)
 
@@ -77,6 +82,11 @@ class Totals:
     state_names: tuple[tuple[Label, str], ...] = ()  # for plots
     time_name: str = ""
 
+    @property
+    def counts(self) -> bool:
+        """Whether the weights are numbers of subjects."""
+        return self.scheme.get("weight_type") == "frequency"
+
 
 @dataclass(frozen=True)
 class Search:
@@ -91,6 +101,7 @@ class Search:
     # A row for each maximum found: loglik, penalised loglik, starts, then every coefficient.
     optima: Floats | None = None
     evaluations: int | None = None  # of the likelihood; older files do not say
+    stated: bool = False  # there was no search: the values were given, or are those of a prior
 
 
 @dataclass(frozen=True)
@@ -151,9 +162,8 @@ class Record:
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """The estimate, then draws about it: (coefficients, 1 + draws)."""
-        return np.column_stack(
-            [self.theta, *[self.posterior.draws(self.theta, count, rng)][:count]]
-        )
+        drawn = [self.posterior.draws(self.theta, count, rng)] if count else []
+        return np.column_stack([self.theta, *drawn])
 
     def linear(self, weights: Floats, span: slice | Ints, level: float) -> dict[str, Floats]:
         return self.posterior.linear(self.theta, weights, span, level)

@@ -16,6 +16,7 @@ from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
 from pymsmgam.inference.algebra import qr_triangle
 from pymsmgam.inference.covariance import Covariance
+from pymsmgam.inference.priors import without_prior
 from pymsmgam.inference.significance import wald_test
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
@@ -41,7 +42,13 @@ def make_record(
         [r.loglik, r.edf, r.score, r.movement, r.steps, *r.sp[: len(sp)]] for r in fitted.rounds
     ]
     optima = [
-        [m.loglik, m.penalised, m.starts, *coordinates.to_theta @ m.phi] for m in fitted.maxima
+        [
+            without_prior(fitted.likelihood, replace(fitted.point, phi=m.phi, loglik=m.loglik)),
+            m.penalised,
+            m.starts,
+            *coordinates.to_theta @ m.phi,
+        ]
+        for m in fitted.maxima
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.intensities)))
     frozen = settings.cuts is None and not settings.continuous and moving
@@ -49,7 +56,7 @@ def make_record(
     record = Record(
         design=design,
         settings=settings,
-        totals=_totals(design, data, timeline.sample),
+        totals=totals_of(design, data, timeline.sample),
         search=Search(
             fitted.converged and not covariance.saddle,
             fitted.gradient,
@@ -65,7 +72,7 @@ def make_record(
         sp=sp,
         trend_priors=trends if len(trends) else None,
         smooth_p=np.array(list(_tests(design, fitted, covariance))),
-        loglik=fitted.point.loglik,
+        loglik=without_prior(fitted.likelihood, fitted.point),
         unidentified=diagnosis.unidentified(design, coordinates, covariance.open),
         drift=diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0,
         versions={"pymsmgam": __version__} | rbridge.versions(),
@@ -114,7 +121,7 @@ def _tests(design: Design, fitted: ModelEstimate, covariance: Covariance) -> Ite
         first += count
 
 
-def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
+def totals_of(design: Design, data: PanelData, sample: Sample) -> Totals:
     rows, table = sample.rows, count_pairs(sample.rows)
     fingerprint, entered = sample.fingerprint(), rows.time[rows.enrolment]
     weight = rows.weight[rows.enrolment]
@@ -122,11 +129,11 @@ def _totals(design: Design, data: PanelData, sample: Sample) -> Totals:
     return Totals(
         subject=data._subject,
         state="state" if data._state == UNKNOWN else data._state,
-        subjects=int(rows.enrolment.sum()),
-        intervals=int((~rows.first).sum()),
+        subjects=rows.how_many(rows.enrolment),
+        intervals=rows.how_many(~rows.first),
         weighted_intervals=float(rows.weight[~rows.first].sum()),
         weighted=data._weights is not None,
-        exact_rows=int(rows.exact[~rows.first].sum()),
+        exact_rows=rows.how_many(rows.exact & ~rows.first),
         exact_death=sample.exact_death,
         censored=tuple(sample.censored.items()),
         dropped=tuple(rows.dropped.items()),

@@ -28,8 +28,8 @@ step : float, optional
 to : label or list of labels
     The states that end the wait.
 initial : label or dict, optional
-    The state at ``start``, or shares by state. By default the first living state, or a hidden
-    model's own initial distribution.
+    The state at ``start``, or shares by state. By default the first living state, unless no one in
+    the data starts there; or a hidden model's own initial distribution.
 per_time : dict, optional
     By state, the value of a unit of time in it: a number, `Steps`, or a function of time, of
     an argument named ``stay``, or of both. A state that is left out is worth nothing.
@@ -50,16 +50,18 @@ rng : int or numpy Generator, optional
 simultaneous : bool, default False
     Widen each curve's band to cover it at all the given times at once.
 versus : dict, DataFrame or Population, optional
-    Compare ``at`` with this, draw by draw.
+    Compare ``at`` with this, draw by draw. The table gains ``se``, which for a ratio is that of
+    its logarithm, and ``p_value``.
 contrast : {"difference", "ratio"}, default "difference"
     How to compare them.
 exclude : str or list of str, optional
     Smooths to set to zero, such as ``"s(centre)"`` for a typical centre.
 marginal : str or list of str, optional
     Random effects to average the result over, for the population of centres or subjects.
-samples : bool, default False
-    Give a row for every ``draw``, with its ``value``, in place of the estimate and limits.
-    With one ``rng`` seed, the draws match from one quantity to another.
+samples : bool or DataFrame, default False
+    True gives a row for every ``draw``, with its ``value``, in place of the estimate and limits.
+    With one ``rng`` seed, the draws match from one quantity to another. A frame from
+    `Fit.draws` makes the limits come from those draws.
 """
 
 

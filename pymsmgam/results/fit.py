@@ -18,14 +18,16 @@ from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.profiles import At, read_values
+from pymsmgam.record import stated
 from pymsmgam.record.contents import Record
+from pymsmgam.record.stated import Values
 from pymsmgam.results import matrices, summary, tables
-from pymsmgam.results.check_methods import CheckMethods
+from pymsmgam.results.limit_methods import LimitMethods
 from pymsmgam.results.prediction_methods import PredictionMethods
 from pymsmgam.results.read_only import refuse_assignment
 
 
-class Fit(PredictionMethods, CheckMethods):
+class Fit(PredictionMethods, LimitMethods):
     """A fitted model, from `Model.fit` or `load`. It is immutable and can be pickled.
 
     Attributes
@@ -321,6 +323,23 @@ class Fit(PredictionMethods, CheckMethods):
         return cohorts.simulate(
             self._record, n, visits, covariates, initial, exact_times, rng, group
         )
+
+    def with_values(self, values: Values) -> "Fit":
+        """This fit with some coefficients set, and no uncertainty: a truth to plan a study by.
+
+        Parameters
+        ----------
+        values : dict or Series
+            By the names of `params`. A name such as ``"1-2:arm"`` or ``"shared:arm"`` that the fit
+            lacks adds that numeric covariate. A key ``(from, to)`` sets a rate at covariates of
+            zero, on its natural scale.
+
+        Returns
+        -------
+        Fit
+            It holds no data, and predicts and simulates like any other.
+        """
+        return Fit(stated.changed(self._record, values), None)
 
     def bootstrap(
         self,

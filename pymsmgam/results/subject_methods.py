@@ -15,7 +15,7 @@ from pymsmgam.errors import DataError, ModelError, require_flag
 from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.prediction.context import Context, as_fitted
 from pymsmgam.prediction.forecasts import Request
-from pymsmgam.prediction.intervals import checked_draws, checked_level
+from pymsmgam.prediction.intervals import checked_draws, checked_level, with_draws
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.subjects import Subjects, standing_in
 from pymsmgam.record.contents import Record
@@ -73,7 +73,7 @@ class SubjectMethods:
         draws: int = 0,
         level: float = 0.95,
         rng: Seed = None,
-        samples: bool = False,
+        samples: bool | pd.DataFrame = False,
         time_in_states: bool = False,
         quantiles: Times | None = None,
         exclude: Terms = None,
@@ -110,6 +110,9 @@ class SubjectMethods:
             truncation, and is for one trial if their number is a column. With draws, a row for
             each: its ``quantity`` and ``state``, with ``estimate``, ``lower`` and ``upper``.
         """
+        record = self._record
+        if isinstance(samples, pd.DataFrame):
+            record, draws, samples = with_draws(record, samples), len(samples), False
         require_flag("samples", samples)
         request, level = Request.of(ahead, time_in_states, quantiles), checked_level(level)
         if len(request.quantiles) and not self._record.design.specification.measured:
@@ -123,7 +126,7 @@ class SubjectMethods:
             "Forecast fewer subjects at once.",
         )
         with serial_blas():
-            thetas = self._record.draws(draws, random_generator(rng))
+            thetas = record.draws(draws, random_generator(rng))
             return subjects.table(request, thetas, level, samples)
 
     def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:

@@ -90,8 +90,18 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 def _facts(record: Record) -> list[tuple[str, str]]:
     totals, settings, specification = record.totals, record.settings, record.design.specification
+    if record.search.stated:
+        source = (
+            "from the priors alone" if record.posterior.root.any() else "given, and not estimated"
+        )
+        found = [("Fit", f"log-likelihood {record.loglik:.3f}")] * bool(totals.intervals)
+        return [
+            ("Values", source),
+            *found,
+            *(x for c in specification.having(Reports) for x in c.facts(record)),
+        ]
     data = f"{counted(totals.subjects, 'subject')}, {counted(totals.intervals, 'interval')}"
-    data += ", weighted" * totals.weighted
+    data += (", from counts" if totals.counts else ", weighted") * totals.weighted
     data += f"; {totals.exact_rows:,} exactly timed" * bool(totals.exact_rows)
     dropped = "; ".join(f"{counted(count, 'row')} {reason}" for reason, count in totals.dropped)
     facts = [("Data", data), ("Dropped", dropped or "nothing")]

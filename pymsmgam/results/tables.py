@@ -10,6 +10,7 @@ from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.errors import ModelError, listing
+from pymsmgam.inference.drawn import Drawn, tail_share
 from pymsmgam.record.contents import Record
 
 
@@ -30,6 +31,11 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     table["p_value"] = 2 * (
         special.stdtr(table["df"], below) if "df" in table else special.ndtr(below)
     )
+    if isinstance(drawn := record.posterior.settled(), Drawn):
+        skewed = drawn.skewed(np.eye(len(index)), index)
+        table.loc[skewed, "p_value"] = tail_share(drawn.replicates[index[skewed]])
+    if record.search.stated:
+        table["p_value"] = np.nan
     is_ratio = is_rate & (table["term"] != "(Intercept)")
     ratios = {
         "hazard_ratio": "estimate",

@@ -101,6 +101,8 @@ def record(
     ]
     reading = np.r_[0 * jumps.state - 1, sought.planned_readings, sought.reading]
     order = np.lexsort((state < 0, time, subject))
+    # A visit that is sought within the tolerance of a planned one is that one.
+    order = order[(source[order] != 2) | changes(subject[order], time[order])]
     subject, time, state = subject[order], time[order], state[order]
     source, reading = source[order], reading[order]
     planned = source == 1

@@ -32,7 +32,10 @@ PLAIN_PAIRS, VARIED_PAIRS = (
     for varied in (False, True)
 )
 CASES = [*EVERY, *PLAIN_PAIRS]
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("few_draws"),
+]
 
 
 @cache
@@ -43,7 +46,7 @@ def fitted(name):
 
 def test_every_component_has_an_entry():
     used = {c.name for name in ENTRIES for c in Case([name]).model()._specification.components}
-    assert used == set(KINDS) - {"entry"}  # test_entry.py tries that with each of these
+    assert used == set(KINDS) - {"entry", "priors"}  # their own files try them with these
 
 
 def test_the_manual_lists_what_is_refused():

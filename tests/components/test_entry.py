@@ -119,6 +119,7 @@ def with_entry(names):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("few_draws")
 @pytest.mark.parametrize(
     "names",
     ["misclassification", "outcomes", "initial", "level"]

@@ -40,3 +40,12 @@ test_that("a prediction shows when it starts, and late entry can be allowed for"
   fit <- small(data = later, subjects = pm_frailty("3-4", sd = 0.2), entry = pm_entry(0, state = 1))
   expect_output(print(fit), "conditional on survival")
 })
+
+test_that("priors, counts and profile limits reach Python", {
+  tight <- list(pm_prior("dage", 1.1, 1.1001, on = "1-2"), pm_prior("sojourn", 5, 10, on = 1), "weak")
+  fit <- small(covariates = list("1-2" = ~dage), priors = tight)
+  expect_equal(exp(coef(fit)[["1-2:dage"]]), 1.1, tolerance = 1e-3)
+  counted <- small(subject.weights = rep(4, nrow(few)), weight_type = "frequency")
+  expect_equal(vcov(counted), vcov(small()) / 4, tolerance = 1e-3)
+  expect_equal(confint(counted, 1, method = "profile"), confint(counted, 1), tolerance = 0.01)
+})

@@ -23,7 +23,7 @@ def deaths(
     rates = np.mean(
         [np.exp(log_rate(sample.at(opening, start + x * length))) for x in _POINTS], axis=0
     )
-    weight = rows.weight / rows.weight.mean()
+    weight = rows.weight / (1 if rows.counts else rows.weight.mean())
     return np.array([weight @ (dead & ~rows.first), weight[opening] @ (rates * length)])
 
 

@@ -20,10 +20,11 @@ from pymsmgam.components.subjects.profile import Profiler
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.blocks import Block, plain_formula
 from pymsmgam.design.design import Design, Slot
-from pymsmgam.design.roles import HasLatent
+from pymsmgam.design.roles import HasLatent, HasOdds, KnowsFrailty
 from pymsmgam.design.specification import Component, Site, Specification
 from pymsmgam.errors import IdentifiabilityWarning, ModelError, listing, warn
-from pymsmgam.inference.posterior import Posterior
+from pymsmgam.inference.pooling import Pooled
+from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.inference.significance import boundary_test
 from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
@@ -42,7 +43,7 @@ _NO_STAYERS = 1e-3  # a statistic below which the share is at its boundary
 
 @dataclass(frozen=True)
 class SubjectEffects(
-    Component, HasLatent, UsesRows, BuildsLikelihood, Reports, AveragedOver, DrawsSubjects
+    Component, HasLatent, HasOdds, UsesRows, BuildsLikelihood, Reports, AveragedOver, DrawsSubjects
 ):
     name, site, preset, remembers = "subjects", Site.SUBJECT, "accurate", True
     remedy = "Hold the subjects' effect fixed, or simplify its formula."
@@ -138,6 +139,9 @@ class SubjectEffects(
         by_label = {f"sd of level({m.name})": m.outcome._unit for m in measures_of(specification)}
         return np.array([by_label.get(label, 1.0) for label in self.predictors(specification)])
 
+    def odds(self, which: range) -> range:
+        return which[-1:] if self.stayers and self.stayers.share is None else which[:0]
+
     def check(self, specification: Specification) -> None:
         if clash := [name for name in self.latent if name in specification.variables]:
             raise ModelError(
@@ -178,6 +182,10 @@ class SubjectEffects(
                     unidentified = np.setdiff1d(
                         unidentified, np.concatenate([s.indices for s in slots])
                     )
+                continue
+            if name == "frailty" and _has_prior(design):
+                sd, se = abs(record.theta[k := slots[0].span.start]), np.linalg.norm(root[k])
+                learnt["sd of frailty"] = sd * np.exp(SD_ROOTS * se / sd)
                 continue
             loadings = np.flatnonzero(
                 (effects.effect == effects.effect[place]) & np.isnan(effects.fixed[:-1])
@@ -247,12 +255,16 @@ class SubjectEffects(
         estimated = {effect: slots[0].span.start for effect, _, slots in self._estimated(design)}
         for effect, place in zip(effects.names, effects.first, strict=True):
             sd, limits = effects.fixed[place], np.full(2, np.nan)
-            if effect in estimated:
+            if effect in estimated and record.search.stated:
+                sd = abs(record.theta[estimated[effect]])
+            elif effect in estimated:
                 sd, limits = (
                     abs(record.theta[estimated[effect]]),
                     np.interp(roots, SD_ROOTS, record.learnt[f"sd of {effect}"]),
                 )
-                if record.settings.cluster is not None or type(record.posterior) is not Posterior:
+                if record.settings.cluster is not None or isinstance(
+                    record.posterior, Bootstrap | Pooled
+                ):
                     ends = record.linear(np.eye(1), np.array([estimated[effect]]), level)
                     limits = np.sort(
                         np.sign(ends["estimate"]) * np.r_[ends["lower"], ends["upper"]]
@@ -271,7 +283,9 @@ class SubjectEffects(
                 if name == "stayer"
                 else f"a normal effect of each subject on {on}"
             )
-            if (test := record.learnt.get(f"test of {name}")) is None:
+            if name == "frailty" and "sd of frailty" in record.learnt and _has_prior(record.design):
+                text += "; not tested, as its prior rules out zero"
+            elif (test := record.learnt.get(f"test of {name}")) is None:
                 text += "; held fixed"
             elif np.isnan(test[0]):
                 text += "; not tested, as a refit did not converge"
@@ -359,6 +373,10 @@ class SubjectEffects(
         return ", ".join(
             design.specification.predictors[k] for k in _edges(design.specification, on, name)
         )
+
+
+def _has_prior(design: Design) -> bool:
+    return any(component.on_frailty for component in design.specification.having(KnowsFrailty))
 
 
 def _edges(specification: Specification, on: Iterable[Pair] | None, owner: str) -> list[int]:

@@ -1,0 +1,71 @@
+"""For a term that the data do not determine: the moves behind it, and code for each way out."""
+
+import re
+
+from pymsmgam._types import Pair
+from pymsmgam.errors import counted
+from pymsmgam.record.contents import Record
+
+_MOST_NAMED = 6
+
+
+def ways_out(record: Record) -> str:
+    """For the first such parametric term of a transition. Each way is a call that can be pasted."""
+    design, specification = record.design, record.design.specification
+    lost = [
+        (slot.block.predictors[0], design.terms[k][1])
+        for slot in design.slots_of(design.rates)
+        for k in slot.indices
+        if k in record.unidentified and len(slot.block.predictors) == 1 and not slot.basis.is_smooth
+    ]
+    if not lost:
+        return ""
+    counts = {(start, end): count for start, end, count in record.totals.moves}
+    formulas = dict(specification.transitions)
+    pairs = list(formulas)
+    held = "; ".join(
+        f"{counted(counts.get(pairs[k], 0), 'move')} for {specification.predictors[k]}"
+        for k in list(dict.fromkeys(k for k, _ in lost))[:_MOST_NAMED]
+    )
+    edge = lost[0][0]
+    terms = [term for k, term in lost if k == edge]
+    pair, term = pairs[edge], next((x for x in terms if x != "(Intercept)"), None)
+    if not counts.get(pair):
+        term = None
+    # The transition to share with is the best observed one into the same state, or else any.
+    other = max(
+        (x for x in pairs if x != pair),
+        key=lambda x: (x[1] == pair[1], counts.get(x, 0)),
+        default=None,
+    )
+    ways = {}
+    if term is not None:
+        ways["drop it"] = _call(
+            f"model.transitions | { ({pair: _without(formulas[pair], term)})!r}"
+        )
+    elif other is not None:
+        ways["drop it"] = _call(f"{{k: x for k, x in model.transitions.items() if k != {pair!r}}}")
+    if other is not None:
+        changed: dict[Pair, str] = {x: _without(formulas[x], term) for x in (pair, other)}
+        shared = f"shared=pm.Shared({term or '1'!r}, on={[pair, other]!r})"
+        ways["share it"] = _call(f"model.transitions | {changed!r}", shared)
+    ways["give it a prior"] = _call("model.transitions", "priors='weak'")
+    lines = "".join(f"\n  {code}  # {what}" for what, code in ways.items())
+    others = ", each with the model's other arguments" * bool(
+        specification.shared or specification.components
+    )
+    return f" Between successive rows the data hold {held}. The ways out{others}:{lines}"
+
+
+def _call(*arguments: str) -> str:
+    return f"pm.Model({', '.join(arguments)})"
+
+
+def _without(formula: str, term: str | None) -> str:
+    """A formula less one term, or less its intercept."""
+    parts = [part for part in re.split(r"\s*\+\s*(?![^(]*\))", formula.strip()) if part != "1"]
+    if term is None:
+        return " + ".join(["0", *parts])
+    if term in parts:
+        return " + ".join(part for part in parts if part != term) or "1"
+    return f"{formula} - {term}" if ":" in term else formula
