@@ -11,8 +11,10 @@ import pandas as pd
 
 from pymsmgam._types import Label
 from pymsmgam.components.background.arguments import Background, LifeTable
+from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
 from pymsmgam.components.outcomes.arguments import Outcome
+from pymsmgam.components.priors.arguments import Prior
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.columns import coded, column_of, suggestion
@@ -99,6 +101,13 @@ class ModelFile:
             data["censored"] = {
                 states.one(c): states.each(own) for c, own in data["censored"].items()
             }
+        if "state_names" in data:
+            data["state_names"] = _keyed(data["state_names"], states.one)
+        if "entry" in model:
+            model["entry"] = _built(Entry, model["entry"], "entry")
+        if "priors" in model:
+            written = model["priors"] if isinstance(model["priors"], list) else [model["priors"]]
+            model["priors"] = [_prior(item, states) for item in written]
         if "shared" in model:
             several = model["shared"] if isinstance(model["shared"], list) else [model["shared"]]
             model["shared"] = [_shared(item, states) for item in several]
@@ -188,6 +197,13 @@ def _shared(item: Any, states: _States) -> Any:
         return item
     _check_keys(item, ["formula", "on"], "shared")
     return Shared(item.get("formula"), _keyed(item["on"], states.pair) if "on" in item else None)  # type: ignore[arg-type]
+
+
+def _prior(written: Any, states: _States) -> Any:
+    if not isinstance(written, dict):
+        return written
+    read = states.one if written.get("what") == "sojourn" else states.pair
+    return _built(Prior, {"what": None, "upper": None} | written, "priors", on=read)
 
 
 def _initial(written: Any, states: _States) -> Any:

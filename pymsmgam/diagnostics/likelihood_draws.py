@@ -35,6 +35,7 @@ WORK = 6e6  # intervals times evaluations; a larger cohort gets fewer of those
 _FEWEST, _MOST = 256, 8000  # evaluations
 _REACH = 20.0  # a standard deviation for every predictor, which keeps any flat direction finite
 _SKEWED = 0.25  # a standard error on the scale of logs, past which a coordinate is reshaped
+_ASTRAY = 0.5  # standard errors between two limits, well beyond the noise of the draws
 _SLACK = 100  # times a fit's tolerances: the mode only places the proposal
 
 
@@ -112,8 +113,14 @@ def following(
             f"{name_terms(design, np.array([worst.argmax()]))}. Simplify that formula, or give it "
             "a prior, as with priors='weak'."
         )
-    everything = weak if only_if_weak else np.arange(design.size)
-    return Drawn(normal.cov, normal.root, normal.levels, thetas, everything, doubt)
+    # A rate that rests at zero can make the errors of others too small. The draws show which.
+    errors = np.sqrt(normal.variances)
+    wald = record.theta + np.outer([-1.96, 1.96], errors)
+    astray = (np.abs(np.quantile(thetas, [0.025, 0.975], axis=1) - wald) > _ASTRAY * errors).any(
+        axis=0
+    )
+    weak = np.union1d(weak, np.flatnonzero(astray | (not only_if_weak)))
+    return Drawn(normal.cov, normal.root, normal.levels, thetas, weak, doubt)
 
 
 def _for_smoothing(

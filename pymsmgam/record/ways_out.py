@@ -7,6 +7,7 @@ from pymsmgam.errors import counted
 from pymsmgam.record.contents import Record
 
 _MOST_NAMED = 6
+_VANISHED = -15.0  # a log rate
 
 
 def ways_out(record: Record) -> str:
@@ -30,7 +31,17 @@ def ways_out(record: Record) -> str:
     edge = lost[0][0]
     terms = [term for k, term in lost if k == edge]
     pair, term = pairs[edge], next((x for x in terms if x != "(Intercept)"), None)
-    if not counts.get(pair):
+    values = [
+        record.theta[k]
+        for s in design.slots_of([edge])
+        for k in s.indices
+        if k in record.unidentified
+    ]
+    # An intercept that runs down while a level runs up leaves that level a rate. Otherwise none is
+    # left.
+    if not counts.get(pair) or (
+        "(Intercept)" in terms and values[0] + max([0, *values[1:]]) < _VANISHED
+    ):
         term = None
     # The transition to share with is the best observed one into the same state, or else any.
     other = max(
@@ -47,6 +58,7 @@ def ways_out(record: Record) -> str:
         ways["drop it"] = _call(f"{{k: x for k, x in model.transitions.items() if k != {pair!r}}}")
     if other is not None:
         changed: dict[Pair, str] = {x: _without(formulas[x], term) for x in (pair, other)}
+        changed |= {pair: "0"} if term is None else {}
         shared = f"shared=pm.Shared({term or '1'!r}, on={[pair, other]!r})"
         ways["share it"] = _call(f"model.transitions | {changed!r}", shared)
     ways["give it a prior"] = _call("model.transitions", "priors='weak'")

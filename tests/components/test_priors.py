@@ -11,6 +11,7 @@ from scipy import optimize, special
 from support import ILLNESS_DEATH, assert_derivatives, model, panel, timed
 
 import pymsmgam as pm
+from pymsmgam.cli.model_file import ModelFile
 
 Z = special.ndtri(0.975)
 PRIORS = [pm.Prior("rate", median=0.1, upper=0.5), pm.Prior("x", median=0.8, upper=3)]
@@ -134,3 +135,18 @@ def test_they_work_with_each_other_component(name, tmp_path):
 def test_a_prior_that_makes_no_sense_is_refused(prior, message):
     with pytest.raises(pm.ModelError, match=message):
         pm.Model({(1, 2): "x"}, priors=[prior()]).fit(few())
+
+
+def test_the_model_file_takes_priors_and_late_entry(cav, tmp_path):
+    cav.to_csv(tmp_path / "rows.csv", index=False)
+    (tmp_path / "model.toml").write_text("""
+        data = { subject = "PTNUM", time = "years", state = "state", state_names = { 1 = "well" } }
+        transitions = { "1 -> 2" = "1", "1 -> 3" = "1", "2 -> 3" = "1" }
+        [model]
+        subjects = "frailty"
+        entry = { origin = -1 }
+        priors = ["weak", { what = "rate", median = 0.1, upper = 1, on = ["1 -> 3"] }]
+    """)
+    priors = ["weak", pm.Prior("rate", median=0.1, upper=1, on=[(1, 3)])]
+    expected = model(ILLNESS_DEATH, subjects=pm.Frailty(), entry=pm.Entry(-1), priors=priors)
+    assert ModelFile.read(tmp_path / "model.toml").build(tmp_path / "rows.csv")[1] == expected
