@@ -105,8 +105,10 @@ def following(
             density, copula, skewed, int(np.clip(WORK / cost, _FEWEST, _MOST)), rng
         )
         thetas = drawn.thetas + _for_smoothing(record, inverses, mode.likelihood, rng)
+        # Half an event costs a half at most. A greater loss means that the mode is another maximum.
+        strayed = density.loglik(record.theta) - density.loglik(mode.theta) > design.size / 2 + 1
     doubt = ""
-    if not drawn.reliable:
+    if strayed or not drawn.reliable:
         worst = np.abs(to_coordinates[drawn.worst]) * np.sqrt(cov.diagonal())
         doubt = (
             "The limits could follow the likelihood only roughly, least of all for "
@@ -179,13 +181,12 @@ class _Density:
             value, gradient = value - size, gradient - slope
         return float(value), gradient
 
-    def value(self, theta: Floats) -> float:
+    def loglik(self, theta: Floats) -> float:
         data, gamma = self.likelihood.given(theta)
-        total = (
-            data.by_interval(gamma).sum()
-            + self.reference.value(theta)
-            + self.priors.at(theta).value
-        )
+        return float(data.by_interval(gamma).sum())
+
+    def value(self, theta: Floats) -> float:
+        total = self.loglik(theta) + self.reference.value(theta) + self.priors.at(theta).value
         total += self._rest(theta, self._to_phi @ theta)[0]
         return float(total) if np.isfinite(total) else -np.inf
 

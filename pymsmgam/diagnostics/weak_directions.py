@@ -12,6 +12,7 @@ from pymsmgam.record.contents import Record
 # Standard errors on the scale of logs. A rate from k events has 1 / sqrt(k).
 _WEAK_RATE, _WEAK_CONTRAST, _WEAK_SMOOTH = 0.55, 0.9, 1.5
 _DISTINCT, _UNCERTAIN = 1e-4, 0.25  # those of a rate, given the rates chosen before it
+_LEAST_LOG_SHARE = -20.0  # so that a group with a coefficient of its own keeps its half event
 _ON_A_RIDGE = 0.4  # a rate with less of its error left than this follows those in a straight line
 
 
@@ -44,15 +45,31 @@ def reference_prior(
         matrix, place = np.unique(one.matrix, axis=0, return_index=True)
         rows.append(one.in_theta(matrix, design.size))
         offsets.append(one.offsets[place] + np.log(gap) * (one.predictor in design.intensities))
+        cov = record.posterior.of(one.columns)
+        shares = _shares(matrix, one.offsets[place], record.theta[one.columns], cov)
         # A shared term's half event goes mostly to the transitions that have many of their own.
-        centre = matrix.mean(axis=0)
-        variance = np.clip(centre @ record.posterior.of(one.columns) @ centre, 1e-6, 2)
+        centre = shares @ matrix
+        variance = np.clip(centre @ cov @ centre, 1e-6, 2)
         parametric = one.in_theta(matrix * one.parametric, design.size)
-        scaled.append(parametric[:, free] / np.sqrt(variance * len(matrix)))
+        scaled.append(parametric[:, free] * np.sqrt(shares / variance)[:, None])
     stacked = np.vstack(scaled)
     lengths = np.linalg.norm(stacked, axis=0)
     basis = linalg.orth(stacked / np.maximum(lengths, 1e-300)) if lengths.any() else stacked
     return ReferencePrior(np.vstack(rows), np.concatenate(offsets), (basis**2).sum(axis=1))
+
+
+def _shares(matrix: Floats, offsets: Floats, values: Floats, cov: Floats) -> Floats:
+    """Of the information, for each row: equal, except where the rate is known to be lower.
+
+    Jeffreys's prior puts its half events where events are expected. Spread over rows at which a
+    steep hazard has died away, they would flatten it against the evidence. An estimate that has
+    run away is no guide, so each row's rate is taken at its upper limit.
+    """
+    logs = matrix @ values + offsets
+    events = special.softmax(logs)
+    apart = matrix - events @ matrix
+    errors = np.sqrt(np.maximum(((apart @ cov) * apart).sum(axis=1), 0))
+    return special.softmax(np.clip(logs - events @ logs + 2 * errors, _LEAST_LOG_SHARE, 0))
 
 
 def coordinates(typical: list[TypicalRows], theta: Floats, cov: Floats) -> tuple[Floats, Bools]:

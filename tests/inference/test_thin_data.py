@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from support import ILLNESS_DEATH, accurate_fit, model, panel, simulated, timed
 
 import pymsmgam as pm
-from pymsmgam.diagnostics import likelihood_draws
+from pymsmgam.diagnostics import likelihood_draws, weak_directions
 from pymsmgam.inference import sampling
 from pymsmgam.inference.copula import Copula
 
@@ -138,6 +138,22 @@ def test_draws_that_are_in_doubt_say_so_and_name_the_transition(monkeypatch):
     with pytest.warns(pm.ApproximationWarning, match=r"only roughly.*on \d-\d"):
         fit.occupancy(0, 1)
     assert "only roughly" in " ".join(fit.summary().split())
+
+
+@pytest.mark.filterwarnings("error::pymsmgam.ApproximationWarning")
+def test_the_prior_leaves_a_hazard_that_dies_away_at_its_own_maximum(cav, monkeypatch):
+    """Early deaths give 1-3 a steep slope, and a lesser maximum gives it a gentle one."""
+    moves = {(1, 2): "years", (1, 3): "years", (2, 3): "years + log1p(stay)"}
+    fit = pm.Model(moves, shared="dage + ihd", duration="stay").fit(panel(cav))
+    errors = fit.coefficients()["se"].to_numpy()
+    assert (abs(fit.draws(rng=0).median() - fit.params) < errors / 2).all()
+
+    monkeypatch.setattr(
+        weak_directions, "_shares", lambda rows, *_: np.full(len(rows), 1 / len(rows))
+    )
+    monkeypatch.setattr(sampling, "sample", lambda *_: sampling.Draws(np.zeros((9, 1000)), True, 0))
+    with pytest.warns(pm.ApproximationWarning, match="only roughly"):
+        fit.draws(method="likelihood")
 
 
 def test_a_well_determined_fit_keeps_its_limits_unless_it_is_asked(cav):
