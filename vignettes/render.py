@@ -25,7 +25,9 @@ BLOCK = re.compile(
 
 
 def show_warning(message, kind, *_):
-    print(textwrap.fill(f"{kind.__name__}: {message}", 96))
+    for line in f"{kind.__name__}: {message}".splitlines():
+        is_code = line.startswith(" ")
+        print(line if is_code else textwrap.fill(line, 96))
 
 
 def rendered(text, names=None):

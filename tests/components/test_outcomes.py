@@ -383,6 +383,7 @@ def test_values_that_cannot_be_measurements_are_refused():
             measured({"y": pm.Outcome(**options)})
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_the_model_file_takes_outcomes_and_a_stay(tmp_path):
     from pymsmgam.cli import main
 

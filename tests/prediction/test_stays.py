@@ -59,7 +59,7 @@ def test_an_erlang_stay_is_a_chain_of_phases(stay):
     decayed = PHASES - 0.03 * np.eye(4)
     for end, reached in ((6, linalg.expm(5 * decayed)), (np.inf, 0)):
         spent = start @ np.linalg.solve(decayed, reached - np.eye(4))
-        options = {"discount": 0.03, "hold_from": 60, "draws": 0}
+        options = {"discount": 0.03, "hold_from": 60 if end == np.inf else None, "draws": 0}
         assert_allclose(square(fit.time_in_states(1, end, at, **options)), spent @ MERGE, atol=2e-4)
         moves = (PHASES * (1 - MERGE @ MERGE.T)) @ MERGE
         assert_allclose(

@@ -59,11 +59,11 @@ def test_a_long_formula_is_a_model_and_a_deep_one_an_error():
         import numpy as np, pandas as pd, pymsmgam as pm
         names = [f"v{k}" for k in range(2900)]
         pm.Model({(1, 2): " + ".join(names)})
-        people = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 200)),
-        columns=names[:200]) rows = pm.simulate({(1, 2): 1}, visits=[0, 2], covariates=people,
-        exact_death=2, rng=0) data = pm.PanelData(rows, subject="subject", time="time",
-        state="state", exact_death=2) for text in (" + ".join(names[:200]), f"I({' +
-        '.join(names[:60])})"):
+        values = np.random.default_rng(0).normal(size=(1500, 200))
+        people = pd.DataFrame(values, columns=names[:200])
+        rows = pm.simulate({(1, 2): 1}, visits=[0, 2], covariates=people, exact_death=2, rng=0)
+        data = pm.PanelData(rows, subject="subject", time="time", state="state", exact_death=2)
+        for text in (" + ".join(names[:200]), f"I({' + '.join(names[:60])})"):
             print(len(pm.Model({(1, 2): text}).fit(data).params))
         for text in (
             f"I({' + '.join(names)})", "-" * 500 + "x", "log(" * 500 + "x" + ")" * 500,

@@ -15,7 +15,7 @@ alive <- function(pid) {
 }
 
 test_that("a fit survives a dead child and a new session, and set.seed fixes the draws", {
-  fit <- plain()
+  fit <- plain(preset = "paper") # so that each prediction draws afresh
   set.seed(1)
   expected <- predict(fit, times = 5)
   expect_false(identical(predict(fit, times = 5), expected))

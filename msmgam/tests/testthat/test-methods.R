@@ -30,7 +30,8 @@ test_that("there is one BIC, and other generics give a value or an error", {
 test_that("confint gives a bootstrap's own limits", {
   set.seed(1)
   resampled <- suppressWarnings(msmgam_call(fit <- small(), "bootstrap", replicates = 10))
-  expect_equal(confint(fit), confint.default(fit))
+  expect_equal(unname(confint(fit)[, 1]), tidy(fit)$conf.low)
+  expect_equal(confint(fit)[1, ], confint.default(fit)[1, ]) # a rate that the data determine
   expect_equal(unname(confint(resampled, level = 0.8)[, 1]), tidy(resampled, 0.8)$conf.low)
 })
 

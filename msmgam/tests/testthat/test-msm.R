@@ -36,7 +36,8 @@ test_that("other arguments of msm name their alternative", {
 })
 
 test_that("obstrue with an ematrix is only an indicator", {
-  E <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
+  # State 1 is never misread in these data, and msm would only creep towards that zero.
+  E <- rbind(0, c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
   first_mild <- few$state == 2 & !duplicated(few[c("PTNUM", "state")])
   some <- transform(few, sure = ifelse(firstobs == 1 | first_mild, 1, NA))
   expect_as_msm(data = some, qmatrix = forward, ematrix = E, deathexact = 4, obstrue = sure)

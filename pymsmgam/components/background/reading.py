@@ -19,7 +19,7 @@ def decimal_years(frame: pd.DataFrame, name: str | None) -> pd.DataFrame:
         return frame
     dates = pd.to_datetime(dates).dt
     return frame.assign(
-        **{str(name): dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year)}
+        **{str(name): dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year)}
     )
 
 
