@@ -204,3 +204,12 @@ smooth_part <- function(smooth) {
     sp = if (length(smooth$sp) == count) as.numeric(smooth$sp) else rep(-1, count)
   )
 }
+
+# An unconstrained cubic regression spline, whose coefficients are its values at the knots.
+knot_spline <- function(x, knots) {
+  smooth <- mgcv::smoothCon(
+    mgcv::s(x, bs = "cr", k = length(knots)), data.frame(x = c(knots, x)),
+    knots = list(x = knots), scale.penalty = FALSE
+  )[[1]]
+  list(design = smooth$X[-seq_along(knots), , drop = FALSE], penalty = smooth$S[[1]])
+}

@@ -1,14 +1,37 @@
 """Reading clusters and strata from the data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pymsmgam._types import Ints, Label
+from pymsmgam._types import Floats, Ints, Label
 from pymsmgam.data.columns import changes, coded, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
 from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, listing
 from pymsmgam.inference.clusters import Clusters
+
+Filling = Callable[[Ints, Floats], Floats]
+"""From some subjects' first rows, and their unweighted scores, to the variance of the weighted
+total of those scores."""
+
+
+def sampling_variance(
+    data: PanelData, rows: Rows, cluster: str | None, strata: str | None
+) -> Filling | None:
+    """None if the persons are independent and have no sampling weights."""
+    if cluster is None and (rows.counts or not np.ptp(rows.weight)):
+        return None
+    clusters = clusters_of(data, rows, cluster or data._subject, strata)
+    assert clusters is not None
+
+    def filling(first_rows: Ints, scores: Floats) -> Floats:
+        by_subject = np.zeros((len(clusters.codes), scores.shape[1]))
+        by_subject[rows.number[first_rows]] = scores * rows.weight[first_rows, None]
+        return clusters.filling(by_subject)
+
+    return filling
 
 
 def clusters_of(

@@ -121,6 +121,37 @@ class Equations:
                     reached[here], results[here] = so_far
         return results, reached
 
+    def between(
+        self, scheme: Scheme, rates: Rates, batch: int, starts: Floats, ends: Floats
+    ) -> tuple[Floats, Floats]:
+        """As `solve`, from each start to its matching end. All are edges of the mesh.
+
+        Each stretch between two such times is crossed once. The stretches are then joined
+        backwards from each end, so many starts cost little more than one.
+        """
+        marks = np.unique(np.r_[starts, ends])
+        closing = np.searchsorted(scheme.mesh.right, marks[1:], side="right")
+        p = identities(self.graph.n_states, batch)
+        nothing = p, p if self.output == "probability" else np.zeros_like(p)
+        stretches, so_far, count = [], nothing, 0
+        for block, gained in self.steps(scheme, rates, batch):
+            for step in range(block.shape[2]):
+                crossed = block[:, :, step], gained[:, :, step]
+                so_far = crossed if so_far is nothing else self.join(so_far, crossed)
+                count += 1
+                if count in closing:
+                    stretches.append(so_far)
+                    so_far = nothing
+        results, reached = np.empty((2, len(ends), *p.shape))
+        first, last = np.searchsorted(marks, starts), np.searchsorted(marks, ends)
+        for end in np.unique(last):
+            rest = nothing
+            for mark in range(end, first[last == end].min() - 1, -1):
+                rest = self.join(stretches[mark], rest) if mark < end else rest
+                here = (first == mark) & (last == end)
+                reached[here], results[here] = rest
+        return results, reached
+
     def for_ever(self, p: Floats, so_far: Floats, rates: Floats) -> Floats:
         """The output at an infinite horizon, if the rates stay as they are from now on."""
         graph = self.graph
@@ -137,10 +168,13 @@ class Equations:
             total[graph.reach & endless] = np.inf
         return total
 
-    def adapt(self, edges: Floats, rates: Rates, batch: int) -> tuple[Scheme, bool]:
+    def adapt(
+        self, edges: Floats, rates: Rates, batch: int, starts: Floats | None = None
+    ) -> tuple[Scheme, bool]:
         """Divide steps until halving them changes nothing; also say whether that was achieved.
 
-        An error counts by the probability that anyone is left to suffer it.
+        An error counts by the probability that anyone is left to suffer it, of those who began at
+        the first edge or at any later ``starts``.
         """
         span, tolerance = edges[-1] - edges[0], _DRAWS_TOLERANCE if self.for_draws else _TOLERANCE
         excess = np.full(len(edges) - 1, np.nan)  # of each step's error; NaN until it is measured
@@ -151,7 +185,7 @@ class Equations:
             new = mesh.take(np.isnan(excess))
             errors, p = self._halving_error(new, span, rates, batch)
             if alive is None:
-                alive = self._still_moving(p)
+                alive = self._still_moving(p, np.isin(edges, () if starts is None else starts))
                 if self.output == "reward":  # which may grow as fast as it is discounted
                     growth = np.exp(np.minimum(self.discount * (edges[:-1] - edges[0]), 600))
                     alive = np.minimum(alive * growth[:, None], 1)
@@ -205,10 +239,12 @@ class Equations:
         shape = self.graph.n_states, self.graph.n_states, len(left), batch
         return error.reshape(shape).max(axis=(0, 1)), halved[0].reshape(shape)
 
-    def _still_moving(self, p: Floats) -> Floats:
+    def _still_moving(self, p: Floats, afresh: Bools) -> Floats:
         """As each step begins, the largest share that is not yet absorbed: (steps, batch)."""
         reached, alive = identities(len(p), p.shape[3]), np.empty(p.shape[2:])
         for step, row in enumerate(alive):
+            if afresh[step]:
+                reached = identities(len(p), p.shape[3])
             row[:] = reached[:, ~self.graph.absorbing].sum(axis=1).max(axis=0)
             reached = multiply(reached, p[:, :, step])
         return np.maximum(alive, 0 if self.for_draws else _LEAST_LEFT)

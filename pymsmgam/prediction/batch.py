@@ -59,6 +59,14 @@ def exp_rates(log_rates: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class Swap:
+    """Rates that profiles take from those that they are compared with, from some time on."""
+
+    transitions: Bools
+    since: float
+
+
+@dataclass(frozen=True)
 class Batch:
     """The first draw is the estimate."""
 
@@ -69,6 +77,8 @@ class Batch:
     offsets: "Callable[[Batch], Floats] | None" = None  # gives (predictors, profiles, draws)
     barred: Bools | None = None  # the transitions that these subjects never make
     held: Mapping[str, float] = field(default_factory=dict)  # time and stay, for the fitted terms
+    swap: Swap | None = None
+    seed: int = 0  # for draws of anything beside the coefficients; one for a whole prediction
 
     @property
     def design(self) -> Design:
@@ -97,7 +107,7 @@ class Batch:
     @property
     def varying(self) -> bool:
         """Whether the rates change with time."""
-        return self.design.varies_with_time or bool(self.profiles.moving)
+        return self.design.varies_with_time or bool(self.profiles.moving) or self.swap is not None
 
     def predictors(
         self, which: Sequence[int], times: Floats, stays: Floats | None = None
@@ -115,6 +125,8 @@ class Batch:
 
         Each part is evaluated only as often as it differs: by profile, by time, or by both.
         """
+        if self.swap is not None:
+            return self._swapped(self.swap, which, times, stays)
         design, count, asked = self.design, self.profiles.count, which
         which = design.with_summands(asked)
         clocks = {design.time} | (set() if stays is None else {design.stay})
@@ -143,6 +155,23 @@ class Batch:
             return design.summed(asked, values)
 
         return predictors
+
+    def _swapped(
+        self, swap: Swap, which: Sequence[int], times: Floats, stays: Floats | None
+    ) -> Callable[[Ints, slice], Floats]:
+        ours, theirs = (side.prepared(which, times, stays) for side in self._sides)
+        taken = np.isin(which, np.flatnonzero(swap.transitions))[:, None] & (times >= swap.since)
+
+        def predictors(chosen: Ints, draws: slice) -> Floats:
+            where = taken[:, chosen, None, None]
+            return np.where(where, theirs(chosen, draws), ours(chosen, draws))
+
+        return predictors
+
+    @cached_property
+    def _sides(self) -> tuple["Batch", "Batch"]:
+        assert self.profiles.other is not None
+        return replace(self, swap=None), replace(self, profiles=self.profiles.other, swap=None)
 
     @cached_property
     def _held(self) -> dict[tuple[Sequence[int], bool], Floats]:

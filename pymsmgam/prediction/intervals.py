@@ -1,9 +1,11 @@
 """From a quantity to its table: draws, averages, contrasts and intervals."""
 
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
-from typing import Literal, TypedDict
+from typing import Literal, TypeAlias, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -85,7 +87,7 @@ def with_draws(record: Record, draws: pd.DataFrame) -> Record:
 
 def predict(
     record: Record,
-    quantity: Quantity,
+    asked: Quantity | Sequence[Quantity],
     at: At,
     *,
     level: float = 0.95,
@@ -98,7 +100,10 @@ def predict(
     marginal: Terms = None,
     samples: bool | pd.DataFrame = False,
 ) -> pd.DataFrame:
-    """A long table, by profile, then time, then cell."""
+    """A long table, by profile, then time, then cell.
+
+    Several quantities differ only in their starts. They share their draws, and follow one another.
+    """
     if isinstance(samples, pd.DataFrame):
         record, draws, samples = with_draws(record, samples), len(samples), False
     level = checked_level(level)
@@ -116,8 +121,10 @@ def predict(
     group = NewGroup(record, exclude, marginal)
     given = {"at": at} | ({} if versus is None else {"versus": versus})
     named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
+    parts = [asked] if isinstance(asked, Quantity) else list(asked)
     for component in record.design.specification.having(AveragedOver):
-        quantity = component.averaged(record, quantity, named)
+        parts = [part.averaged(partial(component.averaged, record, given=named)) for part in parts]
+    quantity = _joined(parts)
     closed = None
     if (
         quantity.hazards
@@ -130,30 +137,18 @@ def predict(
     posterior = record.posterior.settled() if draws else record.posterior
     if isinstance(posterior, Drawn) and posterior.doubt:
         sampler.notes.add("the draws", posterior.doubt, ApproximationWarning)
-    totals, origin = record.totals, quantity.origin(record.design)
-    sides = [
-        Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins)
-        .rising(totals.rising if quantity.follows_time else (), origin)
-        .at_start(origin)
-        for role, whom in given.items()
-    ]
-    for side in sides:
-        side.note_doubts(totals.ageing if quantity.follows_time else (), sampler.notes)
-        for adapting in record.design.specification.having(AdaptsProfiles):
-            adapting.note_profiles(record, side, quantity.start, sampler.notes)
-    counts = [len(side.shown) for side in sides]
-    if set(counts) - {1, max(counts)}:
-        raise DataError(
-            f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many."
-        )
+    by_part = [_sides(record, part, given, group, sampler.notes) for part in parts]
+    # For ``at``, and then for ``versus``: each part with its profiles.
+    tasks = [list(zip(parts, side, strict=True)) for side in zip(*by_part, strict=True)]
+    sides = by_part[0]
 
     summaries = []
     with serial_blas():
-        single = [sampler.single(side) if len(side.shown) == 1 else None for side in sides]
-        for rows in sampler.batches(max(counts)):
+        single = [sampler.single(task) if len(task[0][1].shown) == 1 else None for task in tasks]
+        for rows in sampler.batches(max(len(side.shown) for side in sides)):
             values, *other = (
-                sampler.values(side.take(rows)) if known is None else known
-                for side, known in zip(sides, single, strict=True)
+                sampler.values(task, rows) if known is None else known
+                for task, known in zip(tasks, single, strict=True)
             )
             if other:
                 with np.errstate(divide="ignore", invalid="ignore"):
@@ -177,6 +172,48 @@ def predict(
     return _table(quantity, sides, np.concatenate(summaries, axis=3), samples)
 
 
+def _joined(parts: list[Quantity]) -> Quantity:
+    """What the table of several quantities looks like."""
+    if len(parts) == 1:
+        return parts[0]
+    times = [cast(Floats, part.times) for part in parts]
+    starts = np.repeat([part.start for part in parts], list(map(len, times)))
+    return replace(parts[0], times=np.concatenate(times), starts=starts)
+
+
+def _sides(
+    record: Record, quantity: Quantity, given: dict[str, At], group: NewGroup, notes: Notes
+) -> list[Profiles]:
+    """The profiles of ``at``, and of any ``versus``."""
+    totals, origin = record.totals, quantity.origin(record.design)
+    sides = [
+        Profiles.of(record.design, whom, quantity.needs, role, group.stand_ins)
+        .rising(totals.rising if quantity.follows_time else (), origin)
+        .at_start(origin)
+        for role, whom in given.items()
+    ]
+    for side in sides:
+        side.note_doubts(totals.ageing if quantity.follows_time else (), notes)
+        for adapting in record.design.specification.having(AdaptsProfiles):
+            adapting.note_profiles(record, side, quantity.start, notes)
+    counts = [len(side.shown) for side in sides]
+    if set(counts) - {1, max(counts)}:
+        raise DataError(
+            f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many."
+        )
+    if not quantity.paired:
+        return sides
+    rows = [np.arange(max(counts)) % count for count in counts]
+    ours, theirs = (
+        replace(side.take(own), shown=side.shown.iloc[own])
+        for side, own in zip(sides, rows, strict=True)
+    )
+    return [replace(ours, other=theirs), replace(theirs, other=ours)]
+
+
+_Task: TypeAlias = list[tuple[Quantity, Profiles]]
+
+
 class _Sampler:
     """Computes a quantity for every draw, a few profiles at a time so that memory stays small."""
 
@@ -189,9 +226,9 @@ class _Sampler:
         rng: np.random.Generator,
         closed: ClosedForm | None,
     ) -> None:
-        self._at_risk, self._quantity, self._group = record.at_risk, quantity, group
+        self._at_risk, self._group = record.at_risk, group
         states, times = record.design.specification.states, quantity.times
-        cells = max(len(next(iter(quantity.cells.values()))), len(states) ** 2)  # a solver's
+        cells = max([*map(len, quantity.cells.values()), len(states) ** 2])  # a solver's
         self._entries = cells * (1 if times is None else len(times))
         sizes.require_room(
             (1 + draws) * max(self._entries, record.design.size),
@@ -202,29 +239,51 @@ class _Sampler:
         if closed is not None:
             self.coefficients = np.hstack([self.coefficients, closed.probes])
         self._mixture = group.mixture(self.coefficients, rng)
+        # Taken from the draws, so that the caller's generator moves no further than for them.
+        self._seed = zlib.crc32(self.coefficients[:, :2].tobytes())
 
     def batches(self, count: int) -> list[slice]:
         entries = self._entries * self.coefficients.shape[1]
         size = int(np.clip(_MOST_ENTRIES // entries, 1, _MOST_PROFILES))
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def values(self, profiles: Profiles) -> Floats:
+    def values(self, task: _Task, rows: slice) -> Floats:
+        """Of some profiles."""
+        each = (_finished(part, self._computed(part, whom.take(rows))) for part, whom in task)
+        return np.concatenate(list(each))
+
+    def single(self, task: _Task) -> Floats:
+        """One profile's values, or a population's average."""
+        if task[0][1].shares is None:
+            return self.values(task, slice(None))
+        return np.concatenate([_finished(part, self._averaged(part, whom)) for part, whom in task])
+
+    def _computed(self, quantity: Quantity, profiles: Profiles) -> Floats:
         total = np.zeros(1)
         for weight, effects in self._mixture:
             coefficients = self._group.coefficients(self.coefficients, effects)
-            batch = Batch(profiles, coefficients, self.notes, at_risk=self._at_risk)
-            total = total + weight * self._quantity.compute(batch)
+            batch = Batch(profiles, coefficients, self.notes, self._at_risk, seed=self._seed)
+            total = total + weight * quantity.compute(batch)
         return total
 
-    def single(self, profiles: Profiles) -> Floats:
-        """One profile's values, or a population's average."""
-        if profiles.shares is None:
-            return self.values(profiles)
-        parts = (
-            np.einsum("tcnd,n->tcd", self.values(profiles.take(rows)), profiles.shares[rows])
-            for rows in self.batches(profiles.count)
-        )
-        return sum(parts, np.zeros(1))[:, :, None]
+    def _averaged(self, quantity: Quantity, population: Profiles) -> Floats:
+        assert population.shares is not None
+        total, weights = np.zeros(1), np.zeros(1)
+        for rows in self.batches(population.count):
+            some, weight = population.take(rows), population.shares[rows, None]
+            values = self._computed(quantity, some)
+            if quantity.among is not None:
+                weight = weight * self._computed(quantity.among, some)
+            total = total + (values * weight).sum(axis=-2, keepdims=True)
+            weights = weights + weight.sum(axis=-2, keepdims=True)
+        return total / weights
+
+
+def _finished(quantity: Quantity, values: Floats) -> Floats:
+    if quantity.finish is None:
+        return values
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return quantity.finish(values)
 
 
 def _summarise(values: Floats, level: float, simultaneous: bool) -> Floats:
@@ -270,7 +329,8 @@ def _table(
         for name, column in shown.items():
             label = f"{prefix}{name}"
             table[f"at_{label}" if label in table.columns else label] = column
-    given: dict[str, Label] = {"start": quantity.start} if quantity.follows_time else {}
+    start = quantity.start if quantity.starts is None else quantity.starts[time]
+    given: dict[str, Label | Floats] = {"start": start} if quantity.follows_time else {}
     for name, value in (given | quantity.given).items():
         table[f"cohort_{name}" if name in table.columns else name] = value
     for name, values in zip(("se", "p_value"), () if samples else summary[3:], strict=False):

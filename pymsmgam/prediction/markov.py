@@ -45,7 +45,7 @@ def solve(problem: Problem) -> Floats:
             so_far[..., draws] = found[2].reshape(shape[1:])
     if problem.endless.any():
         so_far[..., 0] = before_hold
-        total = results[problem.endless][0]
+        total = results[_latest_endless(problem)]
         extrapolation.note_wild_limits(
             problem, *(x.reshape(states, states, -1) for x in (so_far, total))
         )
@@ -61,7 +61,7 @@ def _estimate(problem: Problem) -> tuple[Floats, Floats, Scheme]:
     if problem.endless.any() and problem.varying and (count := int(problem.kept.sum())):
         faster = rates(np.array([problem.hold]))[:, 0]
         faster[:count] *= extrapolation.tail_factors(count)
-        totals = results[problem.endless][0], equations.for_ever(p, so_far, faster)
+        totals = results[_latest_endless(problem)], equations.for_ever(p, so_far, faster)
         beyond = f"{batch.design.time} = {problem.hold:g}"
         extrapolation.note_tail_if_it_matters(problem, beyond, so_far, *totals)
 
@@ -81,18 +81,27 @@ def _results(
 ) -> tuple[Floats, Floats, Floats]:
     """The output at each end; and, if one is infinite, P and the output at the hold."""
     hold, endless = problem.hold, problem.endless
-    results, reached = equations.solve(
-        scheme, rates, size, np.where(endless, hold, problem.horizon.ends)
-    )
-    p, so_far = reached[endless.argmax()], results[endless.argmax()].copy()
-    if endless.any():
-        results[endless] = equations.for_ever(p, so_far, rates(np.array([hold]))[:, 0])
+    starts, ends = problem.horizon.starts, np.where(endless, hold, problem.horizon.ends)
+    if starts is None:
+        results, reached = equations.solve(scheme, rates, size, ends)
+    else:
+        results, reached = equations.between(scheme, rates, size, starts, ends)
+    latest = _latest_endless(problem)
+    p, so_far = reached[latest], results[latest].copy()
+    for end in np.flatnonzero(endless):
+        results[end] = equations.for_ever(reached[end], results[end], rates(np.array([hold]))[:, 0])
     return results, p, so_far
+
+
+def _latest_endless(problem: Problem) -> int:
+    """The infinite end with the latest start, which depends most on the rates that are held."""
+    return int(np.where(problem.endless, problem.horizon.each_start, -np.inf).argmax())
 
 
 def _scheme(problem: Problem, equations: Equations, batch: Batch) -> Scheme:
     horizon = problem.horizon
-    edges = np.unique(np.r_[horizon.start, np.where(problem.endless, problem.hold, horizon.ends)])
+    ends = np.where(problem.endless, problem.hold, horizon.ends)
+    edges = np.unique(np.r_[horizon.each_start, ends])
     if len(edges) == 1 or not problem.varying:
         return Scheme.frozen(edges, edges[:-1])
     if horizon.step is not None:
@@ -105,7 +114,7 @@ def _scheme(problem: Problem, equations: Equations, batch: Batch) -> Scheme:
     within = edges[-1] <= batch.design.ranges[batch.design.time][1]
     edges = problem.seeded(edges, _STEPS_ACROSS_DATA, 1 if within else _STEPS_BEYOND)
     scheme, accurate = equations.adapt(
-        edges, lambda times: _rates(problem, batch, times)(times), batch.size
+        edges, lambda times: _rates(problem, batch, times)(times), batch.size, horizon.starts
     )
     if not accurate and not equations.for_draws:
         batch.notes.add(

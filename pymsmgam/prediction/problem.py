@@ -1,13 +1,13 @@
 """What a solver is asked for, whatever the kind of model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Index
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.kolmogorov import Equations, Output
 from pymsmgam.prediction.batch import Batch
@@ -24,6 +24,24 @@ class Horizon:
     ends: Floats
     step: float | None = None
     hold_from: float | None = None
+    starts: Floats | None = None  # of each end, where they differ; ``start`` is then the earliest
+
+    @property
+    def each_start(self) -> Floats:
+        """The start that goes with each end."""
+        return np.full(len(self.ends), self.start) if self.starts is None else self.starts
+
+    def apart(self) -> list["Horizon"]:
+        """A horizon for each run of ends that share a start, in their order."""
+        starts = self.each_start
+        runs = np.split(np.arange(len(starts)), np.flatnonzero(np.diff(starts)) + 1)
+        return [self.of(run) for run in runs]
+
+    def of(self, rows: Index) -> "Horizon":
+        """With only some of the ends."""
+        starts = self.each_start[rows]
+        several = starts if np.ptp(starts) else None
+        return replace(self, start=float(starts.min()), ends=self.ends[rows], starts=several)
 
 
 @dataclass(frozen=True)
@@ -69,7 +87,8 @@ class Problem:
         of_rewards = (
             self.rewards.jumps("time", (start, end), end - start) if self.rewards else np.empty(0)
         )
-        return np.r_[self.batch.profiles.breaks(start, end), of_rewards, self.steps]
+        swapped = [] if self.batch.swap is None else [self.batch.swap.since]
+        return np.r_[self.batch.profiles.breaks(start, end), of_rewards, self.steps, swapped]
 
     @cached_property
     def hold(self) -> float:

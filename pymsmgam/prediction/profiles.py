@@ -120,6 +120,7 @@ class Profiles:
     origins: dict[str, Floats] = field(default_factory=dict)  # when a rising value held
     assumed: tuple[str, ...] = ()  # variables that were not given, and count as zero
     ceilings: dict[str, Floats] = field(default_factory=dict)  # at which a rising value stops
+    other: "Profiles | None" = None  # those whom each is compared with, where a quantity asks
 
     @classmethod
     def of(
@@ -220,6 +221,7 @@ class Profiles:
     def breaks(self, low: float, high: float) -> Floats:
         """Times at which a covariate jumps: those of `Steps`, and any found between two times."""
         times = [f._times[1:] for f in self.functions if isinstance(f, Steps)]
+        times += [] if self.other is None else [self.other.breaks(low, high)]
         for name, path in self.path.items() if high > low else ():
             for place in np.unique(path[path >= 0]):
                 if not isinstance(self.functions[place], Steps | Rising):
@@ -243,6 +245,7 @@ class Profiles:
             path={name: column[rows] for name, column in self.path.items()},
             origins={name: column[rows] for name, column in self.origins.items()},
             ceilings={name: column[rows] for name, column in self.ceilings.items()},
+            other=None if self.other is None else self.other.take(rows),
         )
 
     def columns(self, time: Floats, who: Ints, until: float = np.inf) -> dict[str, Floats]:

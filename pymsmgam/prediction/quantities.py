@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Index, Label, Labels, Times
+from pymsmgam.data.columns import is_list
 from pymsmgam.data.panel import state_labels
 from pymsmgam.data.rounding import snapped
 from pymsmgam.design.design import Design
@@ -36,10 +38,50 @@ class Quantity:
     predictors: Sequence[int] | None = None  # that it depends on; by default the log rates
     hazards: bool = False  # its cells are the log rates' own, among those at risk
     given: dict[str, Label] = field(default_factory=dict)  # columns that are alike on every row
+    starts: Floats | None = None  # that go with ``times``, where they differ
+    # Turns what `compute` gives, once averaged over everyone, into the cells. It forms any ratio.
+    finish: Callable[[Floats], Floats] | None = None
+    paired: bool = False  # it needs each profile's ``other``
+    # What a population's average is weighted by, beside its own weights, in the same cells.
+    among: "Quantity | None" = None
+
+    def averaged(self, average: "Averager") -> "Quantity":
+        """Over whatever is unseen about a subject."""
+        if self.among is None:
+            return average(self)
+        return replace(average(self), among=self.among.averaged(average))
 
     def origin(self, design: Design) -> float:
         """When subjects have the values that they are given, such as an age."""
         return self.start if self.follows_time else design.ranges[design.time][0]
+
+
+Averager: TypeAlias = Callable[[Quantity], Quantity]
+
+
+@dataclass(frozen=True)
+class Composite(Quantity):
+    """A quantity made from others, each of which is first averaged over what is unseen."""
+
+    parts: tuple[Quantity, ...] = ()
+    combine: Callable[..., Floats] | None = None  # takes the batch, then each part's `compute`
+
+    @classmethod
+    def of(cls, parts: Sequence[Quantity], combine: Callable[..., Floats], **own: Any) -> Quantity:
+        """It has the fields of its first part, apart from its ``own``."""
+        inherited = {x.name: getattr(parts[0], x.name) for x in fields(Quantity)} | own
+        needs = [*inherited["needs"], *(name for part in parts for name in part.needs)]
+
+        def compute(batch: Batch) -> Floats:
+            return combine(batch, *(part.compute for part in parts))
+
+        inherited |= {"compute": compute, "needs": list(dict.fromkeys(needs))}
+        return cls(**inherited, parts=tuple(parts), combine=combine)
+
+    def averaged(self, average: Averager) -> Quantity:
+        assert self.combine is not None
+        own = {x.name: getattr(self, x.name) for x in fields(Quantity)}
+        return self.of([part.averaged(average) for part in self.parts], self.combine, **own)
 
 
 def checked_times(values: object, role: str, endless: bool = False) -> Floats:
@@ -82,46 +124,58 @@ def horizon(
     return Horizon(float(start), ends, None if step is None else float(step), hold_from)
 
 
+def horizons(design: Design, start: Times, end: Times, hold_from: float | None) -> Horizon:
+    """As `horizon`, for every pair of one or more starts and ends."""
+    if not is_list(start):
+        return horizon(design, cast(float, start), end, hold_from=hold_from)
+    starts = checked_times(start, "start")
+    if len(np.unique(starts)) < len(starts):
+        raise DataError("start holds a time twice. Give each once.")
+    ends = horizon(design, float(starts.max()), end, hold_from=hold_from).ends
+    pairs = Horizon(0.0, np.tile(ends, len(starts)), None, hold_from, starts.repeat(len(ends)))
+    return pairs.of(slice(None))
+
+
 def checked_discount(discount: float) -> float:
     if not (isinstance(discount, Real) and 0 <= float(discount) < np.inf):
         raise DataError(f"discount must be a rate of zero or more, such as 0.03, not {discount!r}.")
     return float(discount)
 
 
-def _labels(design: Design, places: Index) -> pd.Index:
+def labels(design: Design, places: Index) -> pd.Index:
     return pd.Index(design.specification.states)[places]
 
 
 def state_pairs(design: Design, chosen: Bools, names: tuple[str, str]) -> dict[str, pd.Index]:
     return {
-        name: _labels(design, places)
-        for name, places in zip(names, np.nonzero(chosen), strict=True)
+        name: labels(design, places) for name, places in zip(names, np.nonzero(chosen), strict=True)
     }
 
 
-def _over(
+def over(
     design: Design, span: Horizon, cells: dict[str, pd.Index], compute: Callable[[Batch], Floats]
 ) -> Quantity:
-    return Quantity(cells, span.ends, compute, design.covariates(design.moves), True, span.start)
+    """A quantity that follows the rates over a horizon."""
+    needs = design.covariates(design.moves)
+    return Quantity(cells, span.ends, compute, needs, True, span.start, starts=span.starts)
 
 
 def _square(design: Design, span: Horizon, compute: Callable[[Batch], Floats]) -> Quantity:
     every = np.ones_like(design.specification.graph.reach)
     cells = state_pairs(design, every, ("from_state", "to_state"))
-    return _over(design, span, cells, lambda batch: compute(batch)[:, every])
+    return over(design, span, cells, lambda batch: compute(batch)[:, every])
 
 
 def intensities(design: Design, times: Times) -> Quantity:
     graph, times = design.specification.graph, checked_times(times, "times")
-    cells = {"from_state": _labels(design, graph.source), "to_state": _labels(design, graph.target)}
+    cells = {"from_state": labels(design, graph.source), "to_state": labels(design, graph.target)}
 
     def compute(batch: Batch) -> Floats:
         note_beyond_data(batch, times)
         return exp_rates(batch.predictors(design.rates, times)).swapaxes(0, 1)
 
-    return Quantity(
-        cells, times, compute, design.covariates(design.moves), start=times.max(), hazards=True
-    )
+    needs = design.covariates(design.moves)
+    return Quantity(cells, times, compute, needs, start=times.max(), hazards=True)
 
 
 def between_states(
@@ -138,7 +192,7 @@ def passage(design: Design, span: Horizon) -> Quantity:
     def compute(batch: Batch) -> Floats:
         reached = solve(batch, span, "probability")
         for state in np.flatnonzero(~graph.absorbing):
-            reached[:, :, state] = _solve_on(batch, span, "probability", graph.source != state)[
+            reached[:, :, state] = solve_on(batch, span, "probability", graph.source != state)[
                 :, :, state
             ]
         return reached
@@ -146,7 +200,7 @@ def passage(design: Design, span: Horizon) -> Quantity:
     return _square(design, span, compute)
 
 
-def _solve_on(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
+def solve_on(batch: Batch, span: Horizon, output: Output, kept: Bools) -> Floats:
     """`solve` on some of the edges, which may be none."""
     if kept.any():
         return solve(batch, span, output, kept=kept)
@@ -165,7 +219,7 @@ def alive(design: Design, span: Horizon, output: Output, discount: float = 0.0) 
     def compute(batch: Batch) -> Floats:
         return solve(batch, span, output, rate)[:, living][:, :, living].sum(axis=2)
 
-    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+    return over(design, span, {"from_state": labels(design, living)}, compute)
 
 
 def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity:
@@ -178,12 +232,12 @@ def occupancy(design: Design, span: Horizon, initial: Floats | None) -> Quantity
         return np.einsum("ind,tijnd->tjnd", hidden_start(batch, span.start), p)
 
     needs = design.covariates([*design.moves, *(design.initial if initial is None else ())])
-    cells = {"to_state": _labels(design, slice(None))}
-    given = {"initial": _described(design, initial)}
+    cells = {"to_state": labels(design, slice(None))}
+    given = {"initial": described(design, initial)}
     return Quantity(cells, span.ends, compute, needs, True, span.start, given=given)
 
 
-def _described(design: Design, initial: Floats | None) -> Label:
+def described(design: Design, initial: Floats | None) -> Label:
     """A cohort's state, or text such as "1: 0.9, 2: 0.1"."""
     if initial is None:
         return "fitted"
@@ -201,7 +255,7 @@ def sojourn(design: Design, span: Horizon) -> Quantity:
         stays = [solve(batch, span, "time", kept=graph.source == i)[:, i, i] for i in living]
         return np.stack(stays, axis=1)
 
-    return _over(design, span, {"from_state": _labels(design, living)}, compute)
+    return over(design, span, {"from_state": labels(design, living)}, compute)
 
 
 def next_state(design: Design, span: Horizon) -> Quantity:
@@ -216,7 +270,7 @@ def next_state(design: Design, span: Horizon) -> Quantity:
         ]
         return np.concatenate(ends, axis=1)
 
-    return _over(design, span, cells, compute)
+    return over(design, span, cells, compute)
 
 
 def rewards(design: Design, span: Horizon, values: Rewards, discount: float) -> Quantity:
@@ -225,7 +279,7 @@ def rewards(design: Design, span: Horizon, values: Rewards, discount: float) -> 
     def compute(batch: Batch) -> Floats:
         return solve(batch, span, "reward", rate, rewards=values)[:, living].sum(axis=2)
 
-    quantity = _over(design, span, {"from_state": _labels(design, living)}, compute)
+    quantity = over(design, span, {"from_state": labels(design, living)}, compute)
     return replace(
         quantity, needs=list(dict.fromkeys(quantity.needs + [design.stay] * values.run_on("stay")))
     )
@@ -244,10 +298,10 @@ def first_passage(design: Design, span: Horizon, to: Labels) -> Quantity:
 
     label = targets[0] if len(targets) == 1 else " or ".join(map(str, targets))
     cells = {
-        "from_state": _labels(design, slice(None)),
+        "from_state": labels(design, slice(None)),
         "to_state": pd.Index([label] * graph.n_states),
     }
-    return _over(design, span, cells, compute)
+    return over(design, span, cells, compute)
 
 
 def by_row(batch: Batch, which: range, times: Floats, values: Callable[[Floats], Floats]) -> Floats:

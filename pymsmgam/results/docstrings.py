@@ -2,10 +2,12 @@
 
 import functools
 import inspect
+import re
 import textwrap
 from collections.abc import Callable
 from typing import TypeVar, cast
 
+from pymsmgam._types import Times
 from pymsmgam.prediction.intervals import Options, require_options
 
 Method = TypeVar("Method", bound=Callable[..., object])
@@ -15,6 +17,8 @@ times : float or array
     On the model's time scale.
 start : float
     The time at which ``from_state`` is occupied.
+start : float or array
+    The ages, on the model's time scale, from which to count. Each goes with every ``end``.
 end : float or array
     The horizons. ``np.inf`` holds the rates fixed from ``hold_from`` on.
 at : dict, DataFrame or Population, optional
@@ -30,6 +34,20 @@ to : label or list of labels
 initial : label or dict, optional
     The state at ``start``, or shares by state. By default the first living state, unless no one in
     the data starts there; or a hidden model's own initial distribution.
+initial : label, dict, DataFrame or str, optional
+    The population's mix of states at ``start``: one state; shares by state; a table with a column
+    for each state, beside ``start`` and any covariates; "observed", a smooth of age fitted to
+    first rows, or "observed by sex" to add covariates; or "period", the model's own prevalence.
+data : PanelData, optional
+    For an observed mix; the fit's own by default. A saved fit needs it for a mix by covariates.
+share : bool, default False
+    Give each living state's share of the time alive.
+by : {"transition", "age"}, default "transition"
+    What the parts are.
+bands : array, optional
+    With ``by="age"``, the edges between bands. By default there are about eight, at round times.
+cause : label or list of labels, optional
+    The absorbing states that stay open. A model with ``background=`` needs none.
 per_time : dict, optional
     By state, the value of a unit of time in it: a number, `Steps`, or a function of time, of
     an argument named ``stay``, or of both. A state that is left out is worth nothing.
@@ -65,12 +83,14 @@ samples : bool or DataFrame, default False
 """
 
 
-def _entries() -> dict[str, str]:
+def _entries(wide: bool) -> dict[str, str]:
+    """Where a name has two entries, the second is for the methods that take many starts."""
     entries: dict[str, str] = {}
-    for line in _GLOSSARY.strip().splitlines(keepends=True):
-        name = list(entries)[-1] if line.startswith(" ") else line.split(" : ")[0]
-        entries[name] = entries.get(name, "") + line
-    return {name: text.rstrip() for name, text in entries.items()}
+    for text in re.split(r"\n(?! )", _GLOSSARY.strip()):
+        name = text.split(" : ")[0]
+        if wide or name not in entries:
+            entries[name] = text
+    return entries
 
 
 def with_parameters(method: Method) -> Method:
@@ -78,7 +98,7 @@ def with_parameters(method: Method) -> Method:
     names = [name for name in inspect.signature(method).parameters if name != "self"]
     if names[-1] == "options":
         names[-1:] = Options.__annotations__
-    entries = _entries()
+    entries = _entries(wide=method.__annotations__.get("start") is Times)
     section = "Parameters\n----------\n" + "\n".join(entries[name] for name in names)
     head, mark, tail = inspect.cleandoc(method.__doc__ or "").partition("Returns\n-------")
     method.__doc__ = textwrap.indent(f"{head}{section}\n\n{mark}{tail}", " " * 8).lstrip()

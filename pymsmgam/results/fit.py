@@ -22,12 +22,13 @@ from pymsmgam.record import stated
 from pymsmgam.record.contents import Record
 from pymsmgam.record.stated import Values
 from pymsmgam.results import matrices, summary, tables
+from pymsmgam.results.expectancy_methods import ExpectancyMethods
 from pymsmgam.results.limit_methods import LimitMethods
 from pymsmgam.results.prediction_methods import PredictionMethods
 from pymsmgam.results.read_only import refuse_assignment
 
 
-class Fit(PredictionMethods, LimitMethods):
+class Fit(PredictionMethods, ExpectancyMethods, LimitMethods):
     """A fitted model, from `Model.fit` or `load`. It is immutable and can be pickled.
 
     Attributes
@@ -339,7 +340,7 @@ class Fit(PredictionMethods, LimitMethods):
         Fit
             It holds no data, and predicts and simulates like any other.
         """
-        return Fit(stated.changed(self._record, values), None)
+        return Fit(stated.changed(self._with_observed_mix(), values), None)
 
     def bootstrap(
         self,
@@ -396,7 +397,7 @@ class Fit(PredictionMethods, LimitMethods):
             Whether the file may hold the labels of a subject column that a formula uses. Without
             them, a loaded fit predicts with ``exclude=`` or ``marginal=``, and not for a subject.
         """
-        saved.save(self._record, path, subject_labels)
+        saved.save(self._with_observed_mix(), path, subject_labels)
 
 
 def load(path: str | PathLike[str]) -> Fit:

@@ -101,7 +101,7 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> Fit:
             name: np.mean([r.learnt[name] for r in records], axis=0)
             if name.startswith(("test of", "sd of"))
             else x
-            for name, x in first.learnt.items()
+            for name, x in given[0]._with_observed_mix().learnt.items()
         },
     )
     return Fit(pooled, None)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam._types import Labels, Shares, State, Times
+from pymsmgam.components.at_risk import population_hazards
 from pymsmgam.components.background.excess import excess_mortality
+from pymsmgam.components.background.net import net_survival
 from pymsmgam.components.first_state import initial_distribution
 from pymsmgam.components.misclassification import error_probabilities
 from pymsmgam.components.outcomes.component import fitted_outcomes
@@ -19,7 +21,7 @@ from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction import quantities
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.problem import Horizon
-from pymsmgam.prediction.profiles import At
+from pymsmgam.prediction.profiles import At, Population
 from pymsmgam.prediction.rewards import Rewards, Value
 from pymsmgam.prediction.starting import announced_start
 from pymsmgam.record.contents import Record
@@ -46,8 +48,12 @@ class PredictionMethods:
         Returns
         -------
         DataFrame
-            A row for each profile, ``time``, and transition (``from_state``, ``to_state``).
+            A row for each profile, ``time``, and transition (``from_state``, ``to_state``). For a
+            `Population` it is the hazard of those still at risk, from a ``start`` at the first time
+            in the data.
         """
+        if isinstance(at, Population) or isinstance(options.get("versus"), Population):
+            return self._predict(population_hazards(self._record, times), at, options)
         return self._predict(quantities.intensities(self._record.design, times), at, options)
 
     @with_parameters
@@ -109,49 +115,6 @@ class PredictionMethods:
         return pd.DataFrame(matrix, index=states.rename("from"), columns=states.rename("to"))
 
     @with_parameters
-    def time_in_states(
-        self,
-        start: float,
-        end: Times,
-        at: At = None,
-        *,
-        discount: float = 0.0,
-        hold_from: float | None = None,
-        **options: Unpack[Options],
-    ) -> pd.DataFrame:
-        """The expected total time in each state between ``start`` and ``end``.
-
-        Returns
-        -------
-        DataFrame
-            A row for each profile, ``time``, ``from_state`` and ``to_state``. Undiscounted time
-            in an absorbing state is infinite at an infinite horizon.
-        """
-        design, span = self._over(start, end, hold_from)
-        return self._predict(quantities.between_states(design, span, "time", discount), at, options)
-
-    @with_parameters
-    def life_expectancy(
-        self,
-        start: float,
-        end: Times = np.inf,
-        at: At = None,
-        *,
-        discount: float = 0.0,
-        hold_from: float | None = None,
-        **options: Unpack[Options],
-    ) -> pd.DataFrame:
-        """The expected time before absorption: whole, or restricted to a finite ``end``.
-
-        Returns
-        -------
-        DataFrame
-            A row for each profile, ``time`` and living ``from_state``.
-        """
-        design, span = self._over(start, end, hold_from)
-        return self._predict(quantities.alive(design, span, "time", discount), at, options)
-
-    @with_parameters
     def survival(
         self,
         start: float,
@@ -170,6 +133,28 @@ class PredictionMethods:
         """
         design, span = self._over(start, end, hold_from)
         return self._predict(quantities.alive(design, span, "probability"), at, options)
+
+    @with_parameters
+    def net_survival(
+        self,
+        start: float,
+        end: Times,
+        at: At = None,
+        *,
+        cause: Labels = None,
+        hold_from: float | None = None,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """Survival if the life table's deaths, and any other causes than one, were removed.
+
+        It takes the causes to act independently, given the covariates.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, ``time`` and living ``from_state``.
+        """
+        return self._predict(net_survival(*self._over(start, end, hold_from), cause), at, options)
 
     @with_parameters
     def occupancy(

@@ -25,8 +25,10 @@ class Ageing:
     def __call__(self, problem: Problem) -> Floats:
         batch, horizon, states = problem.batch, problem.horizon, problem.graph.n_states
         count = batch.shape[0]
-        owner, times = self.changes(
-            batch.profiles.values, np.full(count, horizon.start), np.full(count, np.inf)
+        spans = np.full(count, horizon.start), np.full(count, np.inf)
+        sides = filter(None, (batch.profiles, batch.profiles.other))
+        owner, times = map(
+            np.concatenate, zip(*(self.changes(side.values, *spans) for side in sides), strict=True)
         )
         year, phases = self.table._per_year, []
         for profile in range(count):

@@ -10,20 +10,14 @@ import numpy as np
 from scipy import special
 
 from pymsmgam._types import Bools, Floats
-from pymsmgam.components.stay.formulas import semi_markov
+from pymsmgam.components.at_risk import at_risk, earliest, spells_so_far
 from pymsmgam.components.subjects.effects import Effects
-from pymsmgam.design.design import Design
-from pymsmgam.numerics.quadrature import gauss_rule
-from pymsmgam.prediction.batch import Batch, exp_rates
-from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.problem import Horizon
+from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.quantities import Quantity
-from pymsmgam.prediction.solution import solve
 from pymsmgam.prediction.starting import survivors
 
 _NEVER = -1000.0  # lowers a log rate past the least that is used
 _MOST_NODES = 41
-_SOON = 1e-6  # of the range of time: the limit in which a cohort starts to reach later states
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,8 @@ class Average:
 
     def __call__(self, batch: Batch) -> Floats:
         total, weights = np.zeros(1), np.zeros(1)
-        spells = self._spells(batch) if self.quantity.hazards else None
+        times = cast(Floats, self.quantity.times)
+        spells = spells_so_far(batch, times) if self.quantity.hazards else None
         for weight, variant in self._variants(batch):
             values = self.quantity.compute(variant)
             if self.quantity.hazards:
@@ -95,7 +90,7 @@ class Average:
             return special.expit(np.full((1, 1), odds))
         first = self.quantity.start
         if self.quantity.hazards or batch.design.specification.origin is not None:
-            first = _earliest(batch.design)
+            first = earliest(batch.design)
         return special.expit(batch.predictors(self.which[-1:], np.array([first]))[0, 0])
 
     def _offsets(self, z: Floats, stayer: int, batch: Batch) -> Floats:
@@ -107,73 +102,12 @@ class Average:
         return np.concatenate([offsets, np.zeros((len(self.which), *batch.shape))])
 
     def _at_risk(self, variant: Batch, spells: Floats | None) -> Floats:
-        """(times, edges, profiles, draws): how many of this kind are at risk of each transition.
-
-        They are a cohort that starts at `_earliest`. In a state with a clock, they are those
-        who entered it on their first row, and have lasted through the stay.
-        """
-        design, times = variant.design, cast(Floats, self.quantity.times)
-        graph, low, high = (
-            design.specification.graph,
-            _earliest(design),
-            design.ranges[design.time][1],
-        )
-        normal = np.abs(self.effects.patterns).sum(axis=1) > 0
-        unknown = {
-            self.effects.names[j]
-            for j in self.effects.effect[
-                self.effects.patterns[:, design.rates].any(axis=1) & normal
-            ]
-        }
-        if unknown | ({"stayer"} if self.effects.barred.any() else set()) <= set(
+        """How many of this kind are at risk, unless the profiles say which kind they are."""
+        effects = self.effects
+        on_rates = effects.patterns[:, variant.design.rates].any(axis=1)
+        unknown = {effects.names[j] for j in effects.effect[on_rates]}
+        if unknown | ({"stayer"} if effects.barred.any() else set()) <= set(
             variant.profiles.values
         ):
             return np.ones((1, 1, 1, 1))
-        values = variant.profiles.values | {
-            name: 0 * x for name, x in variant.profiles.values.items() if name == design.stay
-        }
-        fresh = replace(
-            variant, profiles=replace(variant.profiles, values=values), notes=Notes(), at_risk=None
-        )
-        p = solve(fresh, Horizon(low, np.maximum(times, low + _SOON * (high - low))), "probability")
-        start = self.start > 0
-        # A state that the cohort cannot reach has one of its own.
-        start = np.where(graph.reach.T @ start, start[:, None], np.eye(graph.n_states))
-        at_risk = np.einsum("ij,tijnd->tjnd", start, p)
-        if spells is not None and variant.offsets is not None:
-            exits = np.einsum(
-                "se,tend->tsnd",
-                graph.leaving,
-                spells * exp_rates(variant.offsets(variant)[design.rates]),
-            )
-            at_risk = np.where(
-                semi_markov(design.specification)[:, None, None], np.exp(-exits), at_risk
-            )
-        return np.maximum(at_risk[:, graph.source], 1e-200)
-
-    def _spells(self, batch: Batch) -> Floats | None:
-        """(times, edges, profiles, draws): each rate's integral over the stay so far."""
-        design, times, rule = batch.design, cast(Floats, self.quantity.times), gauss_rule(16, True)
-        if not semi_markov(design.specification).any():
-            return None
-        stays, totals = (
-            batch.profiles.values[design.stay],
-            np.zeros((len(times), len(design.rates), *batch.shape)),
-        )
-        for stay in np.unique(stays[stays > 0]):
-            alike = replace(batch, profiles=batch.profiles.take(stays == stay), notes=Notes())
-            when = np.maximum(
-                times[:, None] - stay * rule.rest, design.ranges[design.time][0] + 1e-9 * stay
-            ).ravel()
-            rates = exp_rates(
-                alike.predictors(design.rates, when, np.resize(stay * rule.nodes, len(when)))
-            )
-            rates = rates.reshape(len(rates), len(times), len(rule), *alike.shape)
-            totals[:, :, stays == stay] = stay * np.einsum("etknd,k->tend", rates, rule.weights)
-        return totals
-
-
-def _earliest(design: Design) -> float:
-    """The model's origin, or else the first time in the data."""
-    origin = design.specification.origin
-    return design.ranges[design.time][0] if origin is None else origin
+        return at_risk(variant, cast(Floats, self.quantity.times), self.start, spells)
