@@ -33,6 +33,7 @@ from pymsmgam.errors import (
     RError,
 )
 from pymsmgam.io.files.table import read_table
+from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.model import Model
 from pymsmgam.model.cross_validation import cross_validate
 from pymsmgam.model.power import TimeIn, power
@@ -71,6 +72,7 @@ __all__ = [
     "PymsmgamError",
     "PymsmgamWarning",
     "RError",
+    "Replicates",
     "Rising",
     "Shared",
     "Stayers",

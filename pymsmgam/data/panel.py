@@ -58,7 +58,8 @@ class PanelData:
     known_state : str, optional
         A boolean column that marks rows free of misclassification.
     weights : str, optional
-        A column with one non-negative weight for each subject.
+        A column of weights that are not negative. Where sampling weights change by wave, each
+        interval has that of the row on which it begins.
     rising : str or list of str, optional
         Covariates, such as age, that rise one for one with time between rows, as `Rising` does
         in a prediction. Others hold their last value. It matters only with a ``grid``.
@@ -260,7 +261,7 @@ class PanelData:
             state=state,
             exact=exact == 1,
             known=known == 1,
-            weight=self._subject_weights(person, persons),
+            weight=self._row_weights(person, persons, time),
             subjects=subjects,
             labels=labels,
             person=person,
@@ -290,20 +291,25 @@ class PanelData:
             return np.full(len(self._frame), float(bool(option)))
         return flags(column_of(self._frame, option, role))
 
-    def _subject_weights(self, subject: Ints, subjects: tuple[Label, ...]) -> Floats:
+    def _row_weights(self, person: Ints, persons: tuple[Label, ...], time: Floats) -> Floats:
+        """A weight that is missing is the person's latest, or else their first."""
         if self._weights is None:
-            return np.ones(len(subject))
-        by_subject = pd.Series(numbers(column_of(self._frame, self._weights, "weights="))).groupby(
-            subject
-        )
-        low, high = by_subject.transform("min").to_numpy(), by_subject.transform("max").to_numpy()
-        bad = ~(np.isfinite(high) & (low >= 0) & (low == high)) & (subject >= 0)
-        if bad.any():
+            return np.ones(len(person))
+        weight = pd.Series(numbers(column_of(self._frame, self._weights, "weights=")))
+        if weight.isna().any():
+            order = np.argsort(time, kind="stable")
+            by_time = weight.iloc[order].groupby(person[order]).ffill()
+            weight = by_time.groupby(person[order]).bfill().sort_index()
+        bad = ~(np.isfinite(weight) & (weight >= 0)).to_numpy()
+        if self._weight_type is not None:
+            bad = bad | (weight != weight.groupby(person).transform("max")).to_numpy()
+        if (bad := bad & (person >= 0)).any():
+            alike = ", the same on all rows" * (self._weight_type is not None)
             raise DataError(
-                f"The column {self._weights!r} must give each subject one finite weight, zero or "
-                f"more, the same on all rows. Correct {name_subjects(subject[bad], subjects)}."
+                f"The column {self._weights!r} must give each subject a finite weight, zero or "
+                f"more{alike}. Correct {name_subjects(person[bad], persons)}."
             )
-        return low
+        return weight.to_numpy()
 
     def _complete(self, rows: Rows) -> Rows:
         missing: dict[str, Bools] = {

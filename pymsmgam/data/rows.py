@@ -90,6 +90,28 @@ class Rows:
         """How many subjects each row stands for."""
         return self.weight if self.counts else np.ones(len(self))
 
+    @property
+    def weightless(self) -> Bools:
+        """The rows of persons who never have a weight."""
+        return (np.bincount(self.person, self.weight) == 0)[self.person]
+
+    @property
+    def reweighted(self) -> Bools:
+        """The rows whose weight is not that of the person's row before."""
+        return ~self.enrolment & changes(self.weight)
+
+    def weighted_by_interval(self, vague: Container[Label]) -> "Rows":
+        """With each row's weight that of the interval which it closes.
+
+        That is the weight given where the state was last known. The intervals on either side of a
+        ``vague`` state make one term of the likelihood, so they must have one weight.
+        """
+        if not self.reweighted.any():
+            return self
+        place = np.arange(len(self))
+        known = np.maximum.accumulate(np.where(self.first | ~self.has_state(vague), place, 0))
+        return replace(self, weight=self.weight[np.where(self.first, place, np.roll(known, 1))])
+
     def how_many(self, rows: Bools) -> int:
         """With each row counted as often as its subject is."""
         return round(float(self.copies @ rows))

@@ -1,6 +1,7 @@
 """The rows that a fit uses, with their covariates."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -69,6 +70,12 @@ class Sample:
         given = {name: snapped(x, np.unique(time)) for name, x in self.given_from.items()}
         rows, columns = replace(self.rows, time=time), self.columns | {self.time: time}
         return replace(self, rows=rows, columns=columns, given_from=given)
+
+    def normalised(self) -> "Sample":
+        """With weights that average one over persons, so that penalties keep their meaning."""
+        weight = self.rows.weight
+        each = np.maximum.reduceat(weight, np.flatnonzero(self.rows.enrolment))
+        return replace(self, rows=replace(self.rows, weight=weight * len(each) / math.fsum(each)))
 
     def labels_of(self, state: Label) -> set[Label]:
         """The labels that a row in some state may have."""

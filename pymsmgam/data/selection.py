@@ -43,7 +43,7 @@ def select(
             "has its own formula."
         )
     raw = {name: column_of(data._frame, name, "A formula") for name in names}
-    rows = data._rows.without(data._rows.weight == 0, "of subjects with weight zero")
+    rows = data._rows.without(data._rows.weightless, "of subjects with weight zero")
     rows = _until_absorption(rows, absorbing, data._censored)
     absent = {name: column.isna().to_numpy() for name, column in raw.items()}
     absent = {name: lost | _not_a_number(raw[name]) for name, lost in absent.items()}
@@ -60,6 +60,7 @@ def select(
             "identifies subjects, and that the data have one row for each observation."
             + "".join(f" Dropped: {count} {reason}." for reason, count in rows.dropped.items())
         )
+    rows = rows.weighted_by_interval(data._censored)
     given_from, variables = {}, {data._time: Variable(data._time, "number")}
     columns = {data._time: rows.time}
     for name, column in raw.items():

@@ -58,7 +58,7 @@ def aalen_johansen(
     rows, graph = context.sample.rows, context.record.design.specification.graph
     state = _states(context)
     opening = np.flatnonzero(~rows.last)
-    begin, end, weight = rows.time[opening], rows.time[opening + 1], rows.weight[opening]
+    begin, end, weight = rows.time[opening], rows.time[opening + 1], rows.weight[opening + 1]
     held, entered = state[opening], state[opening + 1]
     begin = np.where(begin == end, np.nextafter(begin, -np.inf), begin)  # at risk for an instant
     origin = rows.time.min() if start is None else checked_times([start], "start")[0]

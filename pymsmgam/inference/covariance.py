@@ -25,6 +25,7 @@ from pymsmgam.inference.protocol import (
     Point,
     Surface,
 )
+from pymsmgam.inference.replicates import Replicated
 from pymsmgam.inference.significance import variance_test
 from pymsmgam.inference.sp_uncertainty import QuadraticModel
 
@@ -139,9 +140,7 @@ def covariance(
     shrinkage = root @ (root.T @ (inverses.penalty + believed))
     if clusters is not None:
         bread = inverses.observed
-        filling = clusters.filling(profile.by_subject()[1]) + profile.filling(
-            inverses.prior + believed
-        )
+        filling = _sampling(fitted, inverses, clusters) + profile.filling(inverses.prior + believed)
         root = bread @ algebra.firm_cholesky(bread.T @ filling @ bread)
     added_df, chosen = 0.0, profile.ordinary(fitted.chosen)
     if sp_uncertain and chosen.any():
@@ -164,6 +163,21 @@ def covariance(
         added_df=added_df,
         variances=profile.variances(inverses),
     )
+
+
+def _sampling(fitted: Estimate[L], inverses: Inverses, clusters: Clusters) -> Floats:
+    """U. Replicate weights give the variance of the estimate itself, which is V U V."""
+    if not isinstance(clusters, Replicated):
+        return clusters.filling(inverses.profile.by_subject()[1])
+    bread = inverses.observed
+    spread = clusters.refitted_spread(
+        cast(DenseLikelihood, fitted.likelihood),
+        fitted.point,
+        inverses.penalty,
+        inverses.identified @ bread,
+    )
+    scores = np.linalg.solve(bread.T, np.linalg.solve(bread, spread))
+    return scores @ scores.T
 
 
 def _likelihood_limit(likelihood: Surface, point: Point, direction: Floats) -> float:

@@ -10,12 +10,13 @@ from pymsmgam.inference.sp_uncertainty import QuadraticModel
 _AIM = 3.0  # the test is the best one against a variance this many standard errors from zero
 
 
-def wald_test(values: Floats, theta: Floats, cov: Floats, df: float) -> float:
-    """For a smooth with ``values @ theta``, over as many leading directions as it has freedom."""
+def leading_directions(values: Floats, cov: Floats, df: float) -> Floats:
+    """What a Wald test of the smooth ``values @ theta`` looks at: as many functions of ``theta``
+    as it has freedom (Wood, 2013, Biometrika 100:221).
+    """
     variances, directions = np.linalg.eigh(values @ cov @ values.T)
     rank = int(np.clip(np.ceil(df - 0.05), 1, len(variances)))
-    leading = directions[:, -rank:].T @ values @ theta
-    return float(special.chdtrc(rank, (leading**2 / np.maximum(variances[-rank:], 1e-300)).sum()))
+    return directions[:, -rank:].T @ values
 
 
 def variance_test(model: QuadraticModel, span: slice) -> float:

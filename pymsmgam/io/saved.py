@@ -37,7 +37,7 @@ _SCHEMA: dict[type, str] = {
     Record: "theta edf sp smooth_p loglik unidentified drift trend_priors added_df test_df at_risk "
     "random_sd learnt",
     Settings: "sp criterion information method max_iter cuts cluster continuous preset starts "
-    "strata budget",
+    "strata budget replicates",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
     "censored dropped moves fingerprint rising ageing scheme unweighted first_states "
     "entry state_names time_name",

@@ -93,7 +93,19 @@ class Observations:
 
     @cached_property
     def subject_weight(self) -> Floats:
-        return self.weight[self.first]
+        """The largest of their intervals', where weights change by wave."""
+        return np.maximum.reduceat(self.weight, np.flatnonzero(self.first))
+
+    @cached_property
+    def relative_weight(self) -> Floats | None:
+        """Of each interval, against `subject_weight`; None if no one's weight changes."""
+        whole = self.subject_weight[self.subject]
+        if np.array_equal(whole, self.weight):
+            return None
+        return np.divide(self.weight, whole, out=np.ones(len(whole)), where=whole > 0)
+
+    def relative(self, index: Ints) -> Floats:
+        return np.ones(len(index)) if self.relative_weight is None else self.relative_weight[index]
 
     @property
     def starting(self) -> Floats:

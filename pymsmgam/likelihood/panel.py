@@ -182,6 +182,7 @@ class PanelLikelihood(ABC):
 
         def of_chunk(chunk: Chunk, _: Floats) -> Floats:
             by_term = weight[self.observations.subject[chunk.index]]
+            by_term = by_term * self.observations.relative(chunk.index)
             return chunk.information(gamma[: chunk.size], self.offsets, by_term)
 
         total = np.zeros((len(gamma), len(gamma)))
@@ -290,7 +291,7 @@ class PanelLikelihood(ABC):
         """For each chunk, its subjects, and the matrix that adds up each one's terms."""
         for chunk in self._chunks:
             who, place = np.unique(self.observations.subject[chunk.index], return_inverse=True)
-            yield who, summing(place, len(who), np.ones(len(place)))
+            yield who, summing(place, len(who), self.observations.relative(chunk.index))
 
     def _sums(self, gamma: Floats, chunk: Chunk, weight: Floats) -> tuple[float, Floats, Floats]:
         terms, scores = chunk.terms(gamma[: chunk.size], self.offsets)

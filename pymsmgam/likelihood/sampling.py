@@ -49,9 +49,25 @@ def sample_for(
     lone = lone or ("living" if informative else "none")
     needs = partial(_needs, specification, data)
     sample = select(data, specification.final, names, needs, trained, warned, lone)
+    _check_wave_weights(specification, data, sample.rows)
     return specification.extended(
         replace(sample, variables={**(trained or {}), **sample.variables})
     )
+
+
+def _check_wave_weights(specification: Specification, data: PanelData, rows: Rows) -> None:
+    """A weight can change only where the likelihood falls into separate factors."""
+    ties = {
+        "hidden states": specification.hidden,
+        "duration=": specification.duration,
+        "subjects= or a level": specification.latent,
+    }
+    if (tied := [name for name, has in ties.items() if has]) and rows.reweighted.any():
+        raise DataError(
+            f"The column {data._weights!r} changes for {rows.named(rows.reweighted)}. In a model "
+            f"with {tied[0]} a subject's rows are one term of the likelihood, which can have only "
+            "one weight. Use their first wave's, or a longitudinal weight."
+        )
 
 
 def _recurrences(specification: Specification, data: PanelData, fitted: bool) -> Rows:

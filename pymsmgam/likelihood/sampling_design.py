@@ -1,6 +1,7 @@
 """Reading clusters and strata from the data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pymsmgam.data.rows import Rows
 from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, listing
 from pymsmgam.inference.clusters import Clusters
+from pymsmgam.likelihood.replicate_weights import Replicates
 
 Filling = Callable[[Ints, Floats], Floats]
 """From some subjects' first rows, and their unweighted scores, to the variance of the weighted
@@ -18,12 +20,16 @@ total of those scores."""
 
 
 def sampling_variance(
-    data: PanelData, rows: Rows, cluster: str | None, strata: str | None
+    data: PanelData,
+    rows: Rows,
+    cluster: str | None,
+    strata: str | None,
+    replicates: dict[str, Any] | None,
 ) -> Filling | None:
     """None if the persons are independent and have no sampling weights."""
     if cluster is None and (rows.counts or not np.ptp(rows.weight)):
         return None
-    clusters = clusters_of(data, rows, cluster or data._subject, strata)
+    clusters = clusters_of(data, rows, cluster or data._subject, strata, replicates)
     assert clusters is not None
 
     def filling(first_rows: Ints, scores: Floats) -> Floats:
@@ -35,13 +41,19 @@ def sampling_variance(
 
 
 def clusters_of(
-    data: PanelData, rows: Rows, cluster: str | None, strata: str | None = None
+    data: PanelData,
+    rows: Rows,
+    cluster: str | None,
+    strata: str | None = None,
+    replicates: dict[str, Any] | None = None,
 ) -> Clusters | None:
     """The clusters of the subjects in ``rows``. A label need only be unique within its stratum.
 
     The design is that of all the data. A cluster whose members have weight zero, or no usable row,
     was sampled all the same, and counts with a total of zero.
     """
+    if replicates is not None:
+        return Replicates(**replicates)._read(data, rows)
     if cluster is None:
         return None
     by_row = _by_row(data, rows, cluster, "cluster")[0]

@@ -25,6 +25,7 @@ from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget, Stage
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.driver import MOST_STEPS, estimate
 from pymsmgam.likelihood.chunks import default_threads
+from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.likelihood.timeline import Timeline
@@ -174,6 +175,7 @@ class Model:
         progress: bool = True,
         strata: str | None = None,
         budget: int = MOST_EVALUATIONS,
+        replicates: Replicates | None = None,
     ) -> Fit:
         """Fit by penalised maximum likelihood. No starting values are needed.
 
@@ -222,6 +224,10 @@ class Model:
             The most evaluations of the likelihood for the whole fit, and for each later refit. If
             they run out, the best fit so far is returned, with a `ConvergenceWarning`.
             ``fit.evaluations`` is the number used.
+        replicates : Replicates, optional
+            A survey's replicate weights, in place of ``cluster`` and ``strata``. The model is
+            refitted under each, and every limit and test follows from their spread. The weights are
+            scaled to average one.
 
         Returns
         -------
@@ -243,6 +249,12 @@ class Model:
         threads = checked_count("threads", default_threads() if threads is None else threads)
         max_iter, data = checked_count("max_iter", max_iter), checked_panel(data)
         budget = checked_count("budget", budget)
+        if replicates is not None and (cluster or strata or not isinstance(replicates, Replicates)):
+            raise ModelError(
+                "replicates= takes pm.Replicates(columns, kind). The weights hold the design, so "
+                "leave cluster= and strata= out."
+            )
+        replicated = None if replicates is None else replicates._plain(data)
         with serial_blas(), progress_bar(progress, "Fitting", "evaluations") as bar:
 
             def report(stage: Stage, evaluations: int) -> None:
@@ -251,16 +263,19 @@ class Model:
 
             specification = self._specification.settled(data)
             sample = sample_for(specification, data)
+            sample = sample.normalised() if replicated else sample
             how = Method.of(specification, preset, grid, criterion, information, starts)
-            by_subject = cluster is True or (strata and not cluster)
+            by_subject = cluster is True or replicated or (strata and not cluster)
             column = data._subject if by_subject else cast(str | None, cluster or None)
-            clusters = clusters_of(data, sample.rows, column, strata)
+            clusters = clusters_of(data, sample.rows, column, strata, replicated)
             timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
             design = learn(specification, sample)
+            if replicated:
+                design.require_dense("Replicate weights")
             for component in specification.having(Reports):
                 component.check_data(design, timeline)
             settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
-            settings = replace(settings, strata=strata, budget=budget)
+            settings = replace(settings, strata=strata, budget=budget, replicates=replicated)
             # The likelihood is given no name here, so that its memory is freed as soon as the
             # driver replaces it by one on a finer mesh.
             fitted = estimate(

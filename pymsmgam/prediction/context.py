@@ -45,7 +45,8 @@ class Context:
         )  # as in version 1
         if everyone:
             lone = "living" if specification.hidden else "all"
-        return cls(record, sample_for(specification, data, record.design.variables, warned, lone))
+        sample = sample_for(specification, data, record.design.variables, warned, lone)
+        return cls(record, sample.normalised() if record.settings.replicates else sample)
 
     @cached_property
     def timeline(self) -> Timeline:

@@ -15,6 +15,7 @@ from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 
 SD_ROOTS = np.linspace(-4, 4, 41)
+SMOOTH_CONTRAST = "contrast of smooth "  # with its number, a key of `Record.learnt`
 _QUICK_WHEN_DENSE = 600  # coefficients
 
 
@@ -34,6 +35,12 @@ class Settings:
     starts: int | None = 1  # None for the search that an exact fit makes unasked
     strata: str | None = None  # the column of the strata that clusters lie in
     budget: int = MOST_EVALUATIONS  # of the likelihood, for the fit and for each refit
+    replicates: dict[str, Any] | None = None  # the arguments of `Replicates`
+
+    @property
+    def sampling(self) -> tuple[str | None, str | None, dict[str, Any] | None]:
+        """The survey's design, as `clusters_of` takes it."""
+        return self.cluster, self.strata, self.replicates
 
     def likelihood(
         self,

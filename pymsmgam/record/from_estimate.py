@@ -17,11 +17,12 @@ from pymsmgam.design.design import Design
 from pymsmgam.inference.algebra import qr_triangle
 from pymsmgam.inference.covariance import Covariance
 from pymsmgam.inference.priors import without_prior
-from pymsmgam.inference.significance import wald_test
+from pymsmgam.inference.significance import leading_directions
+from pymsmgam.inference.wald import wald
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
-from pymsmgam.record.contents import SD_ROOTS, Record, Search, Settings, Totals
+from pymsmgam.record.contents import SD_ROOTS, SMOOTH_CONTRAST, Record, Search, Settings, Totals
 from pymsmgam.record.roles import Reports
 
 _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary half of the time
@@ -52,7 +53,7 @@ def make_record(
     ]
     moving = bool(timeline.sample.moving & set(design.used_by(design.intensities)))
     frozen = settings.cuts is None and not settings.continuous and moving
-    posterior = covariance.posterior
+    posterior, contrasts = covariance.posterior, _contrasts(design, fitted, covariance)
     record = Record(
         design=design,
         settings=settings,
@@ -71,7 +72,7 @@ def make_record(
         edf=covariance.edf,
         sp=sp,
         trend_priors=trends if len(trends) else None,
-        smooth_p=np.array(list(_tests(design, fitted, covariance))),
+        smooth_p=np.array(list(_tests(design, fitted, covariance, contrasts))),
         loglik=without_prior(fitted.likelihood, fitted.point),
         unidentified=diagnosis.unidentified(design, coordinates, covariance.open),
         drift=diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0,
@@ -80,6 +81,7 @@ def make_record(
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
         at_risk=diagnosis.times_at_risk(timeline)[design.rates],
         random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
+        learnt={f"{SMOOTH_CONTRAST}{number}": x for number, x in contrasts.items()},
     )
     for component in design.specification.having(Reports):
         record = component.completed(record, timeline, fitted)
@@ -108,16 +110,30 @@ def _chosen_smooths(design: Design, settings: Settings) -> int:
     )
 
 
-def _tests(design: Design, fitted: ModelEstimate, covariance: Covariance) -> Iterator[float]:
-    coordinates, first = fitted.likelihood.coordinates, 0
-    theta = coordinates.to_theta @ fitted.point.phi
-    for slot in design.smooths:
-        span, count = slot.span, len(slot.basis.penalties)
+def _contrasts(design: Design, fitted: ModelEstimate, covariance: Covariance) -> dict[int, Floats]:
+    """By its number among the smooths, what a Wald test of each looks at."""
+    sp = np.split(fitted.sp, np.cumsum([len(slot.basis.penalties) for slot in design.smooths]))
+    return {
+        number: leading_directions(
+            qr_triangle(fitted.likelihood.coordinates.theta_to_gamma[:, slot.span]),
+            covariance.posterior.of(slot.span),
+            float(covariance.test_df[slot.span].sum()),
+        )
+        for number, slot in enumerate(design.smooths)
+        if not (slot.basis.is_random and sp[number].all())
+    }
+
+
+def _tests(
+    design: Design, fitted: ModelEstimate, covariance: Covariance, contrasts: dict[int, Floats]
+) -> Iterator[float]:
+    first = 0
+    for number, slot in enumerate(design.smooths):
+        count = len(slot.basis.penalties)
         if slot.basis.fully_penalised and fitted.sp[first:][:count].all():
             yield covariance.variances.p_value(first)
         else:
-            values, df = qr_triangle(coordinates.theta_to_gamma[:, span]), covariance.test_df[span]
-            yield wald_test(values, theta[span], covariance.posterior.of(span), float(df.sum()))
+            yield wald(covariance.posterior, fitted.theta, contrasts[number], slot.indices).p_value
         first += count
 
 

@@ -179,9 +179,7 @@ class CheckMethods(SubjectMethods):
             why a transition has no test, or who was left out of it.
         """
         context, settings = self._context(data), self._record.settings
-        clusters = clusters_of(
-            self._panel(data), context.sample.rows, settings.cluster, settings.strata
-        )
+        clusters = clusters_of(self._panel(data), context.sample.rows, *settings.sampling)
         with serial_blas():
             return markov_assumption.check_markov(context, clusters)
 
@@ -206,7 +204,7 @@ class CheckMethods(SubjectMethods):
             return check_visits(
                 context,
                 panel,
-                clusters_of(panel, context.sample.rows, settings.cluster, settings.strata),
+                clusters_of(panel, context.sample.rows, *settings.sampling),
             )
 
     def influence(self, data: PanelData | None = None) -> pd.DataFrame:

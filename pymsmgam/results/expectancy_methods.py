@@ -204,8 +204,7 @@ class ExpectancyMethods(SubjectMethods):
         panel = self._panel(data)
         # Those who were seen once say nothing of the rates, but do count towards prevalence.
         sample = Context.of(record, panel, warned=data is None, everyone=True).sample
-        settings = record.settings
-        variance = sampling_variance(panel, sample.rows, settings.cluster, settings.strata)
+        variance = sampling_variance(panel, sample.rows, *record.settings.sampling)
         with serial_blas():
             return ObservedMix.of(record, sample, by, variance)
 

@@ -10,6 +10,7 @@ from pymsmgam._types import Label, Seed, Shares, VisitTimes
 from pymsmgam.data.columns import Frame, as_frame, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.diagnostics.bootstrap import bootstrap
+from pymsmgam.errors import ModelError
 from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.io import saved
 from pymsmgam.likelihood.quadrature import Quadrature
@@ -21,7 +22,7 @@ from pymsmgam.prediction.profiles import At, read_values
 from pymsmgam.record import stated
 from pymsmgam.record.contents import Record
 from pymsmgam.record.stated import Values
-from pymsmgam.results import matrices, summary, tables
+from pymsmgam.results import matrices, summary, tables, term_tests
 from pymsmgam.results.expectancy_methods import ExpectancyMethods
 from pymsmgam.results.limit_methods import LimitMethods
 from pymsmgam.results.prediction_methods import PredictionMethods
@@ -233,6 +234,41 @@ class Fit(PredictionMethods, ExpectancyMethods, LimitMethods):
         """
         return tables.smooths(self._record)
 
+    def test_terms(self) -> pd.DataFrame:
+        """A joint test of each whole term, such as a factor or a smooth.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``transition`` and ``term``, and one with the transition "all" for a term
+            that several have. The columns are those of `test`. A term that can shrink to nothing,
+            such as a random effect, has only the ``p_value`` of `smooths`.
+        """
+        return term_tests.test_terms(self._record)
+
+    def test(
+        self, term: str | Sequence[str], on: term_tests.On = None, equal: bool = False
+    ) -> pd.DataFrame:
+        """A Wald test that a term has no effect on any transition, or the same on each.
+
+        Parameters
+        ----------
+        term : str or list of str
+            A term, as in `test_terms`; or a covariate, which stands for each term of it alone, such
+            as ``age`` and ``s(age)``. Name interactions to include them.
+        on : list, optional
+            Transitions, as ``(from, to)`` or by their labels; by default all.
+        equal : bool, default False
+            Test that the effect is the same on these transitions.
+
+        Returns
+        -------
+        DataFrame
+            One row, with ``statistic`` on the scale of a chi-square, ``df`` and ``p_value``. For a
+            survey or for pooled imputations ``df_residual`` is finite, and the test is an F test.
+        """
+        return term_tests.test(self._record, term, on, equal)
+
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The standard deviation of each term with ``bs='re'``, of a frailty, and of each level.
 
@@ -379,6 +415,11 @@ class Fit(PredictionMethods, ExpectancyMethods, LimitMethods):
         """
         panel, context = self._panel(data), self._context(data)
         settings = self._record.settings
+        if settings.replicates is not None:
+            raise ModelError(
+                "bootstrap would ignore the design that replicates= describes. This fit's own "
+                "limits allow for it already."
+            )
         units = clusters_of(
             panel, context.sample.rows, settings.cluster or panel._subject, settings.strata
         )

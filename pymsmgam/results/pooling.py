@@ -117,6 +117,7 @@ def _require_alike(records: list[Record]) -> None:
             own.information,
             own.cluster,
             own.strata,
+            encode(own.replicates),
         )
 
     first = records[0]

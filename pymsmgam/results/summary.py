@@ -11,6 +11,7 @@ from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import counted, listing
 from pymsmgam.inference.smoothing import CYCLE, FIXED_POINT, GIVEN
 from pymsmgam.likelihood.features import name_terms
+from pymsmgam.likelihood.replicate_weights import KINDS
 from pymsmgam.record import cautions
 from pymsmgam.record.contents import Record
 from pymsmgam.record.roles import Reports
@@ -197,7 +198,9 @@ def _convergence(record: Record) -> str:
 
 def _covariance(record: Record) -> str:
     settings = record.settings
-    if settings.cluster is not None:
+    if (replicates := settings.replicates) is not None:
+        text = f"{KINDS[replicates['kind']]}, with {len(replicates['columns'])} replicate weights"
+    elif settings.cluster is not None:
         text = f"sandwich, clustered by {settings.cluster}"
         text += f" within strata of {settings.strata}" * (settings.strata is not None)
     else:

@@ -128,13 +128,18 @@ def smooth_curve(
     basis = slot.basis.without_by()
     numeric = sum(design.variables[name].kind == "number" for name in basis.variables)
     require_at_most("The number of points", points**numeric, MOST_POINTS)
-    axes = [_axis(design, basis, name, points) for name in basis.variables]
-    grids = np.meshgrid(*axes, indexing="ij")
-    columns = {name: grid.ravel() for name, grid in zip(basis.variables, grids, strict=True)}
-    x, _ = basis.matrix(columns, design.variables, grids[0].size)
+    columns, x = on_grid(design, basis, points)
     shown = pd.DataFrame({name: design.variables[name].labels(v) for name, v in columns.items()})
     values = record.linear(x.T, slot.span, level)
     return shown.rename(columns={name: f"at_{name}" for name in values}).assign(**values)
+
+
+def on_grid(design: Design, basis: Basis, points: int) -> tuple[dict[str, Floats], Floats]:
+    """A grid over a smooth's variables, and its basis there, of shape (columns, points)."""
+    axes = [_axis(design, basis, name, points) for name in basis.variables]
+    grids = np.meshgrid(*axes, indexing="ij")
+    columns = {name: grid.ravel() for name, grid in zip(basis.variables, grids, strict=True)}
+    return columns, basis.matrix(columns, design.variables, grids[0].size)[0]
 
 
 def _find_smooth(design: Design, transition: str, term: str) -> Slot:
