@@ -17,6 +17,7 @@ from pymsmgam.components.visits.check import VisitCheck
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.waves import from_waves
 from pymsmgam.design.arguments import Shared
 from pymsmgam.diagnostics.counts import CountCheck
 from pymsmgam.errors import (
@@ -89,6 +90,7 @@ __all__ = [
     "from_illness_death",
     "from_msdata",
     "from_start_stop",
+    "from_waves",
     "load",
     "plot",
     "pool",

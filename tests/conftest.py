@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from functools import cache
 
 import pytest
@@ -11,6 +12,8 @@ from pymsmgam.diagnostics import likelihood_draws
 from pymsmgam.inference import sampling
 
 os.environ["MPLBACKEND"] = "agg"
+# A shell starts a background job deaf to Ctrl-C, and the tests' children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

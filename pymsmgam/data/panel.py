@@ -12,6 +12,8 @@ import pandas as pd
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data import suspicions
 from pymsmgam.data.columns import (
+    FLOW,
+    SCHEME,
     STATE_NAMES,
     TIME_NAME,
     Frame,
@@ -146,6 +148,10 @@ class PanelData:
                     "so they need state=."
                 )
             self._frame[UNKNOWN] = UNKNOWN
+        elif state == "state" and (known := self._frame.attrs.get(SCHEME)):
+            exact_death = known["exact_death"] if exact_death is None else exact_death
+            censored = known["censored"] if censored is None else censored
+        self._flow = tuple(map(tuple, self._frame.attrs.get(FLOW, ())))
         self._exact_death = state_labels(exact_death, "exact_death")
         self._exact_entry = state_labels(exact_entry, "exact_entry")
         self._censored = _censoring(censored)

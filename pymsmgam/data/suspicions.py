@@ -73,12 +73,16 @@ def check_spellings(labels: tuple[Label, ...], name: str, what: str) -> None:
         )
 
 
-def require_every_visit(rows: Rows, consequence: str) -> None:
-    """Refuse rows that were kept for what came next, as their times are no schedule of visits."""
+def keeps_only_changes(rows: Rows) -> bool:
+    """Whether rows were kept for what came next, so that their times are no schedule of visits."""
     stayed = ~rows.first & ~changes(rows.state) & ~rows.exact
     again = stayed & np.roll(stayed, 1)
     moved = np.roll(stayed & ~rows.last, 1) & changes(rows.state)
-    if not again.any() and moved.sum() >= _ENOUGH_MOVES:
+    return not again.any() and bool(moved.sum() >= _ENOUGH_MOVES)
+
+
+def require_every_visit(rows: Rows, consequence: str) -> None:
+    if keeps_only_changes(rows):
         raise DataError(
             "No subject is seen three times running in one state, so these rows seem to keep only "
             "the visits around each change, as from_illness_death does. The time last seen well "

@@ -22,7 +22,11 @@ def _is(column: pd.Series, kinds: tuple[str, ...], code: str) -> bool:
     return getattr(column.dtype, "kind", "") == code or content(column) in kinds
 
 
-def _days(column: pd.Series) -> Floats:
+def is_date(column: pd.Series) -> bool:
+    return _is(column, _DATES, "M")
+
+
+def days_since_1970(column: pd.Series) -> Floats:
     """Days since 1970, with NaN where missing."""
     if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype):
         column = column.astype(object)
@@ -34,8 +38,8 @@ def numeric_times(
     frame: pd.DataFrame, column: pd.Series, subject: Ints, origin: Origin, unit: str | None
 ) -> Floats:
     """The time column as numbers, converting dates and durations."""
-    is_date, is_duration = _is(column, _DATES, "M"), _is(column, _DURATIONS, "m")
-    if not (is_date or is_duration):
+    dated, is_duration = is_date(column), _is(column, _DURATIONS, "m")
+    if not (dated or is_duration):
         if content(column) == "string":
             raise DataError(
                 f"The time column {column.name!r} holds text, such as {column.dropna().iloc[0]!r}. "
@@ -49,21 +53,21 @@ def numeric_times(
                 "them with pd.to_datetime(column, unit='D', origin='1899-12-30')."
             )
         return numbers(column)
-    if unit not in DAYS_IN or (origin is None) == is_date:
+    if unit not in DAYS_IN or (origin is None) == dated:
         example = (
             "origin='first', unit='years' for years since each subject's first row, or "
             "origin='birth_date', unit='years' for time since the date in another column"
-            if is_date
+            if dated
             else "unit='years' and no origin"
         )
         raise DataError(
-            f"The time column {column.name!r} holds {'dates' if is_date else 'durations'}, so "
+            f"The time column {column.name!r} holds {'dates' if dated else 'durations'}, so "
             f"state the time scale: {example}. The units are {listing(DAYS_IN)}."
         )
     if is_duration:
         days = pd.to_timedelta(column.astype(object)) / pd.Timedelta(days=1)
         return days.to_numpy(dtype=float, na_value=np.nan) / DAYS_IN[unit]
-    elapsed = _days(column)
+    elapsed = days_since_1970(column)
     return (elapsed - _origin(frame, origin, elapsed, subject)) / DAYS_IN[unit]
 
 
@@ -80,17 +84,17 @@ def on_time_scale(column: pd.Series, time: pd.Series, numeric: Floats, unit: str
                 )
             if code == "m":
                 return numeric_times(pd.DataFrame(), column, np.arange(0), None, unit)
-            return numeric - (_days(time) - _days(column)) / DAYS_IN[str(unit)]
+            return numeric - (days_since_1970(time) - days_since_1970(column)) / DAYS_IN[str(unit)]
     return numbers(column)
 
 
 def _origin(frame: pd.DataFrame, origin: Origin, days: Floats, subject: Ints) -> Floats:
     if isinstance(origin, datetime.date | np.datetime64):
-        return _days(pd.Series([origin]))
+        return days_since_1970(pd.Series([origin]))
     if isinstance(origin, str) and origin in frame.columns:
-        if not _is(frame[origin], _DATES, "M"):
+        if not is_date(frame[origin]):
             raise DataError(f"The origin column {origin!r} must hold dates. Use pd.to_datetime.")
-        by_subject = pd.Series(_days(frame[origin])).groupby(subject)
+        by_subject = pd.Series(days_since_1970(frame[origin])).groupby(subject)
         first = by_subject.transform("min").to_numpy()
         if (by_subject.transform("max").to_numpy() > first)[subject >= 0].any():
             raise DataError(f"The origin column {origin!r} must hold one date for each subject.")

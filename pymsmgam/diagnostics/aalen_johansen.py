@@ -1,14 +1,10 @@
 """Nonparametric state probabilities for exactly timed data, beside those of the fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pymsmgam._types import Bools, Floats, Ints, Times
-from pymsmgam.data.columns import coded, column_of
-from pymsmgam.data.panel import PanelData
 from pymsmgam.design.learning import variables_at
 from pymsmgam.diagnostics.jackknife import Exposures, standard_errors
 from pymsmgam.diagnostics.survival import weight_before
@@ -25,26 +21,6 @@ from pymsmgam.prediction.quantities import checked_times
 _CELLS = 60  # of equal length, and as many with equal numbers of moves
 _INTERVALS_AT_ONCE = 5000
 _NEVER, _CERTAIN = -200.0, 200.0  # a shift of a log rate, and a cumulative intensity
-
-
-def by_group(context: Context, data: PanelData, by: str | None, *options: Any) -> pd.DataFrame:
-    if by is None:
-        return aalen_johansen(context, *options)
-    rows, tables = context.sample.rows, []
-    codes, labels = coded(column_of(data._frame, by, "by=").iloc[rows.source])
-    codes = pd.Series(codes).where(codes >= 0).groupby(rows.number)
-    if (mixed := (codes.transform("nunique") != 1).to_numpy()).any():
-        raise DataError(
-            f"The column {by!r} must put each subject in one group, but is missing or changes for "
-            f"{rows.named(mixed)}."
-        )
-    for code, label in enumerate(labels):
-        group = Context(
-            context.record, context.sample.take((codes.transform("max") == code).to_numpy())
-        )
-        tables.append(table := aalen_johansen(group, *options))
-        table[f"by_{by}" if by in table else by] = label
-    return pd.concat(tables, ignore_index=True)
 
 
 def aalen_johansen(

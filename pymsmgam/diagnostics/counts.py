@@ -16,6 +16,7 @@ from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import require_every_visit
 from pymsmgam.diagnostics.bootstrap import checked_replicates
+from pymsmgam.diagnostics.groups import Groups
 from pymsmgam.diagnostics.parametric_bootstrap import simulated_sample
 from pymsmgam.diagnostics.schedules import Attendance
 from pymsmgam.errors import ConvergenceWarning, ModelError, warn
@@ -37,7 +38,8 @@ class CountCheck:
     Attributes
     ----------
     table : DataFrame
-        ``period_start``, ``period_end``, ``from_state``, ``to_state``, ``observed``, ``expected``.
+        ``period_start``, ``period_end``, ``from_state``, ``to_state``, ``observed``, ``expected``
+        and any group.
     statistic : float
         The sum over the table of (observed - expected)^2 / (expected + 1/2).
     p_value : float
@@ -62,7 +64,12 @@ class CountCheck:
 
 
 def check_counts(
-    context: Context, periods: int | Times, replicates: int, rng: Seed, progress: bool
+    context: Context,
+    groups: Groups,
+    periods: int | Times,
+    replicates: int,
+    rng: Seed,
+    progress: bool,
 ) -> CountCheck:
     if context.record.design.specification.measured:
         raise ModelError(
@@ -86,11 +93,11 @@ def check_counts(
     require_every_visit(
         rows,
         "counts by visit cannot test the model. Fit every visit, or check the fit with "
-        "kaplan_meier and check_k.",
+        "check_incidence, kaplan_meier and check_k.",
     )
     cuts = _cuts(periods, rows)
     labels = (*context.record.design.specification.states, *context.sample.censored)
-    observed, expected = _counts(context, cuts, labels, generator)
+    observed, expected = _counts(context, groups, cuts, labels, generator)
     statistic, simulated = _statistic(observed, expected), []
     design = replace(context.record.design, tabulated=True)
     context = Context(replace(context.record, design=design), context.sample)
@@ -105,7 +112,7 @@ def check_counts(
                     context.record, simulated_sample(context, schedule, source, labels, generator)
                 )
             ):
-                simulated.append(_statistic(*_counts(refitted, cuts, labels, generator)))
+                simulated.append(_statistic(*_counts(refitted, groups, cuts, labels, generator)))
             bar.update()
     if failures := replicates - len(simulated):
         warn(
@@ -114,7 +121,7 @@ def check_counts(
         )
     p_value = (1 + sum(s >= statistic for s in simulated)) / (1 + len(simulated))
 
-    period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
+    group, period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
     edges = np.r_[rows.time.min(), cuts, rows.time.max()]
     table = pd.DataFrame(
         {
@@ -126,6 +133,7 @@ def check_counts(
             "expected": expected[cells],
         }
     )
+    table = groups.labelled(table, group)
     return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
 
 
@@ -134,17 +142,20 @@ def _cuts(periods: int | Times, rows: Rows) -> Floats:
     later = rows.take(~rows.first)
     starts = np.where(later.exact, later.time, rows.time[~rows.last])
     counted = starts[~later.exact | changes(rows.state)[~rows.first]]
+    return cuts_among(periods, counted if len(counted) else starts, starts.max(), rows)
+
+
+def cuts_among(periods: int | Times, shared: Floats, latest: float, rows: Rows) -> Floats:
+    """The cut points given, or those that share some times equally; within the data."""
     if not isinstance(periods, Integral):
         cuts = snapped(checked_times(periods, "periods"), rows.time)
     elif int(periods) >= 1:
         require_at_most("periods", int(periods), MOST_PERIODS)
         shares = np.arange(1, int(periods)) / int(periods)
-        cuts = np.quantile(counted if len(counted) else starts, shares, method="lower")
+        cuts = np.quantile(shared, shares, method="lower")
     else:
         raise ModelError("periods must be a positive count, or a list of cut points.")
-    return np.unique(
-        cuts[(cuts > rows.time.min()) & (cuts <= starts.max()) & (cuts < rows.time.max())]
-    )
+    return np.unique(cuts[(cuts > rows.time.min()) & (cuts <= latest) & (cuts < rows.time.max())])
 
 
 def _split(context: Context, sample: Sample, cuts: Floats) -> Sample:
@@ -182,9 +193,13 @@ def _refit(context: Context) -> Context | None:
 
 
 def _counts(
-    context: Context, cuts: Floats, labels: tuple[Label, ...], rng: np.random.Generator
+    context: Context,
+    groups: Groups,
+    cuts: Floats,
+    labels: tuple[Label, ...],
+    rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Observed and expected, each of shape (periods, labels, labels).
+    """Observed and expected, each of shape (groups, periods, labels, labels).
 
     A dated death ends its interval early, so each is first moved to the next scheduled visit.
     Exactly timed intervals count only their jumps, against the cumulative intensity.
@@ -225,9 +240,10 @@ def _counts(
     probabilities[start[exact & ~recurs], exact & ~recurs] = 0
     quiet = exact & (start == end) & (observations.signal != Signal.RECURRENCE)
     period = np.searchsorted(cuts, at_visits.sample.rows.time[timeline.opening_row], side="right")
-    observed, expected = np.zeros((2, len(cuts) + 1, len(labels), len(labels)))
-    np.add.at(observed, (period, start, pool[end]), weight * ~quiet)
-    np.add.at(expected, (period, start, pool[:, None]), probabilities * weight)
+    group = groups.of_subject[at_visits.sample.rows.subject[timeline.opening_row]]
+    observed, expected = np.zeros((2, len(groups), len(cuts) + 1, len(labels), len(labels)))
+    np.add.at(observed, (group, period, start, pool[end]), weight * ~quiet)
+    np.add.at(expected, (group, period, start, pool[:, None]), probabilities * weight)
     return observed, expected
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Bools, Floats, Times
+from pymsmgam._types import Bools, Floats, Label, Labels, Times
 from pymsmgam.data.columns import changes
+from pymsmgam.data.panel import state_labels
 from pymsmgam.data.rounding import snapped, tied
 from pymsmgam.data.sample import Sample
-from pymsmgam.errors import DataError, ModelError
+from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.forecasts import Request
@@ -24,12 +25,16 @@ _ALIVE = "(alive)"
 class Landmarks:
     times: Floats
     horizons: Floats  # counted from each
+    causes: tuple[Label, ...] = ()  # the absorbing states whose risk is forecast
 
     @classmethod
-    def of(cls, context: Context, landmarks: Times | None, horizons: Times | None) -> "Landmarks":
+    def of(
+        cls, context: Context, landmarks: Times | None, horizons: Times | None, cause: Labels = None
+    ) -> "Landmarks":
         if horizons is None:
-            if landmarks is not None:
-                raise ModelError("landmarks= needs horizons=, the times ahead of each to score.")
+            if landmarks is not None or cause is not None:
+                name = "cause" if landmarks is None else "landmarks"
+                raise ModelError(f"{name}= needs horizons=, the times ahead of each to score.")
             return cls(np.empty(0), np.empty(0))
         sample, absorbing = context.sample, context.record.design.specification.absorbing
         if not absorbing or set(absorbing) - set(context.record.design.specification.final):
@@ -48,9 +53,21 @@ class Landmarks:
             )
         if (ahead <= 0).any():
             raise DataError("horizons count from each landmark, so they must be positive.")
-        return cls(
-            checked_times(rows.time.min() if landmarks is None else landmarks, "landmarks"), ahead
-        )
+        causes = absorbing if cause is None else state_labels(cause, "cause")
+        if not causes or set(causes) - set(absorbing):
+            raise ModelError(f"cause must be among the absorbing states: {listing(absorbing)}.")
+        open_ = {
+            code
+            for code, states in sample.censored.items()
+            if set(states) <= set(absorbing) and 0 < len(set(states) & set(causes)) < len(states)
+        }
+        if (unknown := rows.has_state(open_)).any():
+            raise DataError(
+                f"The cause of death is not known for {rows.named(unknown)}, so they cannot be "
+                "scored for one cause. Score all causes, or give data without them."
+            )
+        times = checked_times(rows.time.min() if landmarks is None else landmarks, "landmarks")
+        return cls(times, ahead, causes)
 
     def aligned(self, context: Context) -> Context:
         """With a row that is within rounding of a landmark or a horizon's end put at that time."""
@@ -67,7 +84,7 @@ class Landmarks:
 
 def follow_up(context: Context, landmarks: Landmarks) -> pd.DataFrame:
     """By subject's code: ``entry``, ``end`` and ``weight``; and of the whole ``person``, their
-    ``exit`` and whether they were ``dead`` then.
+    ``exit``, whether they were ``dead`` then, and whether that was a ``case`` of the causes scored.
     """
     rows = landmarks.aligned(context).sample.rows
     final = np.flatnonzero(np.roll(rows.enrolment, -1))[rows.person_number[rows.first]]
@@ -78,6 +95,9 @@ def follow_up(context: Context, landmarks: Landmarks) -> pd.DataFrame:
         "copies": rows.copies[rows.first],
         "exit": rows.time[final],
         "dead": absorbed(context.record.design.specification, context.sample)[final],
+        "case": rows.has_state(set().union(*map(context.sample.labels_of, landmarks.causes)))[
+            final
+        ],
     }
     return pd.DataFrame(
         columns | {"weight": rows.weight[rows.first]}, index=rows.subject[rows.first]
@@ -97,9 +117,7 @@ def assess(context: Context, landmarks: Landmarks, group: NewGroup) -> pd.DataFr
             results = subjects.forecast(Request(landmarks.horizons), record.theta[:, None])
             kept = subjects.contexts[0].sample.rows
             latest = np.roll(kept.enrolment, -1)[kept.last]
-            risks[at_risk] = sum(
-                results[f"p_{s}"][latest, :, 0] for s in record.design.specification.absorbing
-            )
+            risks[at_risk] = sum(results[f"p_{s}"][latest, :, 0] for s in landmarks.causes)
         columns_of_risk.append(risks)
     return pd.DataFrame(
         np.column_stack([logliks, *columns_of_risk]), index=rows.subject[rows.first]

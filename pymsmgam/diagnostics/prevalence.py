@@ -8,7 +8,9 @@ from pymsmgam.data.columns import column_of, numbers
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rounding import snapped
 from pymsmgam.data.rows import Rows
-from pymsmgam.errors import DataError
+from pymsmgam.data.suspicions import keeps_only_changes
+from pymsmgam.diagnostics.groups import Groups
+from pymsmgam.errors import DataError, DataWarning, warn
 from pymsmgam.numerics.graph import push
 from pymsmgam.prediction.batch import readings
 from pymsmgam.prediction.context import Context
@@ -18,13 +20,30 @@ from pymsmgam.prediction.quantities import checked_times
 
 
 def prevalence(
-    context: Context, data: PanelData, times: Times | None, follow_up: float | str | None
+    context: Context,
+    data: PanelData,
+    groups: Groups,
+    times: Times | None,
+    follow_up: float | str | None,
 ) -> pd.DataFrame:
-    record, rows, notes = context.record, context.sample.rows, Notes()
-    specification = record.design.specification
+    rows = context.sample.rows
     if times is None:
         times = np.linspace(rows.time.min(), rows.time.max(), 11)
-    times = np.unique(checked_times(times, "times"))
+    when = np.unique(checked_times(times, "times"))
+    if keeps_only_changes(rows):
+        warn(
+            "These rows keep only the visits around each change, so the state last seen lags the "
+            "true one, and even a correct model shows a gap here. Use check_incidence.",
+            DataWarning,
+        )
+    return groups.apart(context, lambda group: _table(group, data, when, follow_up))
+
+
+def _table(
+    context: Context, data: PanelData, times: Floats, follow_up: float | str | None
+) -> pd.DataFrame:
+    record, notes = context.record, Notes()
+    specification = record.design.specification
     rows = (context := context.aligned(times)).sample.rows
     state, latest = _observed_states(context), latest_rows(rows, times)
     dead = ~specification.graph.absorbing @ state[:, rows.last] < 1e-9

@@ -71,14 +71,19 @@ class Scoring:
     def outcomes(
         self, landmark: float, horizon: float, weight: Floats
     ) -> tuple[Bools, Bools, Floats]:
-        """Who is at risk; and of those, who is absorbed by the horizon, and their weights."""
+        """Who is at risk; and of those, who is a case by the horizon, and their weights.
+
+        Death of another cause is a known fate, and makes a control (Blanche, Dartigues and
+        Jacqmin-Gadda, 2013, Stat. Med. 32:5381).
+        """
         entry, end, dead = (self.fates[name].to_numpy() for name in ("entry", "end", "dead"))
         at_risk = (entry <= landmark) & (end > landmark)
         stop = float(snapped(np.array([landmark + horizon]), self.landmarks.ends)[0])
         end, dead = self.fates["exit"].to_numpy()[at_risk], dead[at_risk]
         weights = censoring_weights(end, dead, weight[at_risk], stop) if at_risk.any() else end
         # With no one followed to the horizon, the survivors have no one to stand for them.
-        return at_risk, dead & (end <= stop), weights * (dead.all() or (end >= stop).any())
+        case = dead & (end <= stop) & self.fates["case"].to_numpy()[at_risk]
+        return at_risk, case, weights * (dead.all() or (end >= stop).any())
 
     def scores(self, forecasts: Floats, weight: Floats) -> Floats:
         """(models, scores), from each model's `assess`: (models, subjects, columns)."""

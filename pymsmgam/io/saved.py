@@ -40,7 +40,7 @@ _SCHEMA: dict[type, str] = {
     "strata budget replicates",
     Totals: "subject state subjects intervals weighted_intervals weighted exact_rows exact_death "
     "censored dropped moves fingerprint rising ageing scheme unweighted first_states "
-    "entry state_names time_name",
+    "entry state_names time_name flow",
     Search: "converged gradient steps smoothing rounds error optima evaluations stated",
     Posterior: "cov root",
     Student: "cov root df",

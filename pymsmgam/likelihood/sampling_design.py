@@ -15,8 +15,7 @@ from pymsmgam.inference.clusters import Clusters
 from pymsmgam.likelihood.replicate_weights import Replicates
 
 Filling = Callable[[Ints, Floats], Floats]
-"""From some subjects' first rows, and their unweighted scores, to the variance of the weighted
-total of those scores."""
+"""From some subjects' first rows, and their weighted scores, to the variance of the total."""
 
 
 def sampling_variance(
@@ -34,7 +33,7 @@ def sampling_variance(
 
     def filling(first_rows: Ints, scores: Floats) -> Floats:
         by_subject = np.zeros((len(clusters.codes), scores.shape[1]))
-        by_subject[rows.number[first_rows]] = scores * rows.weight[first_rows, None]
+        by_subject[rows.number[first_rows]] = scores
         return clusters.filling(by_subject)
 
     return filling

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._sizes import MOST_REPLICATES
-from pymsmgam._types import Bools, Floats, Seed, Times
+from pymsmgam._types import Bools, Floats, Labels, Seed, Times
 from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.design.basis import Basis
 from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
@@ -40,6 +40,7 @@ def cross_validate(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    cause: Labels = None,
 ) -> pd.DataFrame:
     """Score each subject by fits that left their fold out.
 
@@ -53,7 +54,7 @@ def cross_validate(
         By name. The first is the reference for differences.
     data : PanelData
     folds : int, default 5
-    landmarks, horizons, replicates, level
+    landmarks, horizons, replicates, level, cause
         As in `Fit.score`.
     cluster : str, optional
         A column whose groups are kept whole, in the folds and in the resamples.
@@ -103,7 +104,7 @@ def cross_validate(
         name: x.fit(data, preset=preset, progress=progress)._context(None)
         for name, x in models.items()
     }
-    marks = Landmarks.of(next(iter(contexts.values())), landmarks, horizons)
+    marks = Landmarks.of(next(iter(contexts.values())), landmarks, horizons, cause)
     fates = [follow_up(context, marks) for context in contexts.values()]
     if not all(x.equals(fates[0]) for x in fates):
         raise DataError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam._types import Label, Seed
+from pymsmgam._types import Label, Labels, Seed
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError
 from pymsmgam.plot import _style
@@ -105,6 +105,7 @@ def calibration(
     exclude: Terms = None,
     marginal: Terms = None,
     ax: "Axes | None" = None,
+    cause: Labels = None,
 ) -> "Axes":
     """Plot the observed risk of absorption against the predicted, in groups of predicted risk.
 
@@ -121,12 +122,14 @@ def calibration(
     level : float, default 0.95
     exclude, marginal : str or list of str, optional
     ax : Axes, optional
+    cause : label or list of labels, optional
+        As in `Fit.score`.
 
     Returns
     -------
     Axes
     """
-    scoring, forecasts = fit._assessed(data, landmark, horizon, exclude, marginal)
+    scoring, forecasts = fit._assessed(data, landmark, horizon, exclude, marginal, cause)
     if forecasts.shape[1] != 2:
         raise DataError("calibration takes one landmark and one horizon.")
     landmark, weight = scoring.landmarks.times[0], scoring.fates["weight"].to_numpy()

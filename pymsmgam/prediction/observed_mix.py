@@ -85,7 +85,8 @@ class ObservedMix:
         covariance = np.linalg.inv(information)
         if filling is not None:
             residuals = np.eye(len(states))[category] - model.probabilities(estimate)[cell]
-            scores = residuals[:, 1:, None] * model.design[cell, None] / unit
+            residuals *= rows.weight[entering, None] / unit
+            scores = residuals[:, 1:, None] * model.design[cell, None]
             meat = filling(entering, scores.reshape(len(cell), -1)) + penalty
             covariance = covariance @ meat @ covariance
         variances, directions = np.linalg.eigh(covariance)

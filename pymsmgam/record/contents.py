@@ -88,6 +88,7 @@ class Totals:
     entry: tuple[float, ...] = ()  # the earliest and the latest time of a first row
     state_names: tuple[tuple[Label, str], ...] = ()  # for plots
     time_name: str = ""
+    flow: tuple[tuple[str, int, str, bool], ...] = ()  # of `from_waves`: what, count, unit, dropped
 
     @property
     def counts(self) -> bool:

@@ -168,6 +168,7 @@ def totals_of(design: Design, data: PanelData, sample: Sample) -> Totals:
         entry=(float(entered.min()), float(entered.max())),
         state_names=data._state_names,
         time_name=data._time_name,
+        flow=data._flow,
         rising=tuple(name for name in sample.rising if name in data._rising),
         scheme=scheme_of(data),
         ageing=tuple(

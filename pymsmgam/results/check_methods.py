@@ -1,15 +1,28 @@
 """The methods of `Fit` that check it against data."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from pymsmgam._runtime import serial_blas
-from pymsmgam._types import Seed, Times
+from pymsmgam._types import Pair, Seed, Times
 from pymsmgam.components.outcomes import residuals
 from pymsmgam.components.stay import markov_assumption
+from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.components.visits.check import VisitCheck, check_visits
 from pymsmgam.data.panel import PanelData
-from pymsmgam.diagnostics import aalen_johansen, basis_size, counts, influence, prevalence, survival
-from pymsmgam.likelihood.sampling_design import clusters_of
+from pymsmgam.diagnostics import (
+    aalen_johansen,
+    basis_size,
+    counts,
+    incidence,
+    influence,
+    prevalence,
+    survival,
+)
+from pymsmgam.diagnostics.groups import By, Groups
+from pymsmgam.likelihood.sampling_design import clusters_of, sampling_variance
+from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.results.subject_methods import SubjectMethods
 
@@ -42,6 +55,7 @@ class CheckMethods(SubjectMethods):
         times: Times | None = None,
         *,
         follow_up: float | str | None = None,
+        by: By = None,
         data: PanelData | None = None,
     ) -> pd.DataFrame:
         """Observed against expected numbers in each state over time.
@@ -58,6 +72,8 @@ class CheckMethods(SubjectMethods):
             When follow-up would have ended, or a column with that time for each subject. The
             dead stop counting then. By default they count for ever, as in msm, which inflates
             their observed share once the living start to leave.
+        by : str or list of str, optional
+            Columns with one value for each subject, whose groups are checked apart.
         data : PanelData, optional
             The fit's own by default; other data give an external check.
 
@@ -65,14 +81,69 @@ class CheckMethods(SubjectMethods):
         -------
         DataFrame
             ``time``, ``state``, the ``total`` counted, ``observed``, ``expected``,
-            ``observed_share`` and ``expected_share``.
+            ``observed_share``, ``expected_share`` and any group.
         """
-        return prevalence.prevalence(self._context(data), self._panel(data), times, follow_up)
+        context, groups = self._grouped(data, by)
+        return prevalence.prevalence(context, self._panel(data), groups, times, follow_up)
+
+    def _grouped(self, data: PanelData | None, by: By) -> tuple[Context, Groups]:
+        context = self._context(data)
+        return context, Groups.of(self._panel(data), context.sample.rows, by)
+
+    def check_incidence(
+        self,
+        periods: int | Times = 5,
+        *,
+        on: Sequence[Pair] | None = None,
+        by: By = None,
+        level: float = 0.95,
+        data: PanelData | None = None,
+    ) -> pd.DataFrame:
+        """Each transition's rate by period, as the data give it and as the fit does.
+
+        It needs no schedule of visits, so it suits data that say only "last seen well, first seen
+        ill". The limits take the fit as given, so on its own data they hold it more often than
+        their level says.
+
+        Parameters
+        ----------
+        periods : int or array, default 5
+            How many periods, with about equal numbers of moves seen in each; or cut points.
+        on : list of (from, to), optional
+            By default every transition, but those that depend on the stay or have a background.
+        by : str or list of str, optional
+            Columns with one value for each subject, whose groups are checked apart.
+        level : float, default 0.95
+        data : PanelData, optional
+            The fit's own by default; other data give an external check.
+
+        Returns
+        -------
+        DataFrame
+            ``from_state``, ``to_state``, ``period_start``, ``period_end``, ``time_at_risk``, the
+            ``fitted`` rate of those at risk, the ``observed`` one with its ``lower`` and ``upper``,
+            their ``ratio``, and any group. A rate that is estimated as zero has no upper limit.
+        """
+        (context, groups), panel = self._grouped(data, by), self._panel(data)
+        design, level = self._record.design, checked_level(level)
+        design.require_dense("check_incidence")
+        specification = design.specification
+        clocked = semi_markov(specification)[specification.graph.source]
+        edges = incidence.edges_of(specification, on, clocked)
+        cuts = incidence.cut_points(periods, context.sample.rows)
+
+        def check(group: Context) -> pd.DataFrame:
+            filling = sampling_variance(panel, group.sample.rows, *self._record.settings.sampling)
+            return incidence.check_incidence(group, cuts, edges, level, filling)
+
+        with serial_blas():
+            return groups.apart(context, check)
 
     def check_counts(
         self,
         periods: int | Times = 4,
         *,
+        by: By = None,
         replicates: int = 200,
         rng: Seed = None,
         progress: bool = True,
@@ -89,6 +160,9 @@ class CheckMethods(SubjectMethods):
         ----------
         periods : int or array, default 4
             How many periods, with about equal numbers of intervals starting in each; or cut points.
+        by : str or list of str, optional
+            Columns with one value for each subject. The table is split by their groups, so the one
+            test also finds differences between them that the model lacks.
         replicates : int, default 200
             Simulated data sets; 0 gives the table alone.
         rng : int or numpy Generator, optional
@@ -101,13 +175,17 @@ class CheckMethods(SubjectMethods):
         CountCheck
         """
         with serial_blas():
-            return counts.check_counts(self._context(data), periods, replicates, rng, progress)
+            return counts.check_counts(*self._grouped(data, by), periods, replicates, rng, progress)
 
-    def kaplan_meier(self, *, level: float = 0.95, data: PanelData | None = None) -> pd.DataFrame:
+    def kaplan_meier(
+        self, *, by: By = None, level: float = 0.95, data: PanelData | None = None
+    ) -> pd.DataFrame:
         """Kaplan-Meier survival beside the fit's, both allowing for delayed entry.
 
         Parameters
         ----------
+        by : str or list of str, optional
+            Columns with one value for each subject, whose groups are checked apart.
         level : float, default 0.95
             For Greenwood's limits on the log-log scale.
         data : PanelData, optional
@@ -116,17 +194,18 @@ class CheckMethods(SubjectMethods):
         Returns
         -------
         DataFrame
-            ``time``, ``at_risk``, ``kaplan_meier`` with its ``lower`` and ``upper``, and
+            ``time``, ``at_risk``, ``kaplan_meier`` with its ``lower`` and ``upper``, any group, and
             ``fitted``: the curve from the death rates that the fit expects of those at risk.
         """
-        return survival.kaplan_meier(self._context(data), checked_level(level))
+        (context, groups), level = self._grouped(data, by), checked_level(level)
+        return groups.apart(context, lambda group: survival.kaplan_meier(group, level))
 
     def aalen_johansen(
         self,
         start: float | None = None,
         *,
         times: Times | None = None,
-        by: str | None = None,
+        by: By = None,
         level: float = 0.95,
         data: PanelData | None = None,
     ) -> pd.DataFrame:
@@ -142,8 +221,8 @@ class CheckMethods(SubjectMethods):
             whereas ``survfit(start.time=)`` counts it.
         times : array, optional
             By default, those of the moves and some between.
-        by : str, optional
-            A column with one value for each subject, whose groups are estimated apart.
+        by : str or list of str, optional
+            Columns with one value for each subject, whose groups are checked apart.
         level : float, default 0.95
             For the infinitesimal jackknife's limits, on the log scale.
         data : PanelData, optional
@@ -156,8 +235,11 @@ class CheckMethods(SubjectMethods):
             any group, and ``fitted``: the same product of the fitted intensities of those at risk.
         """
         with serial_blas():
-            options = start, times, checked_level(level)
-            return aalen_johansen.by_group(self._context(data), self._panel(data), by, *options)
+            (context, groups), options = (
+                self._grouped(data, by),
+                (start, times, checked_level(level)),
+            )
+            return groups.apart(context, lambda x: aalen_johansen.aalen_johansen(x, *options))
 
     def check_markov(self, data: PanelData | None = None) -> pd.DataFrame:
         """Test, for each transition, whether its hazard depends on the time spent in its state.

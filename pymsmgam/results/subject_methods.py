@@ -6,7 +6,7 @@ import pandas as pd
 
 from pymsmgam import _sizes as sizes
 from pymsmgam._runtime import random_generator, serial_blas
-from pymsmgam._types import Floats, Seed, Times
+from pymsmgam._types import Floats, Labels, Seed, Times
 from pymsmgam.components.subjects.tables import subject_effects
 from pymsmgam.data.panel import PanelData
 from pymsmgam.diagnostics.landmarks import Landmarks, assess, follow_up
@@ -154,10 +154,11 @@ class SubjectMethods:
         horizons: Times | None,
         exclude: Terms,
         marginal: Terms,
+        cause: Labels = None,
     ) -> tuple[Scoring, Floats]:
         record, group = self._record, NewGroup(self._record, exclude, marginal)
         context = Context.of(record, standing_in(record, self._panel(data), group), data is None)
-        marks = Landmarks.of(context, landmarks, horizons)
+        marks = Landmarks.of(context, landmarks, horizons, cause)
         scoring = Scoring(follow_up(context, marks), marks)
         with serial_blas():
             return scoring, assess(context, scoring.landmarks, group).to_numpy()
@@ -173,6 +174,7 @@ class SubjectMethods:
         rng: Seed = None,
         exclude: Terms = None,
         marginal: Terms = None,
+        cause: Labels = None,
     ) -> pd.DataFrame:
         """How well the fit predicts some subjects.
 
@@ -192,6 +194,8 @@ class SubjectMethods:
         rng : int or numpy Generator, optional
         exclude, marginal : str or list of str, optional
             As in `decode`.
+        cause : label or list of labels, optional
+            Score the risk of these absorbing states alone. Those who reach another are not cases.
 
         Returns
         -------
@@ -203,6 +207,6 @@ class SubjectMethods:
         """
         replicates = checked_draws(replicates, "replicates", sizes.MOST_REPLICATES)
         options = replicates, checked_level(level), random_generator(rng)
-        scoring, forecasts = self._assessed(data, landmarks, horizons, exclude, marginal)
+        scoring, forecasts = self._assessed(data, landmarks, horizons, exclude, marginal, cause)
         table = scoring.table(forecasts[None], scoring.fates["person"].to_numpy(), *options)
         return table.drop(columns=list(table.filter(like="difference")))

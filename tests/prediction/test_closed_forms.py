@@ -25,7 +25,7 @@ def test_a_hazard_ratio_has_the_limits_of_its_coefficient_whatever_the_seed(fit,
 
 
 def test_one_that_varies_with_time_agrees_with_many_draws(cav):
-    fit = model(ILLNESS_DEATH, "s(years, by=ihd, k=4) + dage").fit(panel(cav), preset="accurate")
+    fit = model(ILLNESS_DEATH, "s(years, by=ihd, k=4) + dage").fit(panel(cav))  # normal limits
     options = {"times": 4, "at": AT, "versus": AT | {"ihd": 0}, "rng": 0}
     drawn = fit.hazard_ratios(**options, draws=100_000, samples=True)
     limits = drawn.groupby(["from_state", "to_state"])["value"].quantile([0.025, 0.975]).unstack()

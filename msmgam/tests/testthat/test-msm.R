@@ -36,11 +36,17 @@ test_that("other arguments of msm name their alternative", {
 })
 
 test_that("obstrue with an ematrix is only an indicator", {
-  # State 1 is never misread in these data, and msm would only creep towards that zero.
   E <- rbind(0, c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
   first_mild <- few$state == 2 & !duplicated(few[c("PTNUM", "state")])
   some <- transform(few, sure = ifelse(firstobs == 1 | first_mild, 1, NA))
-  expect_as_msm(data = some, qmatrix = forward, ematrix = E, deathexact = 4, obstrue = sure)
+  ours <- msmgam(state ~ years, subject = PTNUM, data = some, qmatrix = forward, ematrix = E,
+    deathexact = 4, obstrue = sure)
+  # With a row of zeros in ematrix, msm 1.7's likelihood is not the limit of that with a rare error.
+  E[1, 2] <- 1e-9
+  theirs <- msm::msm(state ~ years, subject = PTNUM, data = some, qmatrix = forward, ematrix = E,
+    deathexact = 4, obstrue = sure, fixedpars = 6, hessian = FALSE,
+    control = list(fnscale = 2000, reltol = 1e-10))
+  expect_lt(abs(deviance(ours) - theirs$minus2loglik), 0.01)
 })
 
 test_that("a number is a row of qmatrix, whatever the rows are called", {
