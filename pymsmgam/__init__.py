@@ -1,10 +1,11 @@
 """Multistate Markov models with penalised-spline hazards, for interval-censored panel data.
 
-The public interface is the names in ``__all__`` here and in the modules `datasets`, `plot` and
-`r`. Every other module is internal. Importing the package starts neither R nor matplotlib.
+The public interface is the names in ``__all__`` here and in the modules `datasets`, `plot`,
+`tables` and `r`. Every other module is internal. Importing the package starts neither R nor
+matplotlib.
 """
 
-from pymsmgam import datasets, plot, r
+from pymsmgam import datasets, plot, r, tables
 from pymsmgam._version import __version__
 from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.entry.arguments import Entry
@@ -98,4 +99,5 @@ __all__ = [
     "r",
     "read_table",
     "simulate",
+    "tables",
 ]

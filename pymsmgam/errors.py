@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -56,8 +58,26 @@ class OptimumWarning(UserWarning):
     """A second maximum of the likelihood is nearly as good. The fit itself is valid."""
 
 
+_COLLECTING: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("warnings", default=())
+
+
+@contextmanager
+def collected(quietly: bool = False) -> Iterator[list[str]]:
+    """The package's warnings within a block. They are still given, unless ``quietly``."""
+    messages: list[str] = []
+    token = _COLLECTING.set(((messages, quietly), *_COLLECTING.get()))
+    try:
+        yield messages
+    finally:
+        _COLLECTING.reset(token)
+
+
 def warn(message: str, category: type[UserWarning]) -> None:
     """Warn at the first caller outside the package, however deep the call is."""
+    for messages, quietly in _COLLECTING.get():
+        messages.append(message)
+        if quietly:
+            return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

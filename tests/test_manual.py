@@ -20,7 +20,8 @@ def outline(page):
 @pytest.mark.monte_carlo
 def test_vignettes_run_and_draw_their_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "vignettes/clinic.csv", tmp_path)
+    for table in ROOT.glob("vignettes/*.csv"):
+        shutil.copy(table, tmp_path)
     (tmp_path / "figures").mkdir()
     text = page.read_text("utf-8")
     fresh = rendered(text)

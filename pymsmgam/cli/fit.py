@@ -47,13 +47,14 @@ _FILES = (
     "model.json",
     "summary.txt",
     "summary.html",
+    "report.html",
     *(f"{n}.csv" for n in _TABLES),
     *(f"{n}.png" for n in _PLOTS),
 )
 _MOST_AVERAGED = 1000
 
 
-def run(data_path: Path, model_path: Path, out: Path, overwrite: bool) -> int:
+def run(data_path: Path, model_path: Path, out: Path, overwrite: bool, report: bool) -> int:
     if out.exists() and not out.is_dir():
         raise DataError(f"--out must be a folder, and {out} is a file.")
     earlier = [out / name for name in _FILES if (out / name).exists()]
@@ -68,13 +69,15 @@ def run(data_path: Path, model_path: Path, out: Path, overwrite: bool) -> int:
         )
     file = ModelFile.read(model_path)
     data, model = file.build(data_path)
-    fit = model.fit(data, **file.sections["fit"])
+    fit = model.fit(data, **file.fit_options)
     print(fit.summary())
 
     # Earlier results are touched only once all the new ones exist.
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out, prefix=".") as name:
         _write(fit, file.sections["predict"], Path(name))
+        if report:
+            fit.report(Path(name) / "report.html", **file.report_options(fit))
         with uninterrupted():
             written = [path.replace(out / path.name) for path in sorted(Path(name).iterdir())]
             for stale in set(earlier) - set(written):

@@ -54,8 +54,11 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, required=True, metavar="DIR", help="folder for the results"
     )
     command.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    command.add_argument("--no-report", action="store_true", help="skip report.html, to be quicker")
     command.set_defaults(
-        run=lambda given: fit.run(given.data, given.model, given.out, given.overwrite)
+        run=lambda given: fit.run(
+            given.data, given.model, given.out, given.overwrite, not given.no_report
+        )
     )
 
     command = _on_new_subjects(
@@ -77,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--landmarks", type=float, nargs="+", help="times to forecast from")
     command.add_argument("--horizons", type=float, nargs="+", help="times ahead of each landmark")
+    command.add_argument("--cause", nargs="+", help="the absorbing states to score (default: all)")
     command.set_defaults(run=subjects.score)
 
     command = commands.add_parser("example", help="print an example model file")

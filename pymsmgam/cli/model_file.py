@@ -21,11 +21,14 @@ from pymsmgam.data.columns import coded, column_of, suggestion
 from pymsmgam.data.event_histories import from_event_times, from_msdata, from_start_stop
 from pymsmgam.data.illness_death import from_illness_death
 from pymsmgam.data.panel import PanelData
+from pymsmgam.data.waves import from_waves
 from pymsmgam.design.arguments import Shared
 from pymsmgam.errors import DataError, ModelError, listing, require_choice
 from pymsmgam.io.files.table import read_table
 from pymsmgam.io.files.text import decode
+from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.model import Model
+from pymsmgam.results.fit import Fit
 
 EXAMPLE = Path(__file__).with_name("example.toml")
 
@@ -40,6 +43,7 @@ _LAYOUTS: dict[str, Callable[..., pd.DataFrame]] = {
     "msdata": from_msdata,
     "event_times": from_event_times,
     "illness_death": from_illness_death,
+    "waves": from_waves,
 }
 _SECTIONS = {
     "read": _options(read_table),
@@ -50,6 +54,7 @@ _SECTIONS = {
     "model": _options(Model),
     "fit": _options(Model.fit),
     "predict": ["at", "start", "end", "level", "draws", "seed", "rising", "exclude", "marginal"],
+    "report": [name for name in _options(Fit.report) if name != "data"],
 }
 
 
@@ -85,6 +90,26 @@ class ModelFile:
                 f'{path} needs [transitions], with lines such as "1 -> 2" = "s(time)".'
             )
         return cls(content, path.parent)
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        options = dict(self.sections["fit"])
+        if "replicates" in options:
+            written = options["replicates"]
+            lacking = {"columns": None, "kind": None} if isinstance(written, dict) else None
+            options["replicates"] = _built(Replicates, lacking and lacking | written, "replicates")
+        return options
+
+    def report_options(self, fit: Fit) -> dict[str, Any]:
+        """Those of [report], and any of [predict] that suit it."""
+        common = ("level", "draws", "seed", "exclude", "marginal")
+        options = {key: x for key, x in self.sections["predict"].items() if key in common}
+        options |= self.sections["report"]
+        if isinstance(options.get("initial"), dict):
+            options["initial"] = _keyed(options["initial"], _States(fit.states).one)
+        if isinstance(options.get("at"), list):
+            options["at"] = pd.DataFrame(options["at"])
+        return options
 
     def build(self, data_path: Path) -> tuple[PanelData, Model]:
         frame = read_table(data_path, **self.sections["read"])
@@ -142,6 +167,8 @@ def _converted_columns(section: dict[str, Any], path: Path) -> dict[str, Any]:
     if missing := [p.name for p in parameters if p.default is p.empty and p.name not in section]:
         raise ModelError(f"[convert] in {path} needs {listing(missing)}.")
     columns = {name: name for name in ("subject", "time", "state")}
+    if section["layout"] == "waves":  # whose result says how it was observed
+        return columns | {"subject": section.get("subject", "subject")}
     if section["layout"] != "illness_death":
         return columns | {"exact_times": True}
     scheme = {"exact_death": 3, "censored": {99: [1, 2]}, "exact_times": "exact"}

@@ -31,9 +31,10 @@ def forecast(given: Namespace) -> None:
 
 def score(given: Namespace) -> None:
     fit, data = _opened(given)
-    _give(
-        fit.score(data, landmarks=given.landmarks, horizons=given.horizons, **_common(given)), given
-    )
+    states = {str(state): state for state in fit.states}
+    cause = given.cause and [states.get(text, text) for text in given.cause]
+    marks = {"landmarks": given.landmarks, "horizons": given.horizons}
+    _give(fit.score(data, **marks, cause=cause, **_common(given)), given)
 
 
 def _common(given: Namespace) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from pymsmgam.errors import DataError, listing
 BEYOND = "<>\u2264\u2265= "  # what may stand before a limit of detection
 # What a frame's ``attrs`` may hold: R's contrasts by factor, and a converter's words for plots.
 CONTRASTS, STATE_NAMES, TIME_NAME = "pymsmgam_contrasts", "pymsmgam_states", "pymsmgam_time"
-# And from `from_waves`: options for `PanelData`, and the steps of a flow diagram.
-SCHEME, FLOW = "pymsmgam_scheme", "pymsmgam_flow"
+# And from `from_waves`: options for `PanelData`, the steps of a flow diagram, and its warnings.
+SCHEME, FLOW, WARNED = "pymsmgam_scheme", "pymsmgam_flow", "pymsmgam_warnings"
 _MOSTLY = 0.8  # share of numbers above which a column of text is taken for a damaged numeric one
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 

@@ -16,6 +16,7 @@ from pymsmgam.data.columns import (
     SCHEME,
     STATE_NAMES,
     TIME_NAME,
+    WARNED,
     Frame,
     as_frame,
     changes,
@@ -152,6 +153,7 @@ class PanelData:
             exact_death = known["exact_death"] if exact_death is None else exact_death
             censored = known["censored"] if censored is None else censored
         self._flow = tuple(map(tuple, self._frame.attrs.get(FLOW, ())))
+        self._warned = list(self._frame.attrs.get(WARNED, ()))
         self._exact_death = state_labels(exact_death, "exact_death")
         self._exact_entry = state_labels(exact_entry, "exact_entry")
         self._censored = _censoring(censored)

@@ -13,6 +13,7 @@ from pymsmgam.data.columns import (
     FLOW,
     SCHEME,
     TIME_NAME,
+    WARNED,
     Frame,
     as_frame,
     coded,
@@ -24,7 +25,7 @@ from pymsmgam.data.columns import (
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.data.survey_times import Moment, When, blanked, moment, on_one_scale
 from pymsmgam.data.times import with_time_name
-from pymsmgam.errors import DataError, DataWarning, counted, listing, warn
+from pymsmgam.errors import DataError, DataWarning, collected, counted, listing, warn
 
 Waves: TypeAlias = str | Sequence[When] | Mapping[str, str]
 """Something for each wave, or a pattern in which ``{wave}`` stands for the wave's number."""
@@ -110,7 +111,9 @@ def from_waves(
     ends = {"death": death, "last_contact": last_contact, "birth": birth}
     clock = _Clock.read(frame, time_specs, ends, flag, codes)
     selection = _Selection(*coded(frame[subject]))
-    rows = _rows(recorded, clock, selection)
+    with collected() as warned:
+        rows = _rows(recorded, clock, selection)
+        selection.announce()
 
     used = {flag, *state_columns, *_names([*time_specs, *ends.values(), *extra.values()])}
     others = frame.drop(columns=[name for name in frame.columns if name in used - {subject}])
@@ -125,9 +128,9 @@ def from_waves(
     others = others.iloc[who].reset_index(drop=True)
     result = pd.concat([others[[subject]], rows, others.drop(columns=subject)], axis=1)
 
-    selection.announce()
     result.attrs = frame.attrs | {
         SCHEME: recorded.scheme(set(rows["state"]), clock.dates_deaths),
+        WARNED: warned,
         FLOW: selection.flow(len(rows)),
     }
     if birth is not None or clock.calendar:
@@ -347,10 +350,10 @@ def _rows(states: _States, clock: _Clock, selection: _Selection) -> pd.DataFrame
 
     selection.count((states.code >= 0) & ~dated, "a state with no time", "waves", True)
     selection.count(seen, "with a state", "waves", False)
-    selection.count(vague, "alive, state unknown", "waves", False)
+    selection.count(vague, "that show only life", "waves", False)
     index = np.arange(seen.shape[1])
     span = (index > seen.argmax(axis=1)[:, None]) & (index < _last(seen | vague)[:, None])
-    selection.count(span & ~seen & ~vague, "missed, between others", "waves", False)
+    selection.count(span & ~seen & ~vague, "missed between others", "waves", False)
 
     who, place = np.nonzero((seen | vague) & selection.kept[:, None])
     labels = np.array([*states.living, ALIVE], dtype=object)
@@ -430,7 +433,9 @@ def _endings(
     contacted = ~dated & ~found & ~clock.died & (clock.contact > latest)
 
     selection.count(dated, "dated", "deaths", False)
-    selection.count(dated & (death.high > death.low), "of those, by month or year", "deaths", False)
+    selection.count(
+        dated & (death.high > death.low), "dated only by month or year", "deaths", False
+    )
     selection.count(placed, "known only to precede a wave", "deaths", False)
     selection.count(lost, "with no time", "deaths", True)
     selection.count(contacted, "known to be alive after their last wave", "people", False)

@@ -20,7 +20,7 @@ from pymsmgam.design.arguments import Shared
 from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
 from pymsmgam.diagnostics.likelihood_draws import deferred
-from pymsmgam.errors import ModelError, require_choice
+from pymsmgam.errors import ModelError, collected, require_choice
 from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget, Stage
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.driver import MOST_STEPS, estimate
@@ -255,7 +255,11 @@ class Model:
                 "leave cluster= and strata= out."
             )
         replicated = None if replicates is None else replicates._plain(data)
-        with serial_blas(), progress_bar(progress, "Fitting", "evaluations") as bar:
+        with (
+            collected() as warned,
+            serial_blas(),
+            progress_bar(progress, "Fitting", "evaluations") as bar,
+        ):
 
             def report(stage: Stage, evaluations: int) -> None:
                 bar.set_description(f"Fitting, {stage}", refresh=False)
@@ -290,9 +294,15 @@ class Model:
                 fitted, settings.information, clusters, settings.criterion == "marginal"
             )
             record = make_record(design, settings, data, timeline, fitted, uncertainty)
-        caution(record, timeline, fitted, uncertainty, clusters)
+        with collected() as cautions:
+            caution(record, timeline, fitted, uncertainty, clusters)
         quadrature = fitted.likelihood.quadrature
-        return Fit(deferred(record, data, quadrature), data, quadrature)
+        return Fit(
+            deferred(record, data, quadrature),
+            data,
+            quadrature,
+            [*data._warned, *warned, *cautions],
+        )
 
     def with_values(
         self, values: Values, data: PanelData | None = None, *, time: str = "time"

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Unpack
 
-from pymsmgam._types import Label, Times
+import numpy as np
+
+from pymsmgam._types import Label, Pair, Times
 from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, by_profile, time_grid
@@ -59,6 +61,43 @@ def prevalence(
             _style.literal(f"State {_style.state_name(fit, state)}"),
         )
     axes[0].legend(frameon=False, fontsize="small")
+    return axes
+
+
+def incidence(
+    fit: Fit,
+    periods: int | Times = 5,
+    *,
+    on: Sequence[Pair] | None = None,
+    level: float = 0.95,
+    data: PanelData | None = None,
+    axes: "Panels | Sequence[Axes] | None" = None,
+) -> Panels:
+    """Plot each transition's observed rate by period, with limits, against the fitted one.
+
+    Parameters
+    ----------
+    fit : Fit
+    periods, on, level, data
+        As in `Fit.check_incidence`.
+    axes : array of Axes, optional
+
+    Returns
+    -------
+    array of Axes
+    """
+    table = fit.check_incidence(periods, on=on, level=level, data=data)
+    transitions = list(table.groupby(["from_state", "to_state"], sort=False))
+    axes = _style.panels(len(transitions), axes)
+    for ax, (pair, own) in zip(axes, transitions, strict=False):
+        low, high = own["period_start"], own["period_end"]
+        ax.hlines(own["fitted"], low, high, color=_style.colour(0), linewidth=2, label="fitted")
+        ax.vlines((low + high) / 2, own["lower"], own["upper"], color="black", linewidth=1)
+        ax.plot((low + high) / 2, own["observed"], "o", color="black", ms=3.5, label="observed")
+        highest = own[["fitted", "observed"]].to_numpy().max()
+        ax.set_ylim(0, 1.05 * np.fmax(highest, np.fmin(own["upper"].max(), 2 * highest)))
+        _style.label(ax, _style.time_name(fit), "rate", _style.arrow(fit, *pair))
+    axes[0].legend(frameon=False, fontsize="small", loc="upper left")
     return axes
 
 

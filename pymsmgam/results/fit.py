@@ -1,14 +1,16 @@
 """`Fit`: a fitted model."""
 
 from collections.abc import Sequence
+from importlib import import_module
+from numbers import Integral
 from os import PathLike
 from typing import NoReturn
 
 import pandas as pd
 
-from pymsmgam._types import Label, Seed, Shares, VisitTimes
+from pymsmgam._types import Label, Seed, Shares, Times, VisitTimes
 from pymsmgam.data.columns import Frame, as_frame, column_of
-from pymsmgam.data.panel import PanelData
+from pymsmgam.data.panel import PanelData, state_labels
 from pymsmgam.diagnostics.bootstrap import bootstrap
 from pymsmgam.errors import ModelError
 from pymsmgam.inference.posterior import Bootstrap
@@ -17,6 +19,7 @@ from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.prediction import cohorts
 from pymsmgam.prediction.intervals import checked_level
+from pymsmgam.prediction.mixes import Start
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.profiles import At, read_values
 from pymsmgam.record import stated
@@ -40,10 +43,16 @@ class Fit(PredictionMethods, ExpectancyMethods, LimitMethods):
     cov : DataFrame
     """
 
+    _warned: Sequence[str] = ()  # while it was fitted; they may name subjects, so are not saved
+
     def __init__(
-        self, record: Record, data: PanelData | None, quadrature: Quadrature | None = None
+        self,
+        record: Record,
+        data: PanelData | None,
+        quadrature: Quadrature | None = None,
+        warned: Sequence[str] = (),
     ) -> None:
-        self.__dict__.update(_record=record, _data=data, _quadrature=quadrature)
+        self.__dict__.update(_record=record, _data=data, _quadrature=quadrature, _warned=warned)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Fit is immutable. Fit the model again to change it.")
@@ -425,7 +434,68 @@ class Fit(PredictionMethods, ExpectancyMethods, LimitMethods):
         )
         assert units is not None
         record = bootstrap(context, units, replicates, rng, n_jobs, progress)
-        return Fit(record, panel, context.quadrature)
+        return Fit(record, panel, context.quadrature, self._warned)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: At = None,
+        start: Times | None = None,
+        end: float | None = None,
+        initial: Start = None,
+        title: str = "A multistate analysis",
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: int = 0,
+        exclude: Terms = None,
+        marginal: Terms = None,
+        data: PanelData | None = None,
+    ) -> None:
+        """Write the analysis as one HTML page, which needs no network and no other file.
+
+        It has the flow of the data, the model, tables, curves, checks, warnings, a paragraph of
+        methods with its citations, the versions and the seed. Warnings may name subjects.
+
+        Parameters
+        ----------
+        path : str or path
+        by : str or list of str, optional
+            Covariates whose groups are compared. The others are held at their usual values.
+        at : dict, DataFrame or Population, optional
+            Profiles of your own. The difference between two is decomposed.
+        start : float or array, optional
+            The ages of the expectancies; by default round ones, across those at entry.
+        end : float, optional
+            By default the last time in the data.
+        initial : label, dict, DataFrame or str, optional
+            As in `time_in_states`; by default the observed mix, by any groups.
+        title : str, optional
+        level : float, default 0.95
+        draws : int, default 1000
+        seed : int, default 0
+        exclude, marginal : str or list of str, optional
+            As in any prediction. Without ``at``, random effects are set to zero.
+        data : PanelData, optional
+            For a saved fit, whose report otherwise lacks the cohort and the checks.
+        """
+        if not isinstance(seed, Integral):
+            raise ModelError(f"seed must be a whole number, so that it can be reported: {seed!r}.")
+        options = {"level": level, "draws": draws, "exclude": exclude, "marginal": marginal}
+        # The page is made of plots and tables, which lie above this class and import it.
+        import_module("pymsmgam.report").write(
+            self,
+            path,
+            str(title),
+            at=at,
+            by=[str(name) for name in state_labels(by, "by")],
+            start=start,
+            end=end,
+            initial=initial,
+            data=data,
+            options=options | {"rng": int(seed)},
+        )
 
     def save(self, path: str | PathLike[str], *, subject_labels: bool = False) -> None:
         """Write the fit to one file of plain data, without any row of the data.

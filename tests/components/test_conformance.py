@@ -12,7 +12,7 @@ import pytest
 from components.conformance import ENTRIES, EVERY, VARIANTS, VISITS, Case, Scale, argument_of
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import linalg, stats
 from support import ROOT, assert_derivatives
 
 import pymsmgam as pm
@@ -185,3 +185,49 @@ def test_every_kind_of_fit_goes_through_a_worker_and_back():
     returned = joblib.Parallel(n_jobs=2)(joblib.delayed(copy)(fit) for fit in fits)
     for name, fit, again in zip(ENTRIES, fits, returned, strict=True):
         assert_frame_equal(again.decode(), fit.decode(), obj=name)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_expectancies_episodes_and_their_parts_agree(name):
+    case, fit = fitted(name)
+    options = {"initial": {1: 3, 2: 1}, "draws": 0}
+    mixed = fit.time_in_states([1, 2], 4, case.at, **options).query("to_state < 3")
+    later = fit.time_in_states(2, 4, case.at, draws=0)["estimate"].to_numpy().reshape(3, 3)
+    assert_allclose(mixed.query("start == 2")["estimate"], [0.75, 0.25] @ later[:2, :2], rtol=1e-4)
+    time = mixed.query("start == 1")["estimate"].to_numpy()
+    episodes = fit.episodes(1, 4, case.at, **options).set_index(["measure", "state"])["estimate"]
+    assert_allclose(episodes["number"] * episodes["length"], time, rtol=1e-4)
+    assert 0.25 < episodes["risk", 2] <= episodes["number", 2] + 1e-4
+    assert 1 < episodes["age_at_first_entry", 2] < 4
+    options["versus"] = case.at | {"x": 0}
+    parts = fit.decompose(1, 4, case.at, **options)
+    whole = fit.time_in_states(1, 4, case.at, **options)["estimate"][:2]
+    assert_allclose(parts.groupby("state")["estimate"].sum(), whole, atol=1e-4)
+    assert np.abs(parts.query("part != '1-2'")["estimate"]).max() < 1e-3  # only 1-2 has x
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_incidence_terms_and_tables(name):
+    _, fit = fitted(name)
+    rates = fit.check_incidence(2, on=[(1, 2)])
+    assert ((rates["lower"] < rates["fitted"]) & (rates["fitted"] < rates["upper"])).all()
+    effect = fit.coefficients().query("transition == '1-2' and term == 'x'").iloc[0]
+    assert fit.test("x")["statistic"][0] == pytest.approx((effect["estimate"] / effect["se"]) ** 2)
+    cell = pm.tables.hazard_ratios(fit).loc["x", "1-2"]
+    assert cell.startswith(f"{effect['hazard_ratio']:.2f} (")
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_replicate_weights_give_the_sandwich_of_their_design(name):
+    case, fit = fitted(name)
+    frame = case.cohort().assign(
+        stratum=lambda d: d["subject"] % 7, half=lambda d: d["subject"] // 7 % 2
+    )
+    signs = linalg.hadamard(8)[:, 1:][:, frame["stratum"]] * (2 * frame["half"].to_numpy() - 1)
+    data = case.data(frame.assign(**{f"w{r}": 1 + 0.02 * x for r, x in enumerate(signs)}))
+    options = {"preset": "accurate", "sp": fit.smooths()["sp"]}
+    replicated = case.model().fit(data, replicates=pm.Replicates("w{}", "fay", rho=0.98), **options)
+    sandwich = case.model().fit(data, cluster="half", strata="stratum", **options)
+    ours, theirs = (x.coefficients().query("term == 'x'").iloc[0] for x in (replicated, sandwich))
+    assert ours["se"] == pytest.approx(theirs["se"], rel=0.02)
+    assert ours["df"] == theirs["df"] == 7

@@ -11,7 +11,7 @@ from support import AT, accurate_fit
 import pymsmgam as pm
 from pymsmgam.cli import main
 
-FIT = ["fit", "data.csv", "model.toml", "--out", "out"]
+FIT = ["fit", "data.csv", "model.toml", "--out", "out", "--no-report"]
 SMALL = """
 [data]
 subject = "PTNUM"

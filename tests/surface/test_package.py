@@ -9,6 +9,7 @@ import sys
 import tomllib
 from graphlib import TopologicalSorter
 
+import pandas as pd
 import pytest
 from support import ILLNESS_DEATH, ROOT, SPLINE, code_blocks, model, panel
 from threadpoolctl import threadpool_info
@@ -19,8 +20,8 @@ from pymsmgam.likelihood.markov import MarkovLikelihood
 
 LAYERS = [
     "rbridge", "numerics", "data", "design", "inference", "likelihood", "simulation", "record",
-    "prediction", "diagnostics", "components", "io", "results", "model", "datasets", "plot", "r",
-    "cli",
+    "prediction", "diagnostics", "components", "io", "results", "model", "datasets", "plot",
+    "tables", "report", "r", "cli",
 ]  # fmt: skip
 
 
@@ -67,14 +68,19 @@ def test_the_search_knows_a_likelihood_only_by_its_protocol():
 
 
 def public():
-    for module in (pm, pm.datasets, pm.plot, pm.r):
+    for module in (pm, pm.datasets, pm.plot, pm.tables, pm.r):
         for name in set(module.__all__) - {"__version__"}:
             yield name, (item := getattr(module, name))
             if inspect.isclass(item) and not issubclass(item, str | Exception):
                 members = inspect.getmembers(
                     item, lambda m: inspect.isfunction(m) or isinstance(m, property)
                 )
-                yield from ((f"{name}.{own}", m) for own, m in members if not own.startswith("_"))
+                inherited = set(dir(pd.DataFrame)) - set(vars(item)) if name == "Table" else ()
+                yield from (
+                    (f"{name}.{own}", member)
+                    for own, member in members
+                    if not own.startswith("_") and own not in inherited
+                )
 
 
 def test_every_public_name_documents_its_parameters():

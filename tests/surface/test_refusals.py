@@ -114,7 +114,9 @@ def test_an_interrupted_fit_leaves_the_old_results_or_the_new(
     monkeypatch.setattr(Path, "replace", lambda *x: (os.kill(os.getpid(), sent), replace(*x))[1])
     monkeypatch.chdir(tmp_path)
     try:
-        status = main(["fit", "rows.csv", "model.toml", "--out", "out", "--overwrite"])
+        status = main(
+            ["fit", "rows.csv", "model.toml", "--out", "out", "--overwrite", "--no-report"]
+        )
     except SystemExit as stop:
         status = stop.code
     assert status == 128 + sent
