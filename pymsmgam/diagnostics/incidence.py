@@ -154,16 +154,19 @@ def _at_risk(context: Context, bounds: Floats) -> tuple[Floats, Floats]:
     marks = np.linspace(bounds[:-1], bounds[1:], _POINTS + 1, axis=1)
     low = np.maximum(marks[:, :-1].ravel()[:, None], entry)
     high = np.minimum(marks[:, 1:].ravel()[:, None], end)
-    cell, who = np.nonzero(high > low)
+    cell, who = np.nonzero(high - low > 1e-9 * np.ptp(bounds))
     time, length = (low + high)[cell, who] / 2, (high - low)[cell, who]
     totals = np.zeros((2, len(design.rates), len(marks)))
-    for future in futures(record, sample, np.ones(len(rows), dtype=bool), who, time):
-        own, index = future.context.sample, future.index
-        columns = {name: values[future.rows] for name, values in own.columns.items()}
-        logs = at_estimate(record, design.rates, columns, Notes())
+    # Complex numbers sort by their real part first.
+    row = np.searchsorted(rows.number + 1j * rows.time, who + 1j * time, side="right") - 1
+    # Until an exactly timed row, the state is that of the row before.
+    asked = np.where(rows.exact[row + 1], rows.time[row], time)
+    for future in futures(record, sample, np.ones(len(rows), dtype=bool), who, asked):
+        index = future.index
+        logs = at_estimate(record, design.rates, sample.at(row[index], time[index]), Notes())
         period: Ints = cell[index] // _POINTS
         for probability, offsets in future.variants(record.theta):
-            at_risk = probability[graph.source] * length[index] * own.rows.weight[future.rows]
+            at_risk = probability[graph.source] * length[index] * rows.weight[row[index] + 1]
             rates = exp_rates(logs + offsets[design.rates])
             for total, values in zip(totals, (at_risk, at_risk * rates), strict=True):
                 np.add.at(total.T, period, values.T)

@@ -207,7 +207,8 @@ def _jackknife_scales(factors: Floats) -> Floats:
 def _require_whole_weights(factors: Floats, weights: str | None) -> None:
     """A person's replicate weights average about their own weight."""
     error = factors.std(axis=1, ddof=1) / np.sqrt(factors.shape[1])
-    if (np.abs(factors.mean(axis=1) - 1) > _FAR * error + 0.02).mean() > _MANY:
+    apart = np.abs(factors.mean(axis=1) - 1) > _FAR * error + 0.02
+    if apart.mean() > _MANY or abs(factors.mean() - 1) > 2 * _MANY:
         remedy = (
             "Name the full sample's weight in PanelData(weights=)."
             if weights is None
