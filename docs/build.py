@@ -21,7 +21,8 @@ CONTENTS = {
     "Prepare data": "docs/data docs/observation-schemes docs/imputation-and-surveys",
     "State a model": "docs/formulas docs/duration docs/outcomes docs/subjects "
     "docs/visits docs/life-tables docs/small-studies",
-    "Get results": "docs/interface docs/predictions docs/forecasts docs/checks docs/saved-models",
+    "Get results": "docs/interface docs/predictions docs/expectancies docs/tables docs/forecasts "
+    "docs/checks docs/saved-models",
     "Worked examples": " ".join(
         f"vignettes/{page.stem}" for page in sorted(ROOT.glob("vignettes/*.md"))
     ),
@@ -32,26 +33,27 @@ CONTENTS = {
 
 TASKS = {
     "Prepare data": "PanelData read_table from_illness_death from_start_stop from_msdata "
-    "from_event_times datasets.load datasets.cav_illness_death simulate",
+    "from_event_times from_waves datasets.load datasets.cav_illness_death simulate",
     "State and fit a model": "Model Shared Outcome Initial Frailty Stayers Entry Visits Background "
-    "LifeTable Prior pool",
+    "LifeTable Prior Replicates pool",
     "Plan a study": "Design TimeIn power Fit.with_values",
     "Read a fit": "Fit Fit.summary Fit.coefficients Fit.smooths Fit.smooth_curve "
     "Fit.random_effects Fit.state_table Fit.dropped_rows Fit.bootstrap "
-    "Fit.draws Fit.confint Summary",
+    "Fit.draws Fit.confint Fit.test Fit.test_terms Summary",
     "Predict": "Fit.intensities Fit.hazard_ratios Fit.transition_probabilities "
     "Fit.transition_matrix Fit.occupancy Fit.survival Fit.time_in_states Fit.life_expectancy "
     "Fit.rewards Fit.passage_probabilities Fit.expected_entries Fit.expected_visits"
     " Fit.sojourn_times "
     "Fit.next_state_probabilities Fit.first_passage_times Fit.simulate Population Rising Steps "
-    "Fit.visit_rates Fit.excess_mortality",
+    "Fit.visit_rates Fit.excess_mortality Fit.net_survival Fit.episodes Fit.decompose",
     "Find hidden states": "Fit.decode Fit.forecast Fit.misclassification Fit.fitted_outcomes "
     "Fit.initial_distribution Fit.subject_effects Fit.stayers",
     "Check a model": "Fit.prevalence Fit.check_counts CountCheck Fit.kaplan_meier "
     "Fit.aalen_johansen Fit.check_markov Fit.pseudo_residuals Fit.check_k Fit.influence "
-    "Fit.check_visits VisitCheck compare_fits",
+    "Fit.check_incidence Fit.check_visits VisitCheck compare_fits",
     "Score forecasts": "Fit.score cross_validate",
     "Plot": " ".join(f"plot.{name}" for name in pm.plot.__all__),
+    "Write it up": "Fit.report " + " ".join(f"tables.{name}" for name in pm.tables.__all__),
     "Save and work with R": "Fit.save load Fit.design DesignMatrices "
     + " ".join(f"r.{name}" for name in pm.r.__all__),
     "Errors and warnings": " ".join(n for n in pm.__all__ if n.endswith(("Error", "Warning"))),
