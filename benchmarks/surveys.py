@@ -3,8 +3,6 @@
 python benchmarks/surveys.py [speed cover tests] [--samples 300]
 """
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 from ordinary import report_fits, report_ratio
@@ -36,7 +34,6 @@ def among_living(age, woman):
     return np.array([[-onset - death, onset], [recovery, -recovery - late]])
 
 
-@cache
 def cohort(woman):
     """From an age at which everyone is healthy: the shares in each state, and their integrals."""
 
@@ -51,11 +48,7 @@ def cohort(woman):
 def true_expectancies():
     """By sex, age and living state."""
     return np.ravel(
-        [
-            (cohort(w)(LAST_AGE) - cohort(w)(a))[2:] / cohort(w)(a)[:2].sum()
-            for w in (0, 1)
-            for a in AGES
-        ]
+        [(at(LAST_AGE) - at(a))[2:] / at(a)[:2].sum() for at in map(cohort, (0, 1)) for a in AGES]
     )
 
 

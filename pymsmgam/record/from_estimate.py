@@ -141,6 +141,8 @@ def totals_of(design: Design, data: PanelData, sample: Sample) -> Totals:
     rows, table = sample.rows, count_pairs(sample.rows)
     fingerprint, entered = sample.fingerprint(), rows.time[rows.enrolment]
     weight = rows.weight[rows.enrolment]
+    if not weight.any():  # weights by wave, which are all zero at the first
+        weight = np.maximum.reduceat(rows.weight, np.flatnonzero(rows.enrolment))
     shares = np.bincount(rows.state[rows.enrolment], weight / weight.sum(), len(rows.labels))
     return Totals(
         subject=data._subject,

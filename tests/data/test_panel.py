@@ -135,7 +135,7 @@ def test_a_censored_row_adds_nothing_to_a_known_state_at_its_time(cav):
         ([(0, 1), (1, 2)], {"exact_death": 2}, "must be an absorbing state"),
         ([(0, 1), (1, 2)], {"censored": {2: [1, 3]}}, "also a state"),
         ([(0, 1), (1, 2)], {"censored": {99: [1, 8]}}, "lists 8"),
-        ([(0, 1), (1, 2)], {"weights": "years"}, "one finite weight"),
+        ([(0, 1), (1, 2)], {"weights": "years", "weight_type": "frequency"}, "same on all rows"),
         ([(0, 1), (1, 2)], {"exact_times": "dage"}, "True and False"),
         ([(0, 1), (1, 2)], {"known_state": "nope"}, "not the name of one"),
     ],

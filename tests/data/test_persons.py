@@ -83,7 +83,7 @@ def test_a_column_named_person_means_nothing_by_itself():
     assert "120 subjects" in repr(timed(spells(0).assign(person=1)))
 
 
-def test_a_person_has_one_weight():
+def test_a_person_has_one_frequency():
     frame = spells(1e-7).assign(w=lambda d: 1 + d["subject"].str.endswith("/2"))
-    with pytest.raises(pm.DataError, match="one finite weight"):
-        timed(frame, weights="w")
+    with pytest.raises(pm.DataError, match="same on all rows"):
+        timed(frame, weights="w", weight_type="frequency")
