@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+from pymsmgam import say
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -87,9 +89,15 @@ def warn(message: str, category: type[UserWarning]) -> None:
 
 def listing(items: Iterable[object], most: int = 20) -> str:
     """Join items for a message, quoting text and cutting long lists short."""
-    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    shown = [_listed(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest if shown else "none"
+
+
+def _listed(item: object) -> str:
+    if isinstance(item, tuple):
+        return say.either(str(item), say.value(item))
+    return repr(str(item)) if isinstance(item, str) else str(item)
 
 
 def counted(number: int, noun: str) -> str:
@@ -100,10 +108,12 @@ def counted(number: int, noun: str) -> str:
 def require_flag(name: str, value: object) -> None:
     """Refuse anything but True or False, as the text "no" would count as true."""
     if value not in (True, False):
-        raise ModelError(f"{name} must be True or False, not {value!r}.")
+        raise ModelError(
+            f"{name} must be {say.value(True)} or {say.value(False)}, not {say.value(value)}."
+        )
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse an option that is not one of its few allowed words."""
     if not isinstance(value, str) or value not in choices:
-        raise ModelError(f"{name} must be one of {listing(choices)}, not {value!r}.")
+        raise ModelError(f"{name} must be one of {listing(choices)}, not {say.value(value)}.")

@@ -17,7 +17,8 @@ ALLOWED <- list(
   ),
   stats = c("relevel", "poly", "offset", "median", "sd", "quantile"),
   splines = c("ns", "bs"),
-  mgcv = SMOOTHS
+  mgcv = SMOOTHS,
+  pymsmgam = "named"
 )
 
 # A formula needs a few cut points, and must not be able to fill the memory with them.
@@ -52,6 +53,7 @@ formula_functions <- local({
       for (package in c("base", "stats", "splines")) {
         for (name in ALLOWED[[package]]) home[[name]] <- getExportedValue(package, name)
       }
+      home$named <- function(name, value) value
       home$seq <- short_seq
       home[[":"]] <- function(from, to) if (is.factor(from)) from:to else short_seq(from[1], to[1])
       home$cut <- bounded("cut", cut.default, "breaks")
@@ -64,6 +66,8 @@ formula_functions <- local({
     known
   }
 })
+
+allowed_functions <- function() unname(unlist(ALLOWED))
 
 as_text <- function(expression, ...) {
   paste(deparse(expression, width.cutoff = 500L, backtick = TRUE, ...), collapse = " ")
@@ -101,7 +105,7 @@ check_tree <- function(tree, text, smooth_allowed) {
     if (node$depth >= MOST_DEPTH || steps >= MOST_COLUMNS) {
       refuse(
         "model", "The formula '", strtrim(text, 60), "...' is too long. The limits are ", MOST_COLUMNS,
-        " terms, and ", MOST_DEPTH, " operations inside one another. Compute the column in Python."
+        " terms, and ", MOST_DEPTH, " operations inside one another. Make it a column of the data."
       )
     }
     for (k in rev(seq_along(node$tree)[-1])) {
@@ -121,7 +125,7 @@ check_call <- function(tree, text, is_term) {
     words <- grep("^[[:alpha:]]", unlist(ALLOWED), value = TRUE)
     refuse(
       "model", "The formula '", text, "' calls ", as_text(tree[[1]]), ", which is not allowed. ",
-      "Compute the column in Python instead. Formulas may use arithmetic, comparisons and: ",
+      "Make it a column of the data instead. Formulas may use arithmetic, comparisons and: ",
       paste(sort(words), collapse = ", "), "."
     )
   }
@@ -130,6 +134,9 @@ check_call <- function(tree, text, is_term) {
       "model", "In the formula '", text, "', ", as_text(tree), " must be a term of its own. ",
       "For an interaction with a smooth, use by= or ti()."
     )
+  }
+  if (name == "named" && !(length(tree) == 3 && is.character(tree[[2]]) && is.null(names(tree)))) {
+    refuse("model", "named() takes a name in quotes and a value, as in named('old', age > 60).")
   }
   if (name == "|" && is_term) {
     refuse(

@@ -80,6 +80,17 @@ common_terms <- function(formulas_by_transition, own) {
   each[[1]][setdiff(Reduce(intersect, lapply(each, names)), names(own))]
 }
 
+# Labels of columns or terms, in which each call of named() gives way to its name.
+with_given_names <- function(labels, terms) {
+  variables <- as.list(attr(terms, "variables"))[-1]
+  for (k in which(vapply(variables, function_name, "") == "named")) {
+    for (text in c(as_text(variables[[k]]), rownames(attr(terms, "factors"))[k])) {
+      labels <- gsub(text, variables[[k]][[2]], labels, fixed = TRUE)
+    }
+  }
+  enc2utf8(labels)
+}
+
 parametric_part <- function(block, labels, offsets, borrowed, data, options) {
   formula <- paste(c(as.integer(block$contrasts), labels, offsets), collapse = " + ")
   terms <- formula_terms(formula)
@@ -94,7 +105,8 @@ parametric_part <- function(block, labels, offsets, borrowed, data, options) {
   first <- parametric_matrix(recipe, lapply(data, take_rows, 1), 1L)
   if (!ncol(first$x) && is.null(first$offset)) return(NULL)
   list(
-    recipe = recipe, names = enc2utf8(as.character(colnames(first$x))), terms = enc2utf8(first$terms),
+    recipe = recipe, names = with_given_names(as.character(colnames(first$x)), terms),
+    terms = with_given_names(first$terms, terms),
     penalties = list(), ranks = numeric(), scales = numeric(), sp = numeric()
   )
 }

@@ -12,6 +12,7 @@ evaluate <- function(tree, data) {
 uses_data <- function(tree, data) any(variables_in(tree) %in% names(data))
 
 freeze <- function(tree, data) {
+  if (function_name(tree) == "named") return(freeze(tree[[3]], data))
   if (!is.call(tree) || !uses_data(tree, data)) return(tree)
   for (i in seq_along(tree)[-1]) if (is.call(tree[[i]])) tree[[i]] <- freeze(tree[[i]], data)
   name <- function_name(tree)
@@ -104,7 +105,7 @@ step_values <- function(columns, data) {
 # One column of a model frame, as plain data: its frozen text and, for a factor, its levels.
 # With `flag_levels`, a logical is a factor too.
 learn_column <- function(tree, data, flag_levels = FALSE) {
-  name <- as_text(tree)
+  name <- if (function_name(tree) == "named") tree[[2]] else as_text(tree)
   frozen <- freeze(tree, data)
   value <- evaluate(frozen, data)
   n <- row_count(data)
@@ -120,7 +121,7 @@ learn_column <- function(tree, data, flag_levels = FALSE) {
     if (!row_by_row) {
       refuse(
         "model", "The term ", name, " does not give each row a value of its own, so it cannot be ",
-        "computed for new data. Compute the column in Python instead."
+        "computed for new data. Make it a column of the data instead."
       )
     }
   }

@@ -18,7 +18,7 @@ smooth_specification <- function(tree, data) {
   }
   settings <- lapply(settings, evaluate, list())
   if (!is.null(settings$id)) {
-    refuse("model", label, " uses id=, which is not supported. To share a smooth, use pm.Shared.")
+    refuse("model", label, " uses id=, which is not supported. To share a smooth, give it as shared=.")
   }
   if (!all(c(settings$bs, bases_in(settings$xt)) %in% BASES)) {
     refuse("model", label, " asks for an unsupported basis. Use one of ", toString(BASES), ".")
@@ -191,7 +191,7 @@ smooth_part <- function(smooth) {
   if (length(smooth$sp) && length(smooth$sp) != count) {
     refuse("model", paste0(
       smooth$label, " has ", count, if (count == 1) " penalty" else " penalties", ", but sp= gives ",
-      length(smooth$sp), ". Give one for each, or -1 to have it chosen. select=True adds a penalty."
+      length(smooth$sp), ". Give one for each, or -1 to have it chosen. Selection, by select=, adds a penalty."
     ))
   }
   list(

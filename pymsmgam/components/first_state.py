@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Label, Times
 from pymsmgam.data.columns import plain_label
 from pymsmgam.data.rows import Rows
@@ -55,7 +56,7 @@ class Initial:
     states: Sequence[Label] | Mapping[Any, float | str] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "formula", formula_text(self.formula, "pm.Initial"))
+        object.__setattr__(self, "formula", formula_text(self.formula, say.function("Initial")))
         checked_initial(self.states)
 
 
@@ -63,7 +64,6 @@ class Initial:
 class FirstState(Component, HasOdds, SetsFirstState, Observes, Reports):
     name, site = "initial", Site.FIRST
     remedy = "Leave a first state that never occurs out of the model."
-    when_impossible = "allow more first states with initial=, such as 'estimate'"
 
     states: InitialStates
     formula: str | None = None
@@ -77,6 +77,11 @@ class FirstState(Component, HasOdds, SetsFirstState, Observes, Reports):
     @property
     def preset(self) -> str | None:
         return self.formula and "accurate"
+
+    @property
+    def when_impossible(self) -> str:
+        how = say.either("initial=, such as 'estimate'", "initprobs=, or est.initprobs = TRUE")
+        return f"allow more first states with {how}"
 
     def table(self) -> str | None:
         return self.formula and "initial_distribution"
@@ -149,8 +154,9 @@ class FirstState(Component, HasOdds, SetsFirstState, Observes, Reports):
             warn(
                 f"Everyone is taken to start in state {design.specification.states[start]!r}, but "
                 f"the first rows suggest that about {1 - shares[start]:.0%} do not. That biases "
-                "the rates and what each state means. Pass initial='estimate', or a dict of "
-                "shares to keep this start.",
+                "the rates and what each state means. Pass "
+                f"{say.either(say.option(initial='estimate'), 'est.initprobs = TRUE')}, or "
+                f"{say.either('a dict of shares', 'initprobs')} to keep this start.",
                 DataWarning,
             )
 

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Label, Pair, Times
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import checked_pairs, formula_text
-from pymsmgam.design.blocks import Block, plain_formula
+from pymsmgam.design.blocks import Block
 from pymsmgam.design.design import Design
 from pymsmgam.design.roles import HasOdds, HidesStates, Misreads
 from pymsmgam.design.specification import Component, Site, Specification
@@ -109,7 +110,6 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
     name, site = "misclassification", Site.ROW
 
     remedy = "Leave an error that never occurs out of the model."
-    when_impossible = "allow more errors in misclassification="
 
     errors: tuple[tuple[Pair, str | float], ...]  # each has a formula, or a fixed probability
     places: tuple[tuple[int, int], ...]
@@ -132,18 +132,23 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
         return ErrorMatrix(tuple(estimated), fixed)
 
     @property
+    def when_impossible(self) -> str:
+        return f"allow more errors in {say.argument('misclassification')}"
+
+    @property
     def uncertain(self) -> set[Label]:
         return {state for pair, _ in self.errors for state in pair}
 
+    @property
+    def estimated(self) -> list[Pair]:
+        return [pair for pair, value in self.errors if isinstance(value, str)]
+
     def predictors(self, specification: Specification) -> list[str]:
-        return [f"{i} read as {j}" for (i, j), value in self.errors if isinstance(value, str)]
+        return [f"{i} read as {j}" for i, j in self.estimated]
 
     def blocks(self, specification: Specification, which: range) -> list[Block]:
-        formulas = [plain_formula(value) for _, value in self.errors if isinstance(value, str)]
-        return [
-            Block(specification.predictors[k], f, (k,))
-            for k, f in zip(which, formulas, strict=True)
-        ]
+        texts = [value for _, value in self.errors if isinstance(value, str)]
+        return [specification.separate_block(k, text) for k, text in zip(which, texts, strict=True)]
 
     def check(self, specification: Specification) -> None:
         if (self.matrix.fixed.sum(axis=1) >= 1).any():
@@ -176,7 +181,7 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
         ):
             raise DataError(
                 f"A dated entry cannot be misread, and may be for {rows.named(wrong)}. Mark those "
-                "rows in known_state=."
+                f"rows in {say.argument('known_state')}."
             )
         either = np.isin(timeline.closing_row, mixes_density_and_probability(timeline))
         if len(wrong := timeline.closing_row[either & observations.misread]):
@@ -184,7 +189,8 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
                 f"Exactly timed rows may be misread, for {rows.named(wrong)}. Such a row could be "
                 "a stay or a move, whose probability and density cannot be added, and a dated "
                 "move to a misread state has no clear meaning. Mark the dated rows in "
-                "known_state=, and the others as visits in an exact_times column."
+                f"{say.argument('known_state')}, and the others as visits in "
+                f"{say.either('an exact_times column', 'obstype=')}."
             )
         # First rows that are all alike were set by design, and say nothing of misreading.
         labels = np.unique(observations.end[observations.first])
@@ -194,7 +200,8 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
             warn(
                 f"Every first row reads {timeline.sample.rows.labels[labels[0]]!r}, yet the model "
                 "lets them be misread. If subjects start there by design, this biases the error "
-                "rates towards zero: mark the first rows in a column, and pass it as known_state=.",
+                "rates towards zero: mark the first rows in a column, and pass it as "
+                f"{say.argument('known_state')}.",
                 DataWarning,
             )
 
@@ -220,7 +227,9 @@ class Misclassification(Component, HasOdds, HidesStates, Misreads, Observes, Rep
 
 
 def error_probabilities(design: Design, times: Times | None) -> Quantity:
-    refusal = "This model has no misclassification. Add it with misclassification=."
+    refusal = (
+        f"This model has no misclassification. Add it with {say.argument('misclassification')}."
+    )
     component = design.specification.require(Misclassification, refusal)
     matrix, which = component.matrix, design.specification.each[component]
 

@@ -8,7 +8,7 @@ from typing import Literal, Protocol, TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from pymsmgam import rbridge
+from pymsmgam import rbridge, say
 from pymsmgam._types import Bools, Floats, Ints, Label, Plain
 from pymsmgam.errors import DataError, listing
 
@@ -120,12 +120,13 @@ def numbers(column: pd.Series) -> Floats:
             raise DataError(
                 f"The column {column.name!r} has values beyond a limit, such as {limits[0]!r}. "
                 "Making them missing would bias the fit. For an outcome, give the limit in "
-                "pm.Outcome(detection=), which reads them."
+                f"{say.call('Outcome', say.argument('detection'))}, which reads them."
             )
         cause = f"values such as {listing(strays, 3)}" if strays else "numbers written as text"
         raise DataError(
             f"The column {column.name!r} must be numeric, but holds {cause}. Correct them or make "
-            "them missing, then convert the column with pd.to_numeric."
+            "them missing, then convert the column with "
+            f"{say.either('pd.to_numeric', 'as.numeric')}."
         )
     if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).where(column.notna(), np.nan)
@@ -137,8 +138,8 @@ def flags(column: pd.Series) -> Floats:
     values = numbers(column) if content(column) in _NUMERIC else np.array([2.0])
     if not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise DataError(
-            f"The column {column.name!r} must hold True and False, or 1 and 0, but holds "
-            f"{listing(column.dropna().unique().tolist(), 4)}."
+            f"The column {column.name!r} must hold {say.value(True)} and {say.value(False)}, or 1 "
+            f"and 0, but holds {listing(column.dropna().unique().tolist(), 4)}."
         )
     return values
 
@@ -234,7 +235,7 @@ def _refuse_damaged_numbers(column: pd.Series, levels: tuple[Label, ...]) -> Non
         cause = f"numbers and the text {listing(strays, 3)}" if strays else "numbers held as text"
         raise DataError(
             f"The covariate {column.name!r} has {cause}. For a number, correct it and use "
-            "pd.to_numeric; for a factor, use .astype('category')."
+            f"{say.either('pd.to_numeric', 'as.numeric')}; for a factor, use {say.to_factor()}."
         )
 
 

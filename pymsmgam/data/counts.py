@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam.data.columns import numbers
 from pymsmgam.errors import DataError, listing
 
@@ -41,7 +42,8 @@ def _cells(table: Any) -> pd.Series:
             table = pd.DataFrame(np.array(table, dtype=float, ndmin=2))
         except (TypeError, ValueError):
             raise DataError(
-                "counts must be a table of numbers, or a dict of them by (start, end)."
+                "counts must be a table of numbers, or "
+                f"{say.either('a dict of them by (start, end)', 'a list of them')}."
             ) from None
     if isinstance(table.index, pd.RangeIndex) and isinstance(table.columns, pd.RangeIndex):
         table = table.set_axis(range(1, len(table) + 1)).set_axis(
@@ -55,8 +57,8 @@ def _cells(table: Any) -> pd.Series:
         raise DataError(
             f"The rows {listing(unknown)} of the counts are not among their columns, "
             f"{listing(table.columns)}. Label both by state, as "
-            "pd.read_csv(path, index_col=0) does, "
-            "and leave out any totals."
+            f"{say.either('pd.read_csv(path, index_col=0)', 'table()')} does, and leave out any "
+            "totals."
         )
     if totals := [label for label in columns if label.lower() in ("all", "total", "sum")]:
         raise DataError(f"The counts have a column {totals[0]!r}. Leave out the totals.")

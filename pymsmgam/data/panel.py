@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data import suspicions
 from pymsmgam.data.columns import (
@@ -132,11 +133,15 @@ class PanelData:
     ) -> None:
         require_choice("weight_type", weight_type, ("sampling", "frequency"))
         if weight_type == "frequency" and weights is None:
-            raise DataError("weight_type='frequency' needs weights=, the column of counts.")
+            raise DataError(
+                f"weight_type='frequency' needs {say.argument('weights')}, the column of counts."
+            )
         self._weight_type = "frequency" if weight_type == "frequency" else None
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         if not isinstance(state_names, Mapping | None):
-            raise DataError("state_names must map states to words, as in {1: 'healthy'}.")
+            raise DataError(
+                f"state_names must map states to words, as in {say.value({1: 'healthy'})}."
+            )
         names = self._frame.attrs.get(STATE_NAMES, {}) if state_names is None else state_names
         self._state_names = tuple((plain_label(x), str(name)) for x, name in names.items())
         converted = time == "time" and (self._frame.attrs.get(TIME_NAME) or unit)
@@ -260,8 +265,8 @@ class PanelData:
                     f"The column {name!r} has infinite values for "
                     f"{name_subjects(subject[bad], subjects)}. Correct them, or drop those rows."
                 )
-        exact = self._marks(self._exact_times, "exact_times=")
-        known = self._marks(self._known_state, "known_state=")
+        exact = self._marks(self._exact_times, say.argument("exact_times"))
+        known = self._marks(self._known_state, say.argument("known_state"))
         return Rows(
             source=np.arange(len(frame)),
             subject=subject,
@@ -303,7 +308,7 @@ class PanelData:
         """A weight that is missing is the person's latest, or else their first."""
         if self._weights is None:
             return np.ones(len(person))
-        weight = pd.Series(numbers(column_of(self._frame, self._weights, "weights=")))
+        weight = pd.Series(numbers(column_of(self._frame, self._weights, say.argument("weights"))))
         if weight.isna().any():
             order = np.argsort(time, kind="stable")
             by_time = weight.iloc[order].groupby(person[order]).ffill()
@@ -336,9 +341,9 @@ class PanelData:
         for label in self._exact_death:
             if isinstance(label, str) and label in self._frame and not states.isin([label]).any():
                 raise DataError(
-                    f"exact_death takes states, and {label!r} is a column. If only some deaths are "
-                    "dated, give the others a code of their own, such as 98 for state 3, and pass "
-                    "exact_death=3, censored={98: [3]}."
+                    f"{say.word('exact_death')} takes states, and {label!r} is a column. If only "
+                    "some deaths are dated, give the others a code of their own, such as 98 for "
+                    f"state 3, and pass {say.option(exact_death=3)}, {say.censoring(98, [3])}."
                 )
 
     def _parted(self, rows: Rows, gap: float) -> Rows:
@@ -371,8 +376,8 @@ class PanelData:
             unsure = self._frame[self._exact_times].isna().to_numpy()[rows.source] & ~rows.first
             if unsure.any():
                 raise DataError(
-                    f"The column {self._exact_times!r} is missing for {rows.named(unsure)}. "
-                    "Set it to True or False; only a first row may lack it."
+                    f"The column {self._exact_times!r} is missing for {rows.named(unsure)}. Set "
+                    f"it to {say.value(True)} or {say.value(False)}; only a first row may lack it."
                 )
         return rows
 
@@ -425,7 +430,7 @@ def tie_message(rows: Rows, tied: Bools) -> str:
         f"Two different states are recorded at the same time (first at {rows.time[tied][0]:g}) "
         f"for {rows.named(tied)}. Keep one row, or correct a time. If one state led to the other, "
         "pass a small tie_gap= to part them in the order of the rows. If the second state is a "
-        "death on the day of a visit, it must be named in exact_death=."
+        f"death on the day of a visit, it must be named in {say.argument('exact_death')}."
     )
 
 
@@ -444,9 +449,9 @@ def state_labels(value: Labels, role: str) -> tuple[Label, ...]:
     if value is None or value is False:
         return ()
     if value is True:
-        raise DataError(f"{role} takes state labels, as in {role}=3, not True.")
+        raise DataError(f"{role} takes state labels, as in {role}=3, not {say.value(True)}.")
     if isinstance(value, Mapping):
-        raise DataError(f"{role} takes a list, and would ignore the values of the dict {value!r}.")
+        raise DataError(f"{role} takes a list, and would ignore the values of {say.value(value)}.")
     many = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     return tuple(dict.fromkeys(plain_label(item) for item in many))
 
@@ -460,7 +465,7 @@ def _censoring(censored: object) -> dict[Label, tuple[Label, ...]]:
         }
         if all(sets.values()):
             return sets
-    raise DataError("censored must map each code to its states, as in censored={99: [1, 2]}.")
+    raise DataError(f"Give each censoring code its states, as in {say.censoring(99, [1, 2])}.")
 
 
 def checked_panel(data: object) -> PanelData:

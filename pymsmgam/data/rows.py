@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Index, Ints, Label
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
@@ -229,7 +230,7 @@ def dropped_message(
         message += (
             f" This shortens the follow-up of survivors ({name_subjects(short, rows.subjects)}) "
             "and not that of the dead, so survival is biased downwards. Keep their last rows, "
-            "with a censored= code if the state is not known."
+            f"with a {say.argument('censored')} code if the state is not known."
         )
     return message
 

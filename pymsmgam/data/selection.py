@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Ints, Label
 from pymsmgam.data.columns import CONTRASTS, Variable, changes, column_of
 from pymsmgam.data.panel import PanelData, tie_message
@@ -226,7 +227,8 @@ def _with_covariates(
     unusable = ~np.isin(whole.source, rows.source)
     if not warned:
         advice = (
-            " If they are not known, impute them several times, and combine the fits with pm.pool."
+            " If they are not known, impute them several times, and combine the fits with "
+            f"{say.function('pool')}."
         )
         warn(dropped_message(whole, missing, unusable, data._exact_death) + advice, DataWarning)
     return whole.without(unusable, f"with {listing(missing).replace(', ', ' or ')} missing")

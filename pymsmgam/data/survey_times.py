@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import column_of, content, is_list, numbers
 from pymsmgam.data.times import DAYS_IN, days_since_1970, is_date
@@ -125,7 +126,8 @@ def _parsed(column: pd.Series) -> pd.DataFrame:
             raise DataError(
                 f"The column {column.name!r} holds {value!r}, which is no number, and no date of "
                 "the form 2004-05-17, 2004-05, 05/2004 or 2004. Convert dates with "
-                "pd.to_datetime(column, format=...), or list a code for missing in missing=."
+                f"{say.either('pd.to_datetime(column, format=...)', 'as.Date()')}, or list "
+                "a code for missing in missing=."
             )
         found[value] = match.groupdict()
     parts = pd.DataFrame.from_dict(found, orient="index").astype(float)

@@ -5,6 +5,7 @@ import unicodedata
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Rows, rising_pace
@@ -41,9 +42,9 @@ def check_serials(time: Floats, name: str) -> None:
     if low <= time.min() and recent < time.max() <= high and "age" not in str(name).lower():
         warn(
             f"The time column {name!r} runs from {time.min():g} to {time.max():g}, like a "
-            "spreadsheet's serial numbers for dates, so time would mean the calendar day. Convert "
-            "it with pd.to_datetime(column, unit='D', origin='1899-12-30'), then pass origin= and "
-            "unit=. If it is an age in days, divide it by 365.25.",
+            "spreadsheet's serial numbers for dates, so time would mean the calendar day. "
+            f"Convert it with {say.from_serial_days()}, then pass origin= and unit=. If it is an "
+            "age in days, divide it by 365.25.",
             DataWarning,
         )
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.columns import TIME_NAME, content, numbers
 from pymsmgam.errors import DataError, listing
@@ -42,15 +43,17 @@ def numeric_times(
     if not (dated or is_duration):
         if content(column) == "string":
             raise DataError(
-                f"The time column {column.name!r} holds text, such as {column.dropna().iloc[0]!r}. "
-                "Convert numbers with pd.to_numeric. Convert dates with pd.to_datetime, then pass "
-                "origin='first' (or a column such as the birth date) and unit='years'."
+                f"The time column {column.name!r} holds text, such as "
+                f"{column.dropna().iloc[0]!r}. Convert numbers with "
+                f"{say.either('pd.to_numeric', 'as.numeric')}. Convert dates with "
+                f"{say.either('pd.to_datetime', 'as.Date')}, then pass origin='first' (or a "
+                "column such as the birth date) and unit='years'."
             )
         if origin is not None or unit is not None:
             raise DataError(
                 f"origin and unit are for dates, but the time column {column.name!r} holds "
-                "numbers. Leave them out. If the numbers are a spreadsheet's dates, first convert "
-                "them with pd.to_datetime(column, unit='D', origin='1899-12-30')."
+                "numbers. Leave them out. If the numbers are a spreadsheet's dates, first "
+                f"convert them with {say.from_serial_days()}."
             )
         return numbers(column)
     if unit not in DAYS_IN or (origin is None) == dated:
@@ -93,7 +96,10 @@ def _origin(frame: pd.DataFrame, origin: Origin, days: Floats, subject: Ints) ->
         return days_since_1970(pd.Series([origin]))
     if isinstance(origin, str) and origin in frame.columns:
         if not is_date(frame[origin]):
-            raise DataError(f"The origin column {origin!r} must hold dates. Use pd.to_datetime.")
+            raise DataError(
+                f"The origin column {origin!r} must hold dates. Use "
+                f"{say.either('pd.to_datetime', 'as.Date')}."
+            )
         by_subject = pd.Series(days_since_1970(frame[origin])).groupby(subject)
         first = by_subject.transform("min").to_numpy()
         if (by_subject.transform("max").to_numpy() > first)[subject >= 0].any():

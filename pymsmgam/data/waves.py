@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels
 from pymsmgam.data.columns import (
     FLOW,
@@ -164,7 +165,8 @@ def _identified(frame: pd.DataFrame, subject: str | None) -> tuple[str, pd.DataF
         codes, subjects = coded(column)
         raise DataError(
             f"There is more than one row for {name_subjects(codes[twice], subjects)}. A wide file "
-            "has one for each person; rows for each visit go straight to pm.PanelData."
+            "has one for each person; rows for each visit go straight to "
+            f"{say.function('PanelData')}."
         )
     return subject, frame
 
@@ -326,7 +328,8 @@ class _Selection:
         if self.reasons:
             warn(
                 f"Left out {(~self.kept).sum():,} of {len(self.kept):,} people, with "
-                f"{'; '.join(self.reasons)}. pm.tables.flow(result) has all the counts.",
+                f"{'; '.join(self.reasons)}. "
+                f"{say.table('flow', 'result')} has all the counts.",
                 DataWarning,
             )
 

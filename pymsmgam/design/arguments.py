@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Pair
 from pymsmgam.data.columns import plain_label
-from pymsmgam.errors import ModelError
+from pymsmgam.errors import ModelError, require_flag
 
 EVENTS = "events"
 
@@ -30,14 +31,18 @@ class Shared:
     on : list of (from, to), or dict, optional
         The transitions that share it; by default, all. A dict gives each a multiplier of the
         effect: ``{(1, 2): 1, (2, 1): -1}`` makes it equal and opposite.
+    errors : bool, default False
+        Share it between the ``(true, observed)`` errors of ``misclassification=`` instead.
     """
 
     formula: str
     on: Iterable[Pair] | Mapping[Pair, float] | None = None
+    errors: bool = False
     _multipliers: tuple[float, ...] = field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "formula", formula_text(self.formula, "pm.Shared"))
+        object.__setattr__(self, "formula", formula_text(self.formula, say.function("Shared")))
+        require_flag("errors", self.errors)
         if isinstance(self.on, Mapping):
             values = list(self.on.values())
             if not all(isinstance(x, Real) and 0 < abs(float(x)) < np.inf for x in values):
@@ -50,7 +55,8 @@ class Shared:
             object.__setattr__(self, "on", checked_pairs(self.on, "on="))
 
     def __repr__(self) -> str:
-        return f"Shared(formula={self.formula!r}, on={self._written!r})"
+        errors = ", errors=True" * self.errors
+        return f"Shared(formula={self.formula!r}, on={self._written!r}{errors})"
 
     @property
     def _written(self) -> Iterable[Pair] | None:
@@ -72,7 +78,9 @@ def checked_pairs(items: object, role: str, loops: bool = True) -> tuple[Pair, .
     for item in items if isinstance(items, Iterable) else [items]:
         pair = tuple(map(plain_label, item)) if isinstance(item, tuple | list) else ()
         if len(pair) != 2 or not all(isinstance(state, str | int | float) for state in pair):
-            raise ModelError(f"{role} takes pairs of states, such as (1, 2), not {item!r}.")
+            raise ModelError(
+                f"{role} takes pairs of states, such as {say.value((1, 2))}, not {say.value(item)}."
+            )
         if (pair[0] == pair[1] and not loops) or pair in pairs:
             raise ModelError(
                 f"{role} has {pair}: list each pair of {'different ' * (not loops)}states once."
@@ -88,8 +96,8 @@ def checked_knots(knots: Mapping[str, Iterable[float] | str] | None) -> Knots:
         return tuple((str(name), _positions(at)) for name, at in (knots or {}).items())
     except (AttributeError, TypeError, ValueError):
         raise ModelError(
-            "knots must map variables to finite positions, as in {'years': [0, 2, 5]}, or to "
-            "'events'."
+            "knots must map variables to finite positions, as in "
+            f"{say.value({'years': [0, 2, 5]})}, or to 'events'."
         ) from None
 
 

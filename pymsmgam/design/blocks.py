@@ -1,10 +1,14 @@
 """Blocks: sets of coefficients, each a formula and the predictors that it adds to."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from pymsmgam import rbridge
+from pymsmgam import rbridge, say
+from pymsmgam._types import Pair
+from pymsmgam.design.arguments import Shared
 from pymsmgam.design.basis import Basis
+from pymsmgam.errors import ModelError, listing
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,22 @@ def shared_formula(text: str) -> Formula:
     """It has an intercept only if it writes one."""
     variables, contrasts, writes_one = _describe(text)
     return Formula(text, variables, writes_one and contrasts, contrasts)
+
+
+def shared_block(item: Shared, among: Mapping[Pair, int], labels: Sequence[str]) -> Block:
+    """``among`` numbers the predictors that it may name, and ``labels`` has those of all."""
+    chosen = list(among if item.on is None else item.on)
+    if (unknown := [pair for pair in chosen if pair not in among]) or not chosen:
+        raise ModelError(
+            f"{say.function('Shared')} names {listing(unknown)}, but the "
+            f"{'estimated errors' if item.errors else 'transitions'} are {listing(among)}."
+        )
+    given = zip(chosen, item._multipliers or [1.0] * len(chosen), strict=True)
+    multipliers = {among[pair]: multiplier for pair, multiplier in given}
+    on = tuple(sorted(multipliers))
+    everywhere = len(on) == len(among) and not item.errors
+    label = "shared" if everywhere else f"shared({', '.join(labels[k] for k in on)})"
+    return Block(label, shared_formula(item.formula), on, tuple(multipliers[k] for k in on))
 
 
 @lru_cache(maxsize=512)

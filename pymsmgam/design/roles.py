@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Literal
 
-from pymsmgam._types import Bools, Floats, Ints, Label
+from pymsmgam._types import Bools, Floats, Ints, Label, Pair
 from pymsmgam.data.rows import Rows
 from pymsmgam.data.sample import Sample
 
@@ -25,6 +25,11 @@ class HidesStates(ABC):
 
 class Misreads(ABC):
     """It lets the state column name a state that is not the true one."""
+
+    @property
+    @abstractmethod
+    def estimated(self) -> list[Pair]:
+        """The (true, recorded) errors that have a predictor."""
 
     @abstractmethod
     def true_states(self, recorded: Bools, rows: Rows) -> Bools:

@@ -14,15 +14,16 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints, Label, Pair
 from pymsmgam.data.columns import label_order, plain_label
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import Knots, Shared, checked_knots, checked_pairs, formula_text
-from pymsmgam.design.blocks import Block, plain_formula, shared_formula
+from pymsmgam.design.blocks import Block, plain_formula, shared_block
 from pymsmgam.design.initial import InitialDistribution
-from pymsmgam.design.roles import Clock, HasLatent, HasOrigin, HidesStates, Measures
+from pymsmgam.design.roles import Clock, HasLatent, HasOrigin, HidesStates, Measures, Misreads
 from pymsmgam.errors import ModelError, listing, require_flag
 from pymsmgam.numerics.graph import Graph
 
@@ -156,7 +157,8 @@ class Specification:
         texts = [formula_text(text, f"The transition {pair}") for pair, text in transitions.items()]
         several = shared if isinstance(shared, list | tuple) else [] if shared is None else [shared]
         common = [
-            x if isinstance(x, Shared) else Shared(formula_text(x, "pm.Shared")) for x in several
+            x if isinstance(x, Shared) else Shared(formula_text(x, say.function("Shared")))
+            for x in several
         ]
         return cls(
             tuple(zip(pairs, texts, strict=True)), tuple(common), checked_knots(knots), bool(select)
@@ -232,7 +234,7 @@ class Specification:
             return component.initial(self)
         first = int(np.argmin(self.graph.absorbing))
         if (late := self.find(HasOrigin)) is not None and late.first_state is not None:
-            first = self.place(late.first_state, "pm.Entry")
+            first = self.place(late.first_state, say.function("Entry"))
         return InitialDistribution(np.eye(len(self.states))[first], ())
 
     @property
@@ -305,25 +307,22 @@ class Specification:
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         """Each transition's block, the shared ones, then those of the components."""
-        shared = [self._shared_block(item) for item in self.shared]
-        with_baseline = {k for block in shared if block.formula.intercept for k in block.predictors}
-        separate = [
-            Block(self.predictors[k], plain_formula(text, k in with_baseline), (k,))
-            for k, (_, text) in enumerate(self.transitions)
-        ]
+        separate = [self.separate_block(k, text) for k, (_, text) in enumerate(self.transitions)]
+        added = [b for c, which in self.each.items() for b in c.blocks(self, which)]
         # With no baseline at all, the first factor has a column for every level.
-        based = {block.predictors[0] for block in separate if block.formula.contrasts}
+        based = {block.predictors[0] for block in separate + added if block.formula.contrasts}
         shared = [
             b
             if based & set(b.predictors)
             else replace(b, formula=replace(b.formula, contrasts=False))
-            for b in shared
+            for b in self._shared_blocks
         ]
-        return (
-            *separate,
-            *shared,
-            *(b for c, which in self.each.items() for b in c.blocks(self, which)),
-        )
+        return (*separate, *shared, *added)
+
+    def separate_block(self, predictor: int, text: str) -> Block:
+        """That of one predictor alone, which may take its intercept from a shared one."""
+        based = any(b.formula.intercept and predictor in b.predictors for b in self._shared_blocks)
+        return Block(self.predictors[predictor], plain_formula(text, based), (predictor,))
 
     @property
     def n_rates(self) -> int:
@@ -351,20 +350,18 @@ class Specification:
     def edge(self, pair: Pair) -> tuple[int, int]:
         return self.place(pair[0], "misclassification"), self.place(pair[1], "misclassification")
 
-    def _shared_block(self, item: Shared) -> Block:
-        pairs = [pair for pair, _ in self.transitions]
-        chosen = pairs if item.on is None else list(item.on)
-        if unknown := [pair for pair in chosen if pair not in pairs]:
-            raise ModelError(
-                f"pm.Shared names {listing(unknown)}, but the transitions are {listing(pairs)}."
-            )
-        multipliers = dict(
-            zip(map(pairs.index, chosen), item._multipliers or [1.0] * len(chosen), strict=True)
-        )
-        on = tuple(sorted(multipliers))
-        names = ", ".join(self.predictors[k] for k in on)
-        label = "shared" if len(on) == len(pairs) else f"shared({names})"
-        return Block(label, shared_formula(item.formula), on, tuple(multipliers[k] for k in on))
+    @cached_property
+    def _shared_blocks(self) -> list[Block]:
+        rates = {pair: k for k, (pair, _) in enumerate(self.transitions)}
+        errors = {
+            pair: k
+            for component, which in self.numbered(Misreads).items()
+            for pair, k in zip(component.estimated, which, strict=True)
+        }
+        return [
+            shared_block(item, errors if item.errors else rates, self.predictors)
+            for item in self.shared
+        ]
 
     def _check(self) -> None:
         if len(self.states) > MAX_STATES:

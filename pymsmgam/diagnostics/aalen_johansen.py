@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Times
 from pymsmgam.design.learning import variables_at
 from pymsmgam.diagnostics.jackknife import Exposures, standard_errors
@@ -122,9 +123,10 @@ def _states(context: Context) -> Ints:
     doubtful[context.timeline.closing_row] |= observations.misread
     if doubtful.any():
         raise DataError(
-            "The Aalen-Johansen estimate needs the time of every move and every true state, which "
-            f"are not known for {rows.named(doubtful)}. For visits, use prevalence or "
-            "kaplan_meier; if moves are timed, pass exact_times=True to PanelData."
+            "The Aalen-Johansen estimate needs the time of every move and every true state, "
+            f"which are not known for {rows.named(doubtful)}. For visits, use prevalence or "
+            f"kaplan_meier; if moves are timed, pass {say.option(exact_times=True)} to "
+            f"{say.either('PanelData', 'msmgam()')}."
         )
     return observations.sets.argmax(axis=0)[rows.state]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats
 from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.design import Design, Slot
@@ -37,7 +38,8 @@ def check_k(context: Context) -> pd.DataFrame:
             advice = "raise k"
         if slot in peaked:
             advice = (
-                f"the knots cannot follow a sharp peak: use knots={{{design.time!r}: 'events'}}"
+                "the knots cannot follow a sharp peak: use "
+                f"{say.option(knots={design.time: 'events'})}"
             )
         figures = (
             size,

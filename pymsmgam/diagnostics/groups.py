@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Ints
 from pymsmgam.data.columns import coded, column_of, distinct_rows, is_list
 from pymsmgam.data.panel import PanelData
@@ -40,7 +41,8 @@ class Groups:
         chosen, group = distinct_rows(each, count)
         if len(chosen) > _MOST_GROUPS:
             raise DataError(
-                f"by= makes {len(chosen):,} groups. Cut numbers into bands with pd.cut."
+                f"by= makes {len(chosen):,} groups. Cut numbers into bands with "
+                f"{say.either('pd.cut', 'cut')}."
             )
         order = np.lexsort([np.zeros(len(chosen)), *(x[chosen] for x in reversed(each))])
         of_subject = np.zeros(len(rows.subjects), dtype=np.intp)

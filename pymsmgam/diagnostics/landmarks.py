@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label, Labels, Times
 from pymsmgam.data.columns import changes
 from pymsmgam.data.panel import state_labels
@@ -48,8 +49,8 @@ class Landmarks:
         ).any():
             raise DataError(
                 f"Absorption is not dated for {rows.named(undated)}, so whether it came before a "
-                "horizon is not known. Date it with exact_death=, or leave horizons= out and "
-                "use the log score."
+                f"horizon is not known. Date it with {say.argument('exact_death')}, or leave "
+                "horizons= out and use the log score."
             )
         if (ahead <= 0).any():
             raise DataError("horizons count from each landmark, so they must be positive.")

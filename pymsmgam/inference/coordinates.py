@@ -128,6 +128,11 @@ class Relabelling:
     states: Ints  # the old place of each state
     source: Ints  # the coefficient that each takes its value from, or -1 for zero
     minus: Ints  # and the one that is taken off it, where a reference state changes
+    order: Ints  # the states, as their outcomes are to rise
+
+    def rank(self, centres: Floats) -> tuple[float, ...]:
+        """From the states' centres before it. The labelling that ranks lowest is the one kept."""
+        return tuple(centres[self.states[self.order]])
 
     def applied(self, theta: Floats) -> Floats:
         padded = np.append(theta, 0)

@@ -163,7 +163,8 @@ def _plain_design(design: Design) -> dict[str, Any]:
     specification = {
         "transitions": model.transitions,
         "shared": [
-            {"formula": x.formula, "on": x.on, "multipliers": x._multipliers} for x in model.shared
+            {"formula": x.formula, "on": x.on, "multipliers": x._multipliers, "errors": x.errors}
+            for x in model.shared
         ],
         "knots": model.knots,
         "select": model.select,
@@ -189,6 +190,7 @@ def _design(plain: dict[str, Any]) -> Design:
         Shared(
             x["formula"],
             dict(zip(x["on"], x["multipliers"], strict=True)) if x.get("multipliers") else x["on"],
+            x.get("errors", False),
         )
         for x in model["shared"]
     ]

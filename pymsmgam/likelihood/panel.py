@@ -232,8 +232,8 @@ class PanelLikelihood(ABC):
             return phi
         gamma = (coordinates.to_gamma @ phi)[self.starts.emitted]
         centres = self.observations.emission.centres(self.emitted.values(gamma))
-        best = min(coordinates.relabellings, key=lambda exchange: tuple(centres[exchange.states]))
-        if tuple(centres) <= tuple(centres[best.states]):
+        best = min(coordinates.relabellings, key=lambda exchange: exchange.rank(centres))
+        if tuple(centres[best.order]) <= best.rank(centres):
             return phi
         return coordinates.phi_of(best.applied(coordinates.to_theta @ phi))
 

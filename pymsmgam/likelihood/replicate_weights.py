@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymsmgam import say
 from pymsmgam._types import Floats
 from pymsmgam.data.columns import column_of, is_list, numbers
 from pymsmgam.data.panel import PanelData
@@ -210,9 +211,9 @@ def _require_whole_weights(factors: Floats, weights: str | None) -> None:
     apart = np.abs(factors.mean(axis=1) - 1) > _FAR * error + 0.02
     if apart.mean() > _MANY or abs(factors.mean() - 1) > 2 * _MANY:
         remedy = (
-            "Name the full sample's weight in PanelData(weights=)."
+            (f"Name the full sample's weight in {say.data_argument('weights')}.")
             if weights is None
-            else "If they are factors to multiply it by, pass combined=False."
+            else (f"If they are factors to multiply it by, pass {say.option(combined=False)}.")
         )
         raise DataError(
             "The replicate weights do not vary about the full sample's weight"

@@ -1,7 +1,6 @@
 """The role of a component that adds to what a row shows."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 from pymsmgam._types import Bools
 from pymsmgam.data.rows import Rows
@@ -25,7 +24,10 @@ class UsesRows(ABC):
 class Observes(UsesRows):
     """It adds an emission, or the distribution of first states."""
 
-    when_impossible: ClassVar[str] = ""  # a remedy for a history that cannot occur
+    @property
+    def when_impossible(self) -> str:
+        """A remedy for a history that cannot occur."""
+        return ""
 
     @abstractmethod
     def observe(

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label
 from pymsmgam.data.columns import Variable
 from pymsmgam.data.panel import PanelData
@@ -38,8 +39,8 @@ def sample_for(
         data._frame.columns
     ):
         raise DataError(
-            "A formula uses 'stay', which is not a column of the data. For the time since a state "
-            "was entered, pass duration='stay' to Model."
+            "A formula uses 'stay', which is not a column of the data. For the time since a "
+            f"state was entered, pass duration='stay' to {say.either('Model', 'msmgam()')}."
         )
     known = data._frame.columns if trained is None else trained
     wanted = specification.inputs(specification.variables)
@@ -78,7 +79,7 @@ def _recurrences(specification: Specification, data: PanelData, fitted: bool) ->
         if graph.loops.any() and not fitted:
             raise DataError(
                 "The model has an event within a state, and the data mark none. Name a boolean "
-                "column that marks them in PanelData(recurred=)."
+                f"column that marks them in {say.data_argument('recurred')}."
             )
         return rows
     sets = label_sets(specification, data._censored, rows.labels)
@@ -108,7 +109,10 @@ def _check_labels(specification: Specification, data: PanelData) -> None:
         remedy = (
             "One side has numbers where the other has text: write them alike."
             if retyped
-            else "Add its transitions, recode those rows, or declare the code in censored=."
+            else (
+                "Add its transitions, recode those rows, or declare the code in "
+                f"{say.argument('censored')}."
+            )
         )
         raise DataError(
             f"The column {data._state!r} has the state {listing(labels)}, which the model does not "
@@ -117,15 +121,16 @@ def _check_labels(specification: Specification, data: PanelData) -> None:
     for label in data._exact_death:
         if not set(censored.get(label, (label,))) <= set(specification.final):
             raise DataError(
-                f"exact_death names {label!r}, but it must be an absorbing state that is never "
-                f"misclassified. The model's are: {listing(specification.final)}. For exactly "
-                "timed moves between living states, use exact_times= or exact_entry=."
+                f"{say.word('exact_death')} names {label!r}, but it must be an absorbing state "
+                f"that is never misclassified. The model's are: {listing(specification.final)}. "
+                "For exactly timed moves between living states, use "
+                f"{say.argument('exact_times')} or exact_entry=."
             )
     entered = {states[i] for i in specification.graph.target} - set(specification.absorbing)
     if wrong := [label for label in data._exact_entry if label not in entered]:
         raise DataError(
             f"exact_entry names {listing(wrong)}, but it takes living states that can be entered: "
-            f"{listing(sorted(entered, key=str))}. For a death, use exact_death=."
+            f"{listing(sorted(entered, key=str))}. For a death, use {say.argument('exact_death')}."
         )
 
 

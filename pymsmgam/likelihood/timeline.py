@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints
 from pymsmgam.data.rows import Flag
 from pymsmgam.data.sample import Sample
@@ -109,11 +110,14 @@ class Timeline:
             lines.append(f"- {what}, {counted(len(closing), 'time')}, for {rows.named(closing)}")
         remedies = ["add the transition", "correct those rows"]
         if (observations.kind[bad] == Kind.EXACT).any():
-            remedies.append("mark rows that are only visits as False in an exact_times column")
+            remedies.append(
+                f"mark rows that are only visits as {say.either('False', '1')} in "
+                f"{say.either('an exact_times column', 'obstype=')}"
+            )
         if self.sample.exact_entry:
             remedies.append("give every entry to a state of exact_entry= its own row")
         added = [c.when_impossible for c in specification.having(Observes) if c.when_impossible]
-        remedies += added or ["allow for misread states with misclassification="]
+        remedies += added or [f"allow for misread states with {say.argument('misclassification')}"]
         raise DataError(
             "Some histories are impossible under the model, given the rows before:\n"
             + "\n".join(lines)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NoReturn, cast
 
+from pymsmgam import say
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.components import with_components
@@ -251,8 +252,8 @@ class Model:
         budget = checked_count("budget", budget)
         if replicates is not None and (cluster or strata or not isinstance(replicates, Replicates)):
             raise ModelError(
-                "replicates= takes pm.Replicates(columns, kind). The weights hold the design, so "
-                "leave cluster= and strata= out."
+                f"replicates= takes {say.call('Replicates', say.Code('columns, kind'))}. The "
+                "weights hold the design, so leave cluster= and strata= out."
             )
         replicated = None if replicates is None else replicates._plain(data)
         with (

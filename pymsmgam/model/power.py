@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from pymsmgam import say
 from pymsmgam._runtime import progress_bar, random_generator, serial_blas
 from pymsmgam._sizes import MOST_REPLICATES
 from pymsmgam._types import Floats, Label, Seed, Times
@@ -94,7 +95,10 @@ def power(
         Where so few moves are expected that the information overstates the power.
     """
     if not isinstance(truth, Fit):
-        raise ModelError("truth must be a fit. For a model, use model.with_values({...}).")
+        raise ModelError(
+            "truth must be a fit. For a model, use "
+            f"{say.either('model.with_values({...})', 'fixedpars = TRUE')}."
+        )
     if (n is None) == (power is None):
         raise ModelError("Give n= for the power, or power= for the number of subjects.")
     asked = checked_times(n, "n") if power is None else checked_times(power, "power")
@@ -134,7 +138,10 @@ def _named(design: object) -> dict[str, Design]:
     if len(named) < len(several):
         named = {f"{k}: {x!r}": x for k, x in enumerate(several, 1)}
     if not named or not all(isinstance(x, Design) for x in named.values()):
-        raise ModelError("design must be a pm.Design, or a list or dict of them.")
+        raise ModelError(
+            f"design must be a {say.function('Design')}, or a "
+            f"{say.either('list or dict', 'list')} of them."
+        )
     return named
 
 
@@ -252,7 +259,7 @@ class _Study:
         )
         probes = record.theta + _STEP * np.eye(1 + len(record.theta), len(record.theta), -1)
         probing = Fit(with_draws(record, pd.DataFrame(probes, columns=record.design.names)), None)
-        state = fit.states[record.design.specification.place(effect.state, "pm.TimeIn")]
+        state = fit.states[record.design.specification.place(effect.state, say.function("TimeIn"))]
         end = visits[-1] if effect.until is None else effect.until
         table = probing.time_in_states(
             visits[0], end, treated, versus=control, draws=len(probes), samples=True
@@ -272,7 +279,10 @@ def _coefficient(truth: Fit, effect: object) -> str:
     found = [name for name in names if effect in (name, name.partition(":")[2])]
     if len(found) != 1:
         raise ModelError(
-            f"effect must name one coefficient, among {listing(found or names)}; or be a pm.TimeIn."
+            (
+                f"effect must name one coefficient, among {listing(found or names)}; or be a "
+                f"{say.function('TimeIn')}."
+            )
             + suggestion(effect, names) * (not found)
         )
     return found[0]

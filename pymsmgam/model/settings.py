@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._sizes import MOST_STARTS, require_at_most
 from pymsmgam._types import Floats, Times
 from pymsmgam.data.sample import Sample
@@ -110,8 +111,8 @@ def given_sp(design: Design, sp: Sequence[float | None] | Floats | float | None)
         valid = False
     if not valid or len(entries) != len(written):
         raise ModelError(
-            f"sp needs {len(written)} finite numbers, zero or more (or None to choose one), for: "
-            f"{listing(penalty_names(design))}. It was {sp!r}."
+            f"sp needs {len(written)} finite numbers, zero or more (or {say.either('None', 'NA')} "
+            f"to choose one), for: {listing(penalty_names(design))}. It was {say.value(sp)}."
         )
     given = np.array(entries, dtype=float)
     return np.where(np.isnan(given), written, given)

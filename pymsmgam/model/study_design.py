@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label, Shares, Times
 from pymsmgam.data.columns import Frame, as_frame, is_list
 from pymsmgam.errors import ModelError
@@ -61,7 +62,9 @@ class Design:
             and len(arms) == 1
             and all(is_list(x) and len(set(x)) > 1 for x in arms.values())
         ):
-            raise ModelError("arms takes one covariate with its values, as in {'arm': [0, 1]}.")
+            raise ModelError(
+                f"arms takes one covariate with its values, as in {say.value({'arm': [0, 1]})}."
+            )
 
     def __repr__(self) -> str:
         visits = np.asarray(self.visits)

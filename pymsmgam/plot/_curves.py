@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label, Shares, Times
 from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.data.panel import PanelData
@@ -202,7 +203,9 @@ def _named(fit: object) -> dict[str, Fit]:
     if isinstance(fit, list | tuple):
         fit = {f"fit {place}": one for place, one in enumerate(fit, 1)}
     if not isinstance(fit, Mapping) or not fit or not all(isinstance(f, Fit) for f in fit.values()):
-        raise ModelError("Give a fit, a list of fits, or a dict of them by name.")
+        raise ModelError(
+            f"Give a fit, a list of fits, or a {say.either('dict', 'list')} of them by name."
+        )
     return {str(name): one for name, one in fit.items()}
 
 
@@ -322,4 +325,6 @@ def occupancy(
 
 def _require_one(table: pd.DataFrame, rows: int) -> None:
     if len(table) != rows:
-        raise DataError("This plot takes one profile, or a pm.Population to average over.")
+        raise DataError(
+            f"This plot takes one profile, or a {say.function('Population')} to average over."
+        )

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
 
@@ -27,7 +28,7 @@ def power(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     Axes
     """
     if not isinstance(table, pd.DataFrame) or not {"design", "n", "power"} <= set(table.columns):
-        raise ModelError("This plot takes the table that pm.power returns.")
+        raise ModelError(f"This plot takes the table that {say.function('power')} returns.")
     ax = _style.panel(ax)
     ax.axhline(0.8, color="0.7", linewidth=0.8)
     for place, (name, rows) in enumerate(table.groupby("design", sort=False)):

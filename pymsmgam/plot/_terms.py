@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymsmgam import rbridge
+from pymsmgam import rbridge, say
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.basis import Basis
@@ -62,7 +62,9 @@ def smooths(
     """
     slots = fit._record.design.smooths
     if not slots:
-        raise ModelError("This fit has no smooth terms. pm.plot.forest shows parametric ones.")
+        raise ModelError(
+            f"This fit has no smooth terms. {say.picture('forest')} shows parametric ones."
+        )
     columns = fit._context(data).sample.columns if rug and (data or fit._data) else {}
     columns = {name: own for name, own in columns.items() if name != fit._record.design.stay}
     axes = _style.panels(len(slots), axes, (3.6, 3.0))
@@ -200,7 +202,9 @@ def forest(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes"
     """
     table = fit.coefficients(level).dropna(subset="hazard_ratio")
     if table.empty:
-        raise ModelError("This fit has no parametric effects. pm.plot.smooths shows smooth ones.")
+        raise ModelError(
+            f"This fit has no parametric effects. {say.picture('smooths')} shows smooth ones."
+        )
     table = table.sort_values("term", key=lambda terms: terms.factorize()[0], kind="stable")
     ratio, low, high = (
         table[f"hazard_ratio{side}"].to_numpy() for side in ("", "_lower", "_upper")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._runtime import random_generator
 from pymsmgam._types import Floats, Ints, Label, Seed, Shares, VisitTimes
 from pymsmgam.data.columns import Variable
@@ -138,7 +139,10 @@ def simulate(
     design, totals, notes = record.design, record.totals, Notes()
     specification, generator = design.specification, random_generator(rng)
     if isinstance(covariates, Population):
-        raise DataError("Give covariates as a DataFrame with a row for each subject.")
+        raise DataError(
+            f"Give covariates as a {say.either('DataFrame', 'data frame')} with a row for each "
+            "subject."
+        )
     needed = specification.inputs(design.covariates(range(len(specification.predictors))))
     needed = [name for name in needed if name not in (design.time, *specification.derived_from)]
     counts = [name for c in specification.having(Measures) for name in c.needed_to_simulate]

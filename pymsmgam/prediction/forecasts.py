@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Times
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
@@ -32,7 +33,9 @@ class Request:
         require_flag("time_in_states", durations)
         shares = np.empty(0) if quantiles is None else checked_times(quantiles, "quantiles")
         if ((shares <= 0) | (shares >= 1)).any():
-            raise ModelError("quantiles must lie between 0 and 1, such as [0.1, 0.9].")
+            raise ModelError(
+                f"quantiles must lie between 0 and 1, such as {say.value([0.1, 0.9])}."
+            )
         if ((ahead := checked_times(ahead, "ahead")) < 0).any():
             raise DataError("ahead counts from each subject's last row, so it cannot be negative.")
         return cls(ahead, durations, shares)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymsmgam import _sizes as sizes
+from pymsmgam import say
 from pymsmgam._runtime import random_generator, serial_blas
 from pymsmgam._types import Floats, Label, Seed
 from pymsmgam.data.columns import suggestion
@@ -79,7 +80,8 @@ def with_draws(record: Record, draws: pd.DataFrame) -> Record:
     names, normal = record.design.names, record.posterior
     if set(draws.columns) != set(names) or not len(draws) or draws.isna().any(axis=None):
         raise ModelError(
-            "samples= takes True, or draws of this fit's own coefficients from fit.draws()."
+            f"samples= takes {say.value(True)}, or draws of this fit's own coefficients from "
+            f"{say.method('draws')}."
         )
     values, every = draws[names].to_numpy(dtype=float).T, np.arange(len(names))
     return replace(record, posterior=Drawn(normal.cov, normal.root, normal.levels, values, every))
@@ -110,16 +112,17 @@ def predict(
     require_flag("simultaneous", simultaneous)
     require_flag("samples", samples)
     if samples and simultaneous:
-        raise ModelError("samples=True gives no limits, so leave simultaneous= out.")
+        raise ModelError(f"{say.option(samples=True)} gives no limits, so leave simultaneous= out.")
     if samples and draws == 0:
-        raise ModelError("samples=True needs draws.")
+        raise ModelError(f"{say.option(samples=True)} needs draws.")
     draws = checked_draws(draws)
     if contrast is not None:
         require_choice("contrast", contrast, ("difference", "ratio"))
         if versus is None:
             raise ModelError("contrast needs versus=, the profile to compare with.")
     group = NewGroup(record, exclude, marginal)
-    given = {"at": at} | ({} if versus is None else {"versus": versus})
+    given: dict[str, At] = {say.word("at"): at}
+    given |= {} if versus is None else {"versus": versus}
     named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
     parts = [asked] if isinstance(asked, Quantity) else list(asked)
     for component in record.design.specification.having(AveragedOver):
@@ -199,7 +202,8 @@ def _sides(
     counts = [len(side.shown) for side in sides]
     if set(counts) - {1, max(counts)}:
         raise DataError(
-            f"at has {counts[0]} profiles and versus {counts[1]}: give one, or as many."
+            f"{say.word('at')} has {counts[0]} profiles and versus {counts[1]}: give one, or as "
+            "many."
         )
     if not quantity.paired:
         return sides

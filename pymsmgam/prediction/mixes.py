@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label, Shares
 from pymsmgam.data.columns import numbers
 from pymsmgam.design.design import Design
@@ -140,9 +141,9 @@ def _observed_but_hidden(record: Record, by: Sequence[str]) -> Mix:
     wanted = [*[design.time] * bool(entry and entry[0] < entry[-1]), *by]
     if design.specification.origin is None and (lacking := [x for x in wanted if x not in used]):
         warn(
-            "The true states are hidden, so the mix is the model's initial distribution, and that "
-            f"does not depend on {listing(lacking)}. To let it, fit with "
-            f"initial=pm.Initial({' + '.join(wanted)!r}).",
+            "The true states are hidden, so the mix is the model's initial distribution, and "
+            f"that does not depend on {listing(lacking)}. To let it, fit with "
+            f"{_formula_of_first_state(wanted)}.",
             DataWarning,
         )
     return _fitted(design)
@@ -154,8 +155,10 @@ def _period(record: Record) -> Mix:
         return _from_origin(design, "period")
     refusals = {
         "duration=: the rates of those in a state depend on when they entered it": design.stay,
-        "subjects= or a level: the survivors depend on when the cohort set out, which only "
-        "entry=pm.Entry(...) says": specification.having(AveragedOver),
+        (
+            "subjects= or a level: the survivors depend on when the cohort set out, which only "
+            f"{say.option(entry=say.call('Entry', ...))} says"
+        ): specification.having(AveragedOver),
         "background=: the life table does not reach back that far": specification.summands
         or specification.derived_from,
     }
@@ -210,3 +213,8 @@ def _from_table(design: Design, table: pd.DataFrame) -> Mix:
         return found[..., None] * np.ones(batch.shape)
 
     return Mix("table", given.sum(axis=0) > 0, shares, [x for x in names if x != design.time])
+
+
+def _formula_of_first_state(covariates: Sequence[str]) -> str:
+    formula = " + ".join(covariates)
+    return say.either(f"initial=pm.Initial({formula!r})", f"initcovariates = ~ {formula}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Index, Ints, Label
 from pymsmgam.data.columns import (
     Frame,
@@ -66,7 +67,10 @@ class Steps:
         require_choice("on", on, ("time", "stay"))
         self._on = on
         if not isinstance(values, Mapping) or not values:
-            raise DataError("pm.Steps needs a dict from times to values, such as {0: 0, 2: 1}.")
+            raise DataError(
+                f"{say.function('Steps')} needs times with their values, such as "
+                f"{say.either('{0: 0, 2: 1}', '0:1, 5:6')}."
+            )
         self._changes = dict(sorted(values.items()))
         self._times = np.array(list(self._changes), dtype=float)
 
@@ -95,7 +99,7 @@ class Population:
         self._frame = as_frame(frame, "A population").copy()
         self._weights = np.ones(len(self._frame))
         if weights is not None:
-            self._weights = numbers(column_of(self._frame, weights, "weights="))
+            self._weights = numbers(column_of(self._frame, weights, say.argument("weights")))
         if not ((self._weights >= 0).all() and 0 < self._weights.sum() < np.inf):
             raise DataError("A population needs rows, with finite weights that are not negative.")
 
@@ -213,8 +217,7 @@ class Profiles:
                 notes.add(
                     f"holding {name}",
                     f"{name!r} rises with time in the data, but here it stays at {value:g} for "
-                    f"ever. To let it rise, give pm.Rising({value:g}, since=start), or a function "
-                    f"of time if its unit differs. pm.Steps({{0: {value:g}}}) holds it knowingly.",
+                    f"ever. {_rising_or_held(value)}",
                     DataWarning,
                 )
 
@@ -295,6 +298,13 @@ def _note_implausible(name: str, given: Floats, low: float, high: float, notes: 
         )
 
 
+def _rising_or_held(value: float) -> str:
+    rising = say.call("Rising", say.number(value), since=say.Code("start"))
+    other_unit = say.either(", or a function of time if its unit differs", "")
+    held = say.either(f"pm.Steps({{0: {value:g}}})", f"pm_steps(0, {value:g})")
+    return f"To let it rise, give {rising}{other_unit}. {held} holds it knowingly."
+
+
 def with_default(at: At, name: str, value: Any) -> At:
     """Profiles, with a value for a covariate that they lack."""
     if isinstance(at, Population):
@@ -303,7 +313,7 @@ def with_default(at: At, name: str, value: Any) -> At:
         return filled
     if at is None or isinstance(at, Mapping | pd.Series):
         return {name: value} | ({} if at is None else dict(at))
-    frame = as_frame(at, "at")
+    frame = as_frame(at, say.word("at"))
     return frame.assign(**{name: frame.get(name, value)})
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Index, Label, Labels, Times
 from pymsmgam.data.columns import is_list
 from pymsmgam.data.panel import state_labels
@@ -92,7 +93,7 @@ def checked_times(values: object, role: str, endless: bool = False) -> Floats:
     except (TypeError, ValueError):
         times = np.array([np.nan])
     if not (np.isfinite(times) | (endless & (times == np.inf))).all():
-        kind = "a number or np.inf" if endless else "a finite number"
+        kind = (f"a number or {say.value(np.inf)}") if endless else "a finite number"
         raise DataError(
             f"{role} must be {kind}, or a flat list of them, on the model's time scale."
         )
@@ -117,10 +118,14 @@ def horizon(
         )
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
         raise DataError(
-            f"step must be a positive number, or None for an accurate answer: {step!r}."
+            f"step must be a positive number, or {say.value(None)} for an accurate answer: "
+            f"{step!r}."
         )
     if hold_from is not None and np.isfinite(ends).all():
-        warn("hold_from applies only to end=np.inf, so it has no effect here.", UserWarning)
+        warn(
+            f"hold_from applies only to {say.option(end=np.inf)}, so it has no effect here.",
+            UserWarning,
+        )
     return Horizon(float(start), ends, None if step is None else float(step), hold_from)
 
 

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import plain_label
 from pymsmgam.design.functions import argument_names, elementwise
@@ -61,7 +62,7 @@ class Reward:
         if values is None or not np.isfinite(values).all():
             raise ModelError(
                 f"{role} must be one finite number, or a function that gives one for each time or "
-                "stay, such as pm.Steps."
+                f"stay, such as {say.function('Steps')}."
             )
         return values
 
@@ -93,8 +94,9 @@ class Rewards:
         given = [{} if values is None else values for values in (per_time, per_move)]
         if not (isinstance(given[0], Mapping) and isinstance(given[1], Mapping) and any(given)):
             raise ModelError(
-                "Give per_time, per_move or both as dicts, such as per_time={1: 0.9, 2: 0.6} and "
-                "per_move={(1, 2): 5000}."
+                "Give per_time, per_move or both, such as "
+                f"{say.option(per_time={1: 0.9, 2: 0.6})} and "
+                f"{say.option(per_move={(1, 2): 5000})}."
             )
         pairs = [pair for pair, _ in specification.transitions]
         by_state = [Reward()] * len(specification.states)

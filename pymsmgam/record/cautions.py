@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -48,7 +49,7 @@ def held_clocks(record: Record) -> str | None:
     return (
         f"{listing(names)} rises with {record.design.time!r} in the data, but the fit holds it at "
         "its last value between rows, which biases rates and life expectancies. Give it in the "
-        f"unit of time, and pass PanelData(rising={names if names[1:] else names[0]!r}). Or use "
+        f"unit of time, and pass {say.for_data(rising=names if names[1:] else names[0])}. Or use "
         "its value at entry."
     )
 
@@ -81,10 +82,11 @@ def rival_optimum(record: Record) -> str | None:
     errors = np.sqrt(np.maximum(record.posterior.variances, 1e-300))
     most = np.argmax(np.abs(optima[1, 3:] - optima[0, 3:]) / errors)
     return (
-        "The likelihood has a second maximum that is nearly as good: its penalised log-likelihood "
-        f"differs by {abs(optima[0, 1] - optima[1, 1]):.2f}, and it differs most in "
-        f"{name_terms(record.design, np.array([most]))}. The intervals describe only the maximum "
-        "reported. fit.optima lists both; a simpler formula there usually leaves one."
+        "The likelihood has a second maximum that is nearly as good: its penalised "
+        f"log-likelihood differs by {abs(optima[0, 1] - optima[1, 1]):.2f}, and it differs most "
+        f"in {name_terms(record.design, np.array([most]))}. The intervals describe only the "
+        f"maximum reported. {say.member('optima')} lists both; a simpler formula there usually "
+        "leaves one."
     )
 
 
@@ -196,7 +198,7 @@ def _sparse_levels(record: Record) -> None:
                 f"only {moves:,} moves seen. Its standard deviation is then biased towards zero, "
                 "and its interval cannot be trusted. "
                 + (
-                    "Use subjects=pm.Frailty(), which has no such bias."
+                    (f"Use {say.option(subjects=say.call('Frailty'))}, which has no such bias.")
                     if personal
                     else "To allow for dependence alone, use cluster= instead."
                 ),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints
 from pymsmgam.design.design import Design
 from pymsmgam.inference.block_coordinates import BlockCoordinates
@@ -87,9 +88,9 @@ def convergence_trouble(design: Design, fitted: ModelEstimate) -> str | None:
             "a fixed and larger sp, or a larger max_iter."
         )
     return (
-        f"The smoothing parameters did not settle in {len(fitted.rounds)} rounds, and the best fit "
-        f"visited was kept. The least settled term is {moving}. Try {simpler}, a fixed sp, or "
-        "criterion='marginal'; fit.history shows the rounds."
+        f"The smoothing parameters did not settle in {len(fitted.rounds)} rounds, and the best "
+        f"fit visited was kept. The least settled term is {moving}. Try {simpler}, a fixed sp, or "
+        f"criterion='marginal'; {say.member('history')} shows the rounds."
     )
 
 

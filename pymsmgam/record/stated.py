@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymsmgam import rbridge
+from pymsmgam import rbridge, say
 from pymsmgam._types import Floats
 from pymsmgam._version import __version__
 from pymsmgam.data.columns import plain_label, suggestion
@@ -75,7 +75,8 @@ def by_name(design: Design, values: Values) -> dict[str, float]:
         given = list(values) if isinstance(values, Iterable) else []
         if len(given) != design.size:
             raise ModelError(
-                f"values must be a dict, or a number for each of {listing(design.names)}."
+                f"values must be {say.either('a dict', 'named')}, or a number for each of "
+                f"{listing(design.names)}."
             )
         values = dict(zip(design.names, given, strict=True))
     named = {}
@@ -158,9 +159,8 @@ def from_priors(design: Design, totals: Totals, priors: NormalPriors) -> Record:
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     if (flat := (np.abs(vectors[:, values < 1e-9]) > 1e-6).any(axis=1)).any():
         raise ModelError(
-            f"The priors leave {name_terms(design, used[flat])} free, "
-            "so nothing can be drawn. Give "
-            "those a pm.Prior, or add 'weak' to the list."
+            f"The priors leave {name_terms(design, used[flat])} free, so nothing can be drawn. "
+            f"Give those a {say.function('Prior')}, or add 'weak' to the list."
         )
 
     def solved(deviates: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 
+from pymsmgam import say
 from pymsmgam._types import Pair
 from pymsmgam.errors import counted
 from pymsmgam.record.contents import Record
@@ -51,26 +52,43 @@ def ways_out(record: Record) -> str:
     )
     ways = {}
     if term is not None:
-        ways["drop it"] = _call(
-            f"model.transitions | { ({pair: _without(formulas[pair], term)})!r}"
-        )
+        ways["drop it"] = _changed(formulas, {pair: _without(formulas[pair], term)})
     elif other is not None:
-        ways["drop it"] = _call(f"{{k: x for k, x in model.transitions.items() if k != {pair!r}}}")
+        ways["drop it"] = _dropped(formulas, pair)
     if other is not None:
         changed: dict[Pair, str] = {x: _without(formulas[x], term) for x in (pair, other)}
         changed |= {pair: "0"} if term is None else {}
-        shared = f"shared=pm.Shared({term or '1'!r}, on={[pair, other]!r})"
-        ways["share it"] = _call(f"model.transitions | {changed!r}", shared)
-    ways["give it a prior"] = _call("model.transitions", "priors='weak'")
+        common = say.call("Shared", _formula(term or "1"), on=[pair, other])
+        ways["share it"] = _changed(formulas, changed, say.option(shared=common))
+    ways["give it a prior"] = _changed(formulas, {}, say.option(priors="weak"))
     lines = "".join(f"\n  {code}  # {what}" for what, code in ways.items())
-    others = ", each with the model's other arguments" * bool(
+    others = say.either(", each with the model's other arguments", "") * bool(
         specification.shared or specification.components
     )
     return f" Between successive rows the data hold {held}. The ways out{others}:{lines}"
 
 
-def _call(*arguments: str) -> str:
-    return f"pm.Model({', '.join(arguments)})"
+def _changed(formulas: dict[Pair, str], changes: dict[Pair, str], *added: str) -> str:
+    in_python = [f"model.transitions | {changes!r}" if changes else "model.transitions", *added]
+    in_r = ["fit", *([_covariates(formulas | changes)] if changes else []), *added]
+    return say.either(f"pm.Model({', '.join(in_python)})", f"update({', '.join(in_r)})")
+
+
+def _dropped(formulas: dict[Pair, str], pair: Pair) -> str:
+    others = _covariates({x: text for x, text in formulas.items() if x != pair})
+    return say.either(
+        f"pm.Model({{k: x for k, x in model.transitions.items() if k != {pair!r}}})",
+        f"update(fit, qmatrix = replace(fit$qmatrix, cbind{pair}, 0), {others})",
+    )
+
+
+def _covariates(formulas: dict[Pair, str]) -> str:
+    written = {pair: _formula(text) for pair, text in formulas.items() if text != "1"}
+    return say.option(covariates=written or None)
+
+
+def _formula(text: str) -> str:
+    return say.either(repr(text), f"~ {text}")
 
 
 def _without(formula: str, term: str | None) -> str:

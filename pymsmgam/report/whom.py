@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam.data.columns import suggestion
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
@@ -37,7 +38,10 @@ def profiles(design: Design, sample: Sample | None, by: Sequence[str]) -> pd.Dat
         for name in names
     ]
     if np.prod([len(x) for x in values]) > _MOST_GROUPS:
-        raise ModelError(f"by= makes more than {_MOST_GROUPS} groups. Give a few profiles as at=.")
+        raise ModelError(
+            f"by= makes more than {_MOST_GROUPS} groups. Give a few profiles as "
+            f"{say.argument('at')}."
+        )
     rows = np.array(list(product(*values)), dtype=float)
     columns: dict[str, Any] = {
         name: np.asarray(design.variables[name].labels(rows[:, k])) for k, name in enumerate(names)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam.components.subjects.component import SubjectEffects
 from pymsmgam.errors import (
     ApproximationWarning,
@@ -56,7 +57,10 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     given = dict(fits[0]) if by_name else {f"fit {i}": fit for i, fit in enumerate(fits, 1)}  # type: ignore[arg-type]
     named = {name: fit for name, fit in given.items() if isinstance(fit, Fit)}
     if len(named) < max(len(given), 2):
-        raise ModelError("compare_fits needs two or more fits, or one dict of them.")
+        raise ModelError(
+            f"{say.either('compare_fits', 'anova()')} needs two or more "
+            f"fits{say.either(', or one dict of them', '')}."
+        )
     if any(isinstance(fit._record.posterior, Pooled) for fit in named.values()):
         raise ModelError(
             "A pooled fit has no likelihood to compare. Use the tests in its summary, or compare "
@@ -69,7 +73,8 @@ def compare_fits(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
         )
         raise DataError(
             f"The fits are to different data ({sizes}), so their likelihoods cannot be compared. "
-            "Use one PanelData, and first drop rows that lack a covariate of any of the models."
+            f"Use one {say.either('PanelData', 'data frame')}, and first drop rows that lack a "
+            "covariate of any of the models."
         )
     if any(fit._record.settings.cluster is not None for fit in named.values()):
         warn(

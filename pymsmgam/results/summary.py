@@ -2,10 +2,12 @@
 
 import html
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.errors import counted, listing
@@ -37,18 +39,28 @@ class Summary(str):
         return self._html
 
 
-def summarise(record: Record) -> Summary:
+def summarise(
+    record: Record, words: Mapping[str, str] | None = None, level: float = 0.95
+) -> Summary:
+    """``words`` replace the labels of transitions and other blocks, where the states have names."""
     facts, notes = _facts(record), _notes(record)
-    coefficients = tables.coefficients(record, 0.95).drop(columns=["lower", "upper"])
-
+    if words:
+        names = record.totals.state_names
+        facts.insert(1, ("States", ", ".join(f"{state} = {name}" for state, name in names)))
+    coefficients = tables.coefficients(record, level).drop(columns=["lower", "upper"])
+    limits = f"{100 * level:g}% limits"
     sections = {
-        "Parametric terms (link scale; hazard ratios with 95% limits)": coefficients.rename(
+        f"Parametric terms (link scale; hazard ratios with {limits})": coefficients.rename(
             columns=_HEADINGS
         ),
         "Smooth terms (approximate p-values)": tables.smooths(record),
-        "Random effects (standard deviations with 95% limits)": tables.random_effects(record, 0.95),
+        f"Random effects (standard deviations with {limits})": tables.random_effects(record, level),
     }
-    shown = {title: _formatted(table) for title, table in sections.items() if len(table)}
+    shown = {
+        title: _formatted(table.replace({"transition": dict(words)}) if words else table)
+        for title, table in sections.items()
+        if len(table)
+    }
 
     lines = [
         f"Multistate {'semi-' * int(semi_markov(record.design.specification).any())}Markov model",
@@ -112,7 +124,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         elif totals.exact_rows == totals.intervals:
             how = "exact time of entry, from the state last seen"
         else:
-            how = "interval-censored: entered at some time between two rows (see exact_death=)"
+            how = (
+                "interval-censored: entered at some time between two rows (see "
+                f"{say.argument('exact_death')})"
+            )
         facts.append(("Absorbing", f"state {state}, {how}"))
     facts += [
         ("Dated entry", f"state {state}, from a state that may not be known")
@@ -166,9 +181,10 @@ def _unused(record: Record) -> list[tuple[str, str]]:
     has = {component.name for component in specification.components}
     needs = {"initiated": "visits", "entered": "duration", "known_state": "misclassification"}
     return [
-        ("Unused", f"{option}={scheme[option]!r}, as the model has no {component}=")
+        ("Unused", f"{say.option(**{option: scheme[option]})}, as the model has no {lacked}")
         for option, component in needs.items()
         if option in scheme and component not in has
+        for lacked in [say.argument(component)]
     ]
 
 

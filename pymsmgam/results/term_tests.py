@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints, Pair
 from pymsmgam.data.columns import is_list, suggestion
 from pymsmgam.design.design import Design, Slot
@@ -97,7 +98,7 @@ def _note_unidentified(record: Record, terms: list[_Term]) -> None:
     if len(lost := np.intersect1d(used, record.unidentified)):
         warn(
             f"The data do not determine {name_terms(record.design, lost)}, and a Wald test then "
-            "has no power. Fit without the term, and use pm.compare_fits.",
+            f"has no power. Fit without the term, and use {say.function('compare_fits')}.",
             IdentifiabilityWarning,
         )
 
@@ -169,8 +170,9 @@ def _all_equal(record: Record, terms: list[_Term]) -> Wald:
         alike = [term for term in terms if term.label == label]
         if len(alike) < 2:
             raise ModelError(
-                f"equal=True compares a term between transitions, and {label} has only one set of "
-                f"coefficients, on {alike[0].slot.block.label}. Give it to each transition."
+                f"{say.option(equal=True)} compares a term between transitions, and {label} has "
+                f"only one set of coefficients, on {alike[0].slot.block.label}. Give it to each "
+                "transition."
             )
         # Smooths are compared in as many directions as the freest of them has.
         alike.sort(key=lambda term: -len(np.asarray(term.contrast(record))))

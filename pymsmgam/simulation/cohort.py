@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymsmgam import say
 from pymsmgam._runtime import random_generator
 from pymsmgam._types import (
     Bools,
@@ -116,7 +117,7 @@ def simulate(
     deaths, generator = state_labels(exact_death, "exact_death"), random_generator(rng)
     if unknown := [state for state in deaths if state not in specification.absorbing]:
         raise ModelError(
-            f"exact_death names {listing(unknown)}, but the absorbing states are "
+            f"{say.word('exact_death')} names {listing(unknown)}, but the absorbing states are "
             f"{listing(specification.absorbing)}."
         )
     entries = [
@@ -215,7 +216,9 @@ def distribution(specification: Specification, initial: Shares | Sequence[Label]
         return probabilities
     if not isinstance(initial, Mapping | pd.Series):
         if is_list(initial):
-            raise ModelError("initial must be a state, or a dict of shares such as {1: 9, 2: 1}.")
+            raise ModelError(
+                f"initial must be a state, or shares by state such as {say.value({1: 9, 2: 1})}."
+            )
         initial = {initial: 1.0}
     for state, share in initial.items():
         probabilities[specification.place(state, "initial")] = share

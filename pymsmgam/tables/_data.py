@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label
 from pymsmgam.data.columns import FLOW, Variable, column_of
 from pymsmgam.data.panel import PanelData, checked_panel, state_labels
@@ -31,7 +32,10 @@ def flow(source: Fit | PanelData | pd.DataFrame) -> Table:
     """
     if isinstance(source, pd.DataFrame):
         if not (steps := list(source.attrs.get(FLOW, ()))):
-            raise DataError("This frame is not from pm.from_waves. Pass a fit, or a PanelData.")
+            raise DataError(
+                f"This frame is not from {say.function('from_waves')}. Pass a "
+                f"fit{say.either(', or a PanelData', '')}."
+            )
     elif isinstance(source, Fit):
         totals = source._record.totals
         steps = [

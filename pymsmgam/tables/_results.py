@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._runtime import random_generator
 from pymsmgam._types import Times
 from pymsmgam.data.panel import PanelData
@@ -141,7 +142,9 @@ def expectancies(
     """
     require_options("expectancies", options)
     if np.ndim(end) or options.get("samples") is True:
-        raise ModelError("This table takes one end, and gives limits. Use fit.time_in_states.")
+        raise ModelError(
+            f"This table takes one end, and gives limits. Use {say.member('time_in_states')}."
+        )
     totals, specification = fit._record.totals, fit._record.design.specification
     names, time = dict(totals.state_names), totals.time_name or fit._record.design.time
     if not isinstance(options.get("rng"), int):  # so that all the columns have the same draws

@@ -5,7 +5,7 @@ variant of a component, or of the model that holds it, joins `VARIANTS` in the s
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,21 @@ def measure(frame, rng):
     return frame.assign(y=np.where(frame["true"] < 3, y, np.nan))
 
 
+def measure_twice(frame, rng):
+    return measure(frame, rng).assign(again=measure(frame, rng)["y"])
+
+
+def readings_alike(scale):
+    order = [scale.well, scale.ill]
+    first = pm.Outcome("normal", shared="named('zz', 2 * z)", order=order)
+    return {"outcomes": {"y": first, "again": replace(first, repeats="y")}}
+
+
+def errors_alike(scale):
+    errors = {(scale.well, scale.ill): "0", (scale.ill, scale.well): "0"}
+    return {"misclassification": errors, "shared": pm.Shared("1", errors=True)}
+
+
 def life_table(scale):
     return pm.LifeTable(TABLE, unit={1: "years", 12: "months"}[scale.year])
 
@@ -90,6 +105,8 @@ VARIANTS = {
         observe=measure,
         argument="outcomes",
     ),
+    "repeats": Entry(readings_alike, observe=measure_twice, argument="outcomes"),
+    "shared_errors": Entry(errors_alike, observe=misread, argument="misclassification"),
     "stayers": Entry(lambda s: {"subjects": pm.Stayers(on=[(s.well, s.ill)])}, argument="subjects"),
     "since_visit": Entry(
         lambda s: {"visits": pm.Visits(shared="since_visit")}, argument="visits", **SOUGHT

@@ -7,7 +7,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from pymsmgam import rbridge
+from pymsmgam import rbridge, say
 from pymsmgam._types import Label
 from pymsmgam.components.background.rates import RateTable
 from pymsmgam.components.background.tabulation import require_plausible, tabulate
@@ -228,6 +228,7 @@ class Background:
         require_choice("kind", self.kind, ("excess", "ratio"))
         if not isinstance(self.table, LifeTable | str):
             raise ModelError(
-                "pm.Background takes a pm.LifeTable, or the name of a column of rates."
+                f"{say.function('Background')} takes a {say.function('LifeTable')}, or the name "
+                "of a column of rates."
             )
         object.__setattr__(self, "into", plain_label(self.into))

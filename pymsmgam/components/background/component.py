@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.background.ageing import Ageing
 from pymsmgam.components.background.arguments import Background, LifeTable
@@ -63,7 +64,9 @@ class BackgroundRate(
         if given is None:
             return None
         if not isinstance(given, Background):
-            raise ModelError("background takes pm.Background(table, into=...).")
+            raise ModelError(
+                f"background takes {say.call('Background', say.Code('table'), into=...)}."
+            )
         absorbing = specification.absorbing
         into = absorbing[0] if given.into is None and len(absorbing) == 1 else given.into
         if into not in absorbing:

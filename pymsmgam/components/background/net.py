@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Labels
 from pymsmgam.components.background.component import BackgroundRate
 from pymsmgam.data.panel import state_labels
@@ -28,7 +29,7 @@ def net_survival(design: Design, span: Horizon, cause: Labels) -> Quantity:
     if background is not None and background.given.kind != "excess":
         raise ModelError(
             "Net survival needs deaths that add to the life table's, and this model multiplies "
-            "them. Fit it with pm.Background(..., kind='excess')."
+            f"them. Fit it with {say.call('Background', ..., kind='excess')}."
         )
     if cause is None and background is None:
         raise ModelError(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Ints, Label
 from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.entry.likelihood import GivenEntry
@@ -33,7 +34,9 @@ class LateEntry(Component, HasOrigin, BuildsLikelihood, Reports):
     @classmethod
     def of(cls, given: object) -> "LateEntry | None":
         if given is not None and not isinstance(given, Entry):
-            raise ModelError(f"entry takes pm.Entry(origin=...), not {given!r}.")
+            raise ModelError(
+                f"entry takes {say.call('Entry', origin=...)}, not {say.value(given)}."
+            )
         return None if given is None else cls(given)
 
     @property
@@ -46,9 +49,14 @@ class LateEntry(Component, HasOrigin, BuildsLikelihood, Reports):
 
     def check(self, specification: Specification) -> None:
         if specification.hidden and self.given.state is not None:
-            raise ModelError("In a hidden model, initial= gives the state at the origin of entry=.")
+            raise ModelError(
+                f"In a hidden model, {say.either('initial', 'initprobs')}= gives the state at the "
+                "origin of entry=."
+            )
         if self.given.state in specification.absorbing:
-            raise ModelError(f"pm.Entry names {self.given.state!r}, which no one ever leaves.")
+            raise ModelError(
+                f"{say.function('Entry')} names {self.given.state!r}, which no one ever leaves."
+            )
         if specification.duration in specification.variables:
             raise ModelError(
                 "entry= cannot be combined with duration=, or with check_markov: the stay on a "

@@ -1,12 +1,13 @@
 """`Outcome`: a column that is measured in hidden states, and its distribution."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Label
 from pymsmgam.components.outcomes.distributions import Categorical, Distribution, Parametric
 from pymsmgam.components.outcomes.families import FAMILIES
@@ -63,6 +64,12 @@ class Outcome:
         Their order; the first is the reference. By default, sorted.
     level : bool, default False
         Give each subject an unseen normal effect on the location, the same in every state.
+    repeats : str, optional
+        An earlier outcome with the same arguments, of which this is another reading. The two then
+        have the same coefficients.
+    order : list, optional
+        States that only the outcomes tell apart are numbered so that the first outcome's location
+        rises along this list. By default it rises along the model's states.
     """
 
     family: str
@@ -77,6 +84,8 @@ class Outcome:
     states: Sequence[Label] | None = None
     categories: Sequence[Label] | None = None
     level: bool = False
+    repeats: str | None = None
+    order: Sequence[Label] | None = None
     _unit: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
@@ -91,13 +100,16 @@ class Outcome:
         require_flag("level", self.level)
         checked = {
             "family": family,
-            "formula": _each(self.formula, lambda text: formula_text(text, "pm.Outcome")),
+            "formula": _each(
+                self.formula, lambda text: formula_text(text, say.function("Outcome"))
+            ),
             "shared": None if self.shared is None else formula_text(self.shared, "shared="),
             "fixed": _fixed(self.fixed),
             "truncated": _ends(self.truncated, "truncated"),
             "detection": _ends(self.detection, "detection"),
             "states": _labels(self.states, "states"),
             "categories": _labels(self.categories, "categories"),
+            "order": _labels(self.order, "order"),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -140,8 +152,18 @@ def checked_outcomes(outcomes: object) -> Columns:
         isinstance(name, str) and isinstance(outcome, Outcome) for name, outcome in outcomes.items()
     ):
         raise ModelError(
-            "outcomes must map columns to pm.Outcome, as in {'y': pm.Outcome('normal')}."
+            f"outcomes must map columns to {say.function('Outcome')}, as in "
+            f"{say.value({'y': say.call('Outcome', 'normal')})}."
         )
+    earlier: dict[str | None, Outcome] = {}
+    for name, outcome in outcomes.items():
+        if outcome.repeats is None:
+            earlier[name] = outcome
+        elif outcome.level or earlier.get(outcome.repeats) != replace(outcome, repeats=None):
+            raise ModelError(
+                f"The outcome {name!r} repeats {outcome.repeats!r}, which must come before it, "
+                "with the same arguments and no level."
+            )
     return tuple(outcomes.items())
 
 
@@ -155,7 +177,8 @@ def distribution_of(column: str, outcome: Outcome, states: tuple[Label, ...]) ->
     measured = [state for state in states if outcome.states is None or state in outcome.states]
     mentioned = [outcome.formula, *(outcome.fixed or {}).values()]
     named = [s for item in mentioned if isinstance(item, Mapping) for s in item]
-    if unknown := [state for state in (*named, *(outcome.states or ())) if state not in measured]:
+    named += [*(outcome.states or ()), *(outcome.order or ())]
+    if unknown := [state for state in named if state not in measured]:
         raise ModelError(
             f"The outcome {column!r} names the state {listing(unknown)}, but its states are "
             f"{listing(measured)}."
@@ -223,8 +246,8 @@ def _fixed(fixed: object) -> Any:
             isinstance(fixed, Mapping) and isinstance(value, Real) and np.isfinite(float(value))
         ):
             raise ModelError(
-                "fixed must map parameters to numbers, or to dicts of them by state, not "
-                f"{fixed!r}."
+                "fixed must map parameters to numbers, or to a number for each state, not "
+                f"{say.value(fixed)}."
             )
         return float(value)
 
@@ -239,7 +262,10 @@ def _ends(ends: Any, role: str) -> Ends | None:
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
-        raise ModelError(f"{role} takes (low, high), with None for no limit, not {ends!r}.")
+        raise ModelError(
+            f"{role} takes (low, high), with {say.either('None', 'NA')} for no limit, not "
+            f"{say.value(ends)}."
+        )
     return low if low > -np.inf else None, high if high < np.inf else None
 
 
@@ -258,3 +284,6 @@ class Measure(NamedTuple):
     outcome: Outcome
     model: Distribution
     which: range  # its predictors
+
+    def repeats(self, other: "Measure") -> bool:
+        return self.outcome.repeats == other.name

@@ -1,6 +1,7 @@
 """The coefficients of an outcome, and their labels."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pymsmgam._types import Label
 from pymsmgam.components.outcomes.arguments import Outcome
@@ -42,6 +43,12 @@ def outcome_blocks(
         if shared is not None:
             blocks.append(Block(f"shared({subject})", shared, tuple(state_of), ones))
     return blocks
+
+
+def with_repeats(block: Block, shifts: list[int]) -> Block:
+    """It also serves the outcomes that repeat its own, whose predictors lie so much further on."""
+    predictors = tuple(k + shift for shift in (0, *shifts) for k in block.predictors)
+    return replace(block, predictors=predictors, multipliers=block.multipliers * (1 + len(shifts)))
 
 
 def _subject(column: str, model: Distribution, parameter: int) -> str:

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label, Times
 from pymsmgam.components.outcomes.arguments import (
     Columns,
@@ -17,7 +18,7 @@ from pymsmgam.components.outcomes.arguments import (
     checked_outcomes,
     distribution_of,
 )
-from pymsmgam.components.outcomes.blocks import outcome_blocks, outcome_labels
+from pymsmgam.components.outcomes.blocks import outcome_blocks, outcome_labels, with_repeats
 from pymsmgam.components.outcomes.degeneracy import degenerate_states
 from pymsmgam.components.outcomes.distributions import Distribution, Parametric
 from pymsmgam.components.outcomes.emission import Measured, Measurements
@@ -83,7 +84,12 @@ class Outcomes(
 
     def blocks(self, specification: Specification, which: range) -> list[Block]:
         measures = self.measures(specification)
-        return [b for m in measures for b in outcome_blocks(*m[:3], self.states, m.which.start)]
+        return [
+            with_repeats(block, [x.which.start - m.which.start for x in measures if x.repeats(m)])
+            for m in measures
+            if m.outcome.repeats is None
+            for block in outcome_blocks(*m[:3], self.states, m.which.start)
+        ]
 
     def units(self, specification: Specification) -> Floats:
         return np.concatenate([model.units for model in self.models])
@@ -137,8 +143,13 @@ class Outcomes(
     def facts(self, record: Record) -> list[tuple[str, str]]:
         facts = []
         for name, x in self.columns:
-            limits = {"truncated to": x.truncated, "detected within": x.detection, "fixed": x.fixed}
-            extras = "".join(f"; {what} {value}" for what, value in limits.items() if value)
+            limits: dict[str, object] = {
+                "truncated to": x.truncated,
+                "detected within": x.detection,
+                "fixed": x.fixed,
+            }
+            limits |= {"repeats": x.repeats}
+            extras = "".join(f"; {what} {_shown(value)}" for what, value in limits.items() if value)
             facts.append(("Outcome", f"{name}: {x.family} in {listing(x.states or ())}{extras}"))
         return facts
 
@@ -187,6 +198,11 @@ class Outcomes(
         return cls.of(specification, {name: Outcome(**x) for name, x in given.items()})
 
 
+def _shown(option: object) -> str:
+    """Limits are a pair of numbers, and no transition."""
+    return say.either(str(option), say.value(list(option) if isinstance(option, tuple) else option))
+
+
 def measures_of(specification: Specification) -> list[Measure]:
     component = specification.find(Outcomes)
     return component.measures(specification) if component else []
@@ -194,7 +210,7 @@ def measures_of(specification: Specification) -> list[Measure]:
 
 _SAVED = (
     "family", "formula", "shared", "shared_scale", "fixed", "truncated", "detection", "trials",
-    "states", "categories", "level", "_unit",
+    "states", "categories", "level", "_unit", "repeats", "order",
 )  # fmt: skip
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats
 from pymsmgam.components.outcomes.distributions import Parametric
 from pymsmgam.components.outcomes.emission import Measured
@@ -40,5 +41,6 @@ def degenerate_states(
                     f"State {label!r} has collapsed onto one value of {name!r}, "
                     f"{distinct[shares.argmax()]:g}, so its spread and the likelihood mean "
                     "nothing. If that value is a code, make it missing; if it is a limit, give "
-                    "it in detection=. Otherwise use shared_scale=True, or fewer states."
+                    f"it in detection=. Otherwise use {say.option(shared_scale=True)}, or fewer "
+                    "states."
                 )

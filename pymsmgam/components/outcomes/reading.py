@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label
 from pymsmgam.components.outcomes.arguments import CATEGORICAL, Columns, Outcome, infinite_ends
 from pymsmgam.components.outcomes.families import FAMILIES
@@ -23,9 +24,13 @@ _MOST_CATEGORIES = 50
 def settled(specification: Specification, given: Columns, data: PanelData) -> Columns:
     """With each outcome's states, categories and unit."""
     data = data._among(specification.states)
-    rows, outcomes = data._rows, []
+    rows = data._rows
+    outcomes: dict[str, Outcome] = {}
     deaths = _deaths(specification, data)
     for name, outcome in given:
+        if outcome.repeats is not None:
+            outcomes[name] = replace(outcomes[outcome.repeats], repeats=outcome.repeats)
+            continue
         states = outcome.states or tuple(s for s in specification.states if s not in deaths)
         column = column_of(data._frame, name, "outcomes=").iloc[
             rows.source[_may_be_in(data, rows, states)]
@@ -42,8 +47,8 @@ def settled(specification: Specification, given: Columns, data: PanelData) -> Co
             values = values[np.isfinite(values)]
             spread = np.ptp(np.quantile(values, [0.16, 0.84])) / 2 if len(values) else 1
             outcome = replace(outcome, _unit=float(spread or values.std() or 1))
-        outcomes.append((name, outcome))
-    return tuple(outcomes)
+        outcomes[name] = outcome
+    return tuple(outcomes.items())
 
 
 def _deaths(specification: Specification, data: PanelData) -> set[Label]:
@@ -118,9 +123,9 @@ def _ignore_outside(name: str, column: pd.Series, within: Bools, rows: Rows, war
         )
     if not warned:
         warn(
-            f"The outcome {name!r} has values on rows in state {states}, which has no outcome, for "
-            f"{rows.named(stray)}. They are ignored. Make them missing, or name the state in "
-            "pm.Outcome(states=).",
+            f"The outcome {name!r} has values on rows in state {states}, which has no outcome, "
+            f"for {rows.named(stray)}. They are ignored. Make them missing, or name the state in "
+            f"{say.call('Outcome', say.argument('states'))}.",
             DataWarning,
         )
 
@@ -165,7 +170,8 @@ def _refuse_code(name: str, outcome: Outcome, values: Floats, rows: Rows) -> Non
                 f"The outcome {name!r} holds {value[0]:g}, far from its other values ({rest[0]:g} "
                 f"to {rest[-1]:g}), for {rows.named(coded_rows)}. That looks like a code, and "
                 "would be fitted as a measurement. Make those values missing; if they mark "
-                "deaths, put these in the state column and name the state in exact_death=."
+                "deaths, put these in the state column and name the state in "
+                f"{say.argument('exact_death')}."
             )
 
 

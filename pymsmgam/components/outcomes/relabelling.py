@@ -66,4 +66,6 @@ def _relabelling(design: Design, old: Ints, measures: list[Measure]) -> Relabell
         logits = dict(zip(states, [np.full(len(logit_spans[0]), -1), *logit_spans], strict=True))
         source += [logits[old[state]] for state in states[1:]]
         minus[logit_spans[0][0] :] = np.tile(logits[old[states[0]]], count)
-    return Relabelling(old, np.concatenate(source), minus)
+    wanted = [specification.states.index(state) for state in measures[0].outcome.order or ()]
+    order = np.array(list(dict.fromkeys([*wanted, *range(len(old))])))
+    return Relabelling(old, np.concatenate(source), minus, order)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam.components.priors import statements
 from pymsmgam.components.priors.arguments import Prior
 from pymsmgam.design.design import Design
@@ -35,7 +36,10 @@ class Priors(Component, AddsPrior, KnowsFrailty, Reports):
         priors = tuple(item for item in items if isinstance(item, Prior))
         weak = [item for item in items if isinstance(item, str) and item == "weak"]
         if len(priors) + len(weak) < len(items):
-            raise ModelError(f"priors takes 'weak', or a list of that and pm.Prior; not {given!r}.")
+            raise ModelError(
+                f"priors takes 'weak', or a list of that and {say.function('Prior')}; not "
+                f"{say.value(given)}."
+            )
         return cls(priors, bool(weak)) if items else None
 
     @property

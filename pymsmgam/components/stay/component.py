@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Ints
 from pymsmgam.components.stay.entries import check_stays, first_states, longest_stays
 from pymsmgam.components.stay.formulas import semi_markov
@@ -142,9 +143,9 @@ class Stay(
                 f"entering {state}",
                 f"{self.variable!r} was not given, so it is 0 at {design.time} = {start:g}. But "
                 f"no one enters state {design.specification.states[state]!r} after "
-                f"{max(latest[state], low):g}, so that "
-                f"never occurs in the data. For those still in it, pass at={{{self.variable!r}: "
-                f"{start - max(latest[state], low):g}}}.",
+                f"{max(latest[state], low):g}, so that never occurs in the data. For those still "
+                "in it, pass "
+                f"{say.option(at={self.variable: say.number(start - max(latest[state], low))})}.",
                 ExtrapolationWarning,
             )
 

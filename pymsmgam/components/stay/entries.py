@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats
 from pymsmgam.components.stay.formulas import semi_markov, stay_breaks
 from pymsmgam.components.stay.spells import Spells
@@ -89,6 +90,6 @@ def check_stays(design: Design, timeline: Timeline) -> None:
                 f"State {label!r} has a clock, and may be the first state of "
                 f"{rows.named(np.flatnonzero(rows.first)[unknown])}. Their {design.stay!r} counts "
                 "from the first row, which is too short if they entered earlier. Give the times "
-                "of entry in PanelData(entered=), or leave these prevalent cases out.",
+                f"of entry in {say.data_argument('entered')}, or leave these prevalent cases out.",
                 DataWarning,
             )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymsmgam import say
 from pymsmgam._types import Floats
 from pymsmgam.components.stay import entries
 from pymsmgam.components.stay.component import Stay
@@ -35,7 +36,7 @@ def check_markov(context: Context, clusters: Clusters | None) -> pd.DataFrame:
     if semi_markov(specification).any():
         raise ModelError(
             f"This fit already depends on {design.stay!r}. Test those terms in its summary, or "
-            "with pm.compare_fits against the model without them."
+            f"with {say.function('compare_fits')} against the model without them."
         )
     context.at_optimum()
     rows: dict[int, dict[str, object]] = {}

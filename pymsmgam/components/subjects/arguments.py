@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam._types import Pair
 from pymsmgam.design.arguments import checked_pairs, formula_text
 from pymsmgam.errors import ModelError
@@ -68,9 +69,11 @@ class Stayers:
     share: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "formula", formula_text(self.formula, "pm.Stayers"))
+        object.__setattr__(self, "formula", formula_text(self.formula, say.function("Stayers")))
         if isinstance(self.on, Mapping):
-            raise ModelError("on= of pm.Stayers takes a list of transitions, and no multipliers.")
+            raise ModelError(
+                f"on= of {say.function('Stayers')} takes a list of transitions, and no multipliers."
+            )
         if self.on is not None:
             object.__setattr__(self, "on", checked_pairs(self.on, "on="))
         if self.share is not None and not (

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Pair
 from pymsmgam.components.outcomes.arguments import checked_outcomes
 from pymsmgam.components.outcomes.component import measures_of
@@ -60,8 +61,8 @@ class SubjectEffects(
         )
         if len(frailties[:1] + stayers[:1]) < len(items):
             raise ModelError(
-                "subjects takes pm.Frailty(), pm.Stayers(), or a list of one of each; not "
-                f"{given!r}."
+                f"subjects takes {say.call('Frailty')}, {say.call('Stayers')}, or a list of one "
+                f"of each; not {say.value(given)}."
             )
         levels = tuple(name for name, outcome in checked_outcomes(outcomes) if outcome.level)
         if len(frailties) + len(levels) > _MOST_NORMALS:
@@ -97,7 +98,7 @@ class SubjectEffects(
             [name for name, kind in self.latent.items() if kind == "number"],
         )
         if (frailty := self.frailty) is not None:
-            edges = _edges(inner, frailty.on, "pm.Frailty")
+            edges = _edges(inner, frailty.on, say.function("Frailty"))
             multipliers = frailty._multipliers or (1.0,) * len(edges)
             pattern = np.array([x or 0.0 for x in multipliers]) @ units[edges]
             loadings.append(("sd of frailty", 0, pattern, frailty.sd if pattern.any() else 0.0))
@@ -109,13 +110,15 @@ class SubjectEffects(
         for name, _, model, which in (m for m in measures_of(inner) if m.name in self.levels):
             if not isinstance(model, Parametric) or not np.isnan(model.fixed[0]).all():
                 raise ModelError(
-                    f"level=True shifts a location, and that of {name!r} is categorical or fixed."
+                    f"{say.option(level=True)} shifts a location, and that of {name!r} is "
+                    "categorical or fixed."
                 )
             pattern = units[which][model.free[0] == 0].sum(axis=0)
             loadings.append((f"sd of level({name})", names.index(f"level({name})"), pattern, None))
         stayers = self.stayers or Stayers(on=None, share=0)
         barred = np.isin(
-            np.arange(size), _edges(inner, stayers.on, "pm.Stayers") * (stayers.share != 0)
+            np.arange(size),
+            _edges(inner, stayers.on, say.function("Stayers")) * (stayers.share != 0),
         )
         odds = None if stayers.share is None else special.logit(stayers.share)
         labels, effect, patterns, fixed = ([x[i] for x in loadings] for i in range(4))

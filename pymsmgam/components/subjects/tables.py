@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymsmgam import say
 from pymsmgam._types import Floats, Times
 from pymsmgam.components.entry.likelihood import GivenEntry
 from pymsmgam.components.subjects.component import SubjectEffects
@@ -37,7 +38,9 @@ def subject_effects(context: Context) -> pd.DataFrame:
 def share_of_stayers(design: Design, times: Times | None) -> Quantity:
     component = design.specification.find(SubjectEffects)
     if component is None or component.stayers is None:
-        raise ModelError("This model has no stayers. Add them with subjects=pm.Stayers().")
+        raise ModelError(
+            f"This model has no stayers. Add them with {say.option(subjects=say.call('Stayers'))}."
+        )
     share = component.stayers.share
     which = design.specification.each[component][-1:] if share is None else range(0)
 

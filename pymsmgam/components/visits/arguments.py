@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymsmgam import say
 from pymsmgam.data.columns import plain_label
 from pymsmgam.design.arguments import formula_text
 from pymsmgam.errors import ModelError
@@ -37,20 +38,24 @@ class Visits:
     def __post_init__(self) -> None:
         if isinstance(self.formula, Mapping):
             formulas = {
-                plain_label(s): formula_text(x, "pm.Visits") for s, x in self.formula.items()
+                plain_label(s): formula_text(x, say.function("Visits"))
+                for s, x in self.formula.items()
             }
             object.__setattr__(self, "formula", formulas)
         else:
-            object.__setattr__(self, "formula", formula_text(self.formula, "pm.Visits"))
+            object.__setattr__(self, "formula", formula_text(self.formula, say.function("Visits")))
         if self.shared is not None:
-            object.__setattr__(self, "shared", formula_text(self.shared, "shared= of pm.Visits"))
+            object.__setattr__(
+                self, "shared", formula_text(self.shared, f"shared= of {say.function('Visits')}")
+            )
         if self.ratio is None:
             return
         if not isinstance(self.ratio, Mapping) or not all(
             isinstance(x, Real) and 0 < float(x) < np.inf for x in self.ratio.values()
         ):
             raise ModelError(
-                f"ratio must give states positive numbers, as in {{2: 3}}, not {self.ratio!r}."
+                f"ratio must give states positive numbers, as in {say.value({2: 3})}, not "
+                f"{say.value(self.ratio)}."
             )
         object.__setattr__(self, "ratio", {plain_label(s): float(x) for s, x in self.ratio.items()})
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Label, Times
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.columns import Variable, changes
@@ -92,7 +93,8 @@ class VisitProcess(
             formulas = dict.fromkeys(free, formulas)
         if set(formulas) != set(free):
             raise ModelError(
-                f"pm.Visits needs a formula for each of the states {listing(free)}, and no other."
+                f"{say.function('Visits')} needs a formula for each of the states "
+                f"{listing(free)}, and no other."
             )
         shared = None if self.visits.shared is None else shared_formula(self.visits.shared)
         blocks = []
@@ -126,15 +128,16 @@ class VisitProcess(
         ).any():
             raise DataError(
                 f"The column {data._initiated!r} is missing for {rows.named(unsure)}. Set it to "
-                "True or False."
+                f"{say.value(True)} or {say.value(False)}."
             )
         return rows.marked(Flag.SOUGHT, marks == 1)
 
     def settled(self, specification: Specification, data: PanelData) -> Component:
         if not data._initiated:
             raise DataError(
-                "visits= needs to know which visits were sought. Pass PanelData(initiated=) a "
-                "boolean column, or True for all of them."
+                "visits= needs to know which visits were sought. Pass "
+                f"{say.data_argument('initiated')} a boolean column, or {say.value(True)} for all "
+                "of them."
             )
         if clash := {SINCE, SEEN} & set(specification.variables) & set(data._frame.columns):
             raise DataError(
@@ -202,7 +205,7 @@ class VisitProcess(
                 f"Follow-up ends on a sought visit for {rows.named(cut)}. The time that they then "
                 "went without a visit is data too, and without it the visit rates are too high. "
                 "Add a row at the end of each one's follow-up, with a code for 'alive' such as "
-                "censored={99: [1, 2]}.",
+                f"{say.censoring(99, [1, 2])}.",
                 DataWarning,
             )
 
