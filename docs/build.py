@@ -14,7 +14,13 @@ from sphinx.cmd.build import build_main
 import pymsmgam as pm
 
 ROOT = Path(__file__).resolve().parent.parent
-LINKED = ("LICENSE", "CITATION.cff", "pymsmgam/cli/example.toml", "tests/fixtures")
+LINKED = (
+    "msmgam/vignettes",
+    "LICENSE",
+    "CITATION.cff",
+    "pymsmgam/cli/example.toml",
+    "tests/fixtures",
+)
 
 CONTENTS = {
     "Learn": "docs/concepts docs/guide docs/planning docs/glossary",

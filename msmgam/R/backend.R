@@ -10,23 +10,32 @@ managed_python <- function(folder = file.path(tools::R_user_dir("msmgam"), "pyth
 child_environment <- function() {
   all <- Sys.getenv()
   kept <- stats::setNames(as.character(all), names(all))
-  kept <- kept[!grepl("^(R_TESTS|R_SESSION_.*|R_LIBS|R_DEFAULT_PACKAGES|LD_LIBRARY_PATH)$",
-    names(kept))]
+  kept <- kept[
+    !grepl("^(R_TESTS|R_SESSION_.*|R_LIBS|R_DEFAULT_PACKAGES|LD_LIBRARY_PATH)$", names(kept))
+  ]
   c(kept, R_LIBS = paste(.libPaths(), collapse = .Platform$path.sep))
 }
 
 # processx draws random names, which must not move the user's stream.
 keeping_seed <- function(code) {
   seed <- globalenv()$.Random.seed
-  if (!is.null(seed)) on.exit(assign(".Random.seed", seed, envir = globalenv()))
+  if (!is.null(seed)) {
+    on.exit(assign(".Random.seed", seed, envir = globalenv()))
+  }
   code
 }
 
 has_pymsmgam <- function(python) {
   probe <- "import importlib.util as u, sys; sys.exit(u.find_spec('pymsmgam') is None)"
-  nzchar(python) && file.exists(python) && keeping_seed(processx::run(
-    python, c("-I", "-c", probe), env = child_environment(), error_on_status = FALSE
-  ))$status == 0
+  nzchar(python) &&
+    file.exists(python) &&
+    keeping_seed(processx::run(
+      python,
+      c("-I", "-c", probe),
+      env = child_environment(),
+      error_on_status = FALSE
+    ))$status ==
+      0
 }
 
 find_python <- function() {
@@ -51,9 +60,12 @@ find_python <- function() {
 #' @importFrom tools R_user_dir
 #' @export
 install_backend <- function(source = NULL, python = Sys.which("python3")) {
-  if (is.null(source)) source <- own_source()
-  if (!nzchar(python)) refuse("backend",
-    "Python was not found. Install 3.11 or later, and pass python=.")
+  if (is.null(source)) {
+    source <- own_source()
+  }
+  if (!nzchar(python)) {
+    refuse("backend", "Python was not found. Install 3.11 or later, and pass python=.")
+  }
   stop_backend()
   target <- managed_python()
   show <- function(line, process) {
@@ -64,16 +76,28 @@ install_backend <- function(source = NULL, python = Sys.which("python3")) {
   step <- function(doing, program, ...) {
     message(doing)
     done <- keeping_seed(processx::run(
-      program, c(...), env = c(child_environment(), RPY2_CFFI_MODE = "ABI", PYTHONUNBUFFERED = "1"),
-      error_on_status = FALSE, stderr_to_stdout = TRUE, stdout_line_callback = show
+      program,
+      c(...),
+      env = c(child_environment(), RPY2_CFFI_MODE = "ABI", PYTHONUNBUFFERED = "1"),
+      error_on_status = FALSE,
+      stderr_to_stdout = TRUE,
+      stdout_line_callback = show
     ))
     if (done$status != 0) refuse("backend", "The backend could not be installed:\n", done$stdout)
   }
   folder <- dirname(dirname(target))
   step(paste("1/3 Making a Python environment in", folder), python, "-m", "venv", "--clear", folder)
   # Compiling every module of every library takes longer than the rest, and most are never used.
-  step("2/3 Installing pymsmgam, which can take a minute or two",
-       target, "-m", "pip", "install", "--no-compile", "--", path.expand(source))
+  step(
+    "2/3 Installing pymsmgam, which can take a minute or two",
+    target,
+    "-m",
+    "pip",
+    "install",
+    "--no-compile",
+    "--",
+    path.expand(source)
+  )
   step("3/3 Checking that it can reach R and mgcv", target, "-I", "-m", "pymsmgam", "check")
   message("The backend is ready.")
   invisible(target)
@@ -85,10 +109,15 @@ own_source <- function() {
   if (identical(about$RemoteType, "github")) {
     url <- paste("https://github.com", about$RemoteUsername, about$RemoteRepo, sep = "/")
   }
-  if (is.null(url)) refuse("backend",
-    "Say where pymsmgam is: install_backend(\"path/to/the/checkout\").")
-  if (dir.exists(url)) url <- paste0("file://", normalizePath(url, "/"))
-  if (identical(about$RemoteType, "local")) return(dirname(about$RemoteUrl))
+  if (is.null(url)) {
+    refuse("backend", "Say where pymsmgam is: install_backend(\"path/to/the/checkout\").")
+  }
+  if (dir.exists(url)) {
+    url <- paste0("file://", normalizePath(url, "/"))
+  }
+  if (identical(about$RemoteType, "local")) {
+    return(dirname(about$RemoteUrl))
+  }
   paste0("git+", sub("^([^/:]+@[^/:]+):", "ssh://\\1/", url), "@", about$RemoteSha)
 }
 
@@ -99,7 +128,9 @@ backend_available <- function() running() || !is.null(find_python())
 #' @rdname install_backend
 #' @export
 stop_backend <- function() {
-  if (!is.null(child$process)) child$process$kill()
+  if (!is.null(child$process)) {
+    child$process$kill()
+  }
   child$process <- NULL
   invisible()
 }
@@ -113,21 +144,30 @@ running <- function() {
 start_backend <- function() {
   python <- find_python()
   if (is.null(python)) {
-    refuse("backend", "msmgam needs the Python package pymsmgam, and found no Python that has it. ",
-           "Run msmgam::install_backend() once, or name one in options(msmgam.python = ).")
+    refuse(
+      "backend",
+      "msmgam needs the Python package pymsmgam, and found no Python that has it. ",
+      "Run msmgam::install_backend() once, or name one in options(msmgam.python = )."
+    )
   }
   child$log <- tempfile("msmgam", fileext = ".log")
   child$inherited <- c(child$inherited, child$process) # a forked R must not collect its parent's
   child$owner <- Sys.getpid()
   child$process <- keeping_seed(processx::process$new(
-    python, c("-I", "-m", "pymsmgam.r._server"), stdin = "|", stdout = "|", stderr = child$log,
+    python,
+    c("-I", "-m", "pymsmgam.r._server"),
+    stdin = "|",
+    stdout = "|",
+    stderr = child$log,
     env = child_environment()
   ))
 }
 
 # NULL if the child died. An interrupt ends the child, and so the work.
 exchange <- function(request) {
-  if (!running()) start_backend()
+  if (!running()) {
+    start_backend()
+  }
   path <- tempfile("msmgam", fileext = ".json")
   answered <- FALSE
   on.exit({
@@ -149,26 +189,52 @@ exchange <- function(request) {
 backend <- function(name, arguments, fit = NULL, seed = NULL) {
   force(seed)
   request <- function(whole) {
-    list(version = 1L, name = name, seed = seed, fit = encode(fit, whole),
-         arguments = encode(arguments, whole))
+    list(
+      version = 2L,
+      folder = enc2utf8(getwd() %or% tempdir()),
+      name = name,
+      seed = seed,
+      fit = encode(fit, whole),
+      arguments = encode(arguments, whole)
+    )
   }
   answer <- exchange(request(FALSE))
-  if (is.null(answer) || isTRUE(answer$forgotten)) answer <- exchange(request(TRUE))
+  if (is.null(answer) || isTRUE(answer$forgotten)) {
+    answer <- exchange(request(TRUE))
+  }
   if (is.null(answer)) {
     said <- paste(utils::tail(readLines(child$log, warn = FALSE), 15), collapse = "\n")
-    refuse("backend", "Python stopped without an answer. install_backend() sets it up afresh.\n",
-      said)
+    refuse(
+      "backend",
+      "Python stopped without an answer. install_backend() sets it up afresh.\n",
+      said
+    )
   }
-  for (item in answer$warnings) caution(item$kind, item$message)
-  if (!is.null(answer$error)) refuse(answer$error$kind, answer$error$message)
+  for (item in answer$warnings) {
+    caution(item$kind, item$message)
+  }
+  if (!is.null(answer$error)) {
+    refuse(answer$error$kind, answer$error$message)
+  }
   decode(answer$value)
 }
 
 refuse <- function(kind, ...) {
-  stop(errorCondition(paste0(...), class = c(paste0("msmgam_", kind, "_error"), "msmgam_error")))
+  classes <- c(paste0("msmgam_", kind, "_error"), "msmgam_error")
+  stop(errorCondition(paste0(...), class = classes, call = child$caller))
 }
 
 caution <- function(kind, ...) {
   classes <- c(paste0("msmgam_", kind, "_warning"), "msmgam_warning")
-  warning(warningCondition(paste0(...), class = classes))
+  warning(warningCondition(paste0(...), class = classes, call = child$caller))
+}
+
+# Conditions within `code` show the function that the user called, without its long arguments.
+with_caller <- function(call, code) {
+  if (!is.null(child$caller)) {
+    return(code)
+  }
+  child$caller <- if (is.language(call[[1]])) call[1]
+  on.exit(child$caller <- NULL)
+  code
 }

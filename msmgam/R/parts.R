@@ -11,11 +11,14 @@
 #' @param table For `pm_life_table()`, a data frame, a `ratetable`, or the name of one such as
 #'   `"survival::survexp.us"`. For `pm_background()`, that life table or a column's name.
 #' @param into The state of death.
-#' @param kind `"excess"` or `"ratio"`.
+#' @param kind `"excess"` or `"ratio"`. For replicates, `"brr"`, `"fay"`, `"jackknife"` or
+#'   `"bootstrap"`.
 #' @param origin,state The time from which subjects had to survive to enter, and their state then.
-#' @param what,median,upper `"rate"`, `"sojourn"`, `"misclassification"`, `"frailty"` or a term, with
-#'   its median and its 97.5% point. For a sojourn, `on` has states.
+#' @param what,median,upper `"rate"`, `"sojourn"`, `"misclassification"`, `"frailty"` or a term,
+#'   with its median and its 97.5% point. For a sojourn, `on` has states.
 #' @param frame,weights Subjects to average over, and the name of a column of their weights.
+#' @param columns,rho A survey's replicate weights, or a pattern such as `"repwt{}"`; and Fay's
+#'   coefficient.
 #' @param value,since A covariate that rises with time, and when it has that value.
 #' @param times,values,clock A value from each time onwards, by `"time"` or by the `"stay"`.
 #' @param ... Further arguments of the Python class, such as `age`, `year` and `unit`.
@@ -37,28 +40,30 @@ pm_frailty <- function(on = NULL, sd = NULL) part("Frailty", list(on = on, sd = 
 #' @rdname parts
 #' @export
 pm_stayers <- function(formula = ~1, on = NULL, share = NULL) {
-  part("Stayers", list(formula = formula_text(formula), on = on, share = share))
+  part("Stayers", list(formula = formula, on = on, share = share))
 }
 
 #' @rdname parts
 #' @export
 pm_outcome <- function(family, formula = ~1, shared = NULL, level = FALSE, ...) {
-  part("Outcome", list(family = family, formula = formula_text(formula),
-    shared = formula_text(shared), level = level, ...))
+  part("Outcome", list(family = family, formula = formula, shared = shared, level = level, ...))
 }
 
 #' @rdname parts
 #' @export
 pm_visits <- function(formula = ~1, shared = NULL, ratio = NULL) {
-  part("Visits", list(formula = formula_text(formula), shared = formula_text(shared),
-    ratio = ratio))
+  part("Visits", list(formula = formula, shared = shared, ratio = ratio))
 }
 
 #' @rdname parts
 #' @export
 pm_life_table <- function(table, ...) {
-  if (is.data.frame(table)) return(part("LifeTable", list(frame = table, ...)))
-  if (!is.character(table)) saveRDS(table, table_file <- tempfile(fileext = ".rds"))
+  if (is.data.frame(table)) {
+    return(part("LifeTable", list(frame = table, ...)))
+  }
+  if (!is.character(table)) {
+    saveRDS(table, table_file <- tempfile(fileext = ".rds"))
+  }
   part("LifeTable.from_r", list(name = if (is.character(table)) table else table_file, ...))
 }
 
@@ -81,8 +86,15 @@ pm_prior <- function(what, median = NULL, upper, on = NULL) {
 
 #' @rdname parts
 #' @export
-pm_population <- function(frame, weights = NULL) part("Population",
-  list(frame = frame, weights = weights))
+pm_replicates <- function(columns, kind, rho = NULL, ...) {
+  part("Replicates", list(columns = columns, kind = kind, rho = rho, ...))
+}
+
+#' @rdname parts
+#' @export
+pm_population <- function(frame, weights = NULL) {
+  part("Population", list(frame = frame, weights = weights))
+}
 
 #' @rdname parts
 #' @export

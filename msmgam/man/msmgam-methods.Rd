@@ -12,6 +12,8 @@
 \alias{deviance.msmgam}
 \alias{residuals.msmgam}
 \alias{fitted.msmgam}
+\alias{update.msmgam}
+\alias{k.check}
 \alias{nobs.msmgam}
 \alias{anova.msmgam}
 \alias{tidy.msmgam}
@@ -26,7 +28,7 @@
 
 \method{vcov}{msmgam}(object, ...)
 
-\method{logLik}{msmgam}(object, ...)
+\method{logLik}{msmgam}(object, by.subject = FALSE, ...)
 
 \method{BIC}{msmgam}(object, ...)
 
@@ -34,9 +36,13 @@
 
 \method{deviance}{msmgam}(object, ...)
 
-\method{residuals}{msmgam}(object, ...)
+\method{residuals}{msmgam}(object, type = NULL, ...)
 
 \method{fitted}{msmgam}(object, ...)
+
+\method{update}{msmgam}(object, formula., ..., evaluate = TRUE)
+
+k.check(b, ...)
 
 \method{nobs}{msmgam}(object, ...)
 
@@ -49,12 +55,25 @@
 \arguments{
 \item{x, object}{A fit from \code{\link[=msmgam]{msmgam()}}.}
 
-\item{...}{For \code{anova()} and \code{BIC()}, further fits to the same data.}
+\item{...}{For \code{anova()} and \code{BIC()}, further fits to the same data. For \code{update()}, arguments of
+\code{\link[=msmgam]{msmgam()}}.}
+
+\item{by.subject}{Whether to give each subject's log-likelihood.}
 
 \item{parm}{The names or numbers of some coefficients; by default all.}
 
 \item{method}{\code{"fit"} for the fit's own limits, or \code{"profile"} for the parametric terms' profile
 likelihood.}
+
+\item{type}{\code{"martingale"}, \code{"response"}, or \code{"pseudo"}, which is the default for a fit with
+outcomes.}
+
+\item{formula.}{A change to every transition's covariates, such as \code{~ . + age}; or a new
+\code{state ~ time}. A dot may stand in \code{covariates} too.}
+
+\item{evaluate}{Whether to fit, or to return the call.}
+
+\item{b}{A fit from \code{\link[=msmgam]{msmgam()}} or from \code{mgcv::gam()}.}
 
 \item{conf.level, level}{Of the limits.}
 
@@ -64,12 +83,19 @@ likelihood.}
 \code{coef()} and \code{vcov()} cover every coefficient. \code{tidy()} has a row for each parametric
 term, and \code{glance()} one for the fit. The degrees of freedom of \code{logLik()} are those that AIC
 counts, which allow for the choice of smoothing parameters. \code{summary()} holds the tables
-\code{coefficients}, \code{smooths} and \code{random_effects}.
+\code{coefficients}, \code{smooths} and \code{random_effects}, and mgcv's \code{p.table} and \code{s.table}. \code{k.check()}
+refits with every \code{k} doubled, and says whether each basis is large enough.
 
 \code{tidy()} repeats the transition in \code{y.level}, by which \code{mice::pool()} keeps them apart. \code{BIC()}
 counts the effective degrees of freedom, and its n is the weighted number of intervals, which
 \code{glance()} gives as \code{BIC.n}. \code{confint()} has the fit's own kind of limits, such as a
-bootstrap's. \code{deviance()} is -2 log L. \code{residuals()} gives the pseudo-residuals of outcomes.
+bootstrap's. \code{deviance()} is -2 log L.
+
+\code{fitted()} has a row for each row of data that is modelled, and a column for each state: the
+probability of recording it then, given the subject's earlier rows. A \code{"response"} residual is
+an indicator less that. A dated move sets its own time, so those do not average zero. A
+\code{"martingale"} residual does: it takes off the move's cumulative intensity instead. A
+\code{"pseudo"} residual is a measurement's normal quantile in its forecast.
 }
 \description{
 Methods for fits

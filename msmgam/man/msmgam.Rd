@@ -39,20 +39,39 @@ msmgam(
   strata = NULL,
   preset = "accurate",
   entry = NULL,
-  priors = NULL
+  priors = NULL,
+  hmodel = NULL,
+  hcovariates = NULL,
+  constraint = NULL,
+  miscconstraint = NULL,
+  hconstraint = NULL,
+  qconstraint = NULL,
+  econstraint = NULL,
+  pci = NULL,
+  fixedpars = NULL,
+  covinits = NULL,
+  misccovinits = NULL,
+  hcovinits = NULL,
+  initcovinits = NULL,
+  center = NULL,
+  cl = 0.95,
+  na.action = NULL,
+  replicates = NULL,
+  priors.only = FALSE
 )
 }
 \arguments{
 \item{formula}{\code{state ~ time}. States are 1, 2, ..., or the row names of \code{qmatrix}. In other
-arguments, a number is always a row of \code{qmatrix}.}
+arguments, a number is always a row of \code{qmatrix}. With \code{hmodel}, the left side is the outcome.}
 
 \item{subject, obstrue, subject.weights}{Columns of \code{data}, as in msm.}
 
-\item{data}{A data frame with a row for each observation.}
+\item{data}{A data frame with a row for each observation. Without it, the columns are found where
+\code{formula} was written, as within \code{\link[=with]{with()}}.}
 
 \item{qmatrix}{A square matrix whose nonzero entries, off the diagonal, are the transitions.}
 
-\item{gen.inits}{Starting values are always generated.}
+\item{gen.inits}{If it is given as \code{TRUE}, \code{fixedpars} holds rates at msm's crude estimates.}
 
 \item{ematrix}{The same for misclassification, with a row for each true state.}
 
@@ -103,32 +122,68 @@ the logical column that marks such events.}
 \item{entry}{A \code{\link[=pm_entry]{pm_entry()}}, to condition on survival from an origin.}
 
 \item{priors}{\code{"weak"}, a \code{\link[=pm_prior]{pm_prior()}}, or a list of those.}
+
+\item{hmodel, hcovariates}{For each state, one of msm's distributions such as \code{hmmNorm()}, and a
+formula for its location or \code{NULL}.}
+
+\item{constraint, miscconstraint, hconstraint}{For each named column or parameter, numbers that are
+equal where its effects are, and of opposite sign where they are opposite.}
+
+\item{qconstraint, econstraint}{The same for the baseline rates, and the odds of errors.}
+
+\item{pci}{Times at which every rate steps. The periods are the covariate \code{timeperiod}.}
+
+\item{fixedpars}{\code{TRUE}, or the places in msm's order of the parameters that keep their initial
+values. Smooths have no place in that order.}
+
+\item{covinits, misccovinits, hcovinits, initcovinits}{Those values for the effects; by default
+zero.}
+
+\item{center}{\code{TRUE} puts the intercepts of \code{\link[=coef]{coef()}} at the covariates' means, and \code{FALSE} at
+zero. By default they are at zero, unless a baseline is tied or fixed: that holds at the means,
+as in msm. The \link{extractors} use the means whatever this is.}
+
+\item{cl}{The level of the limits that are printed.}
+
+\item{na.action}{\code{na.omit} drops each row that lacks a covariate, as msm does, and \code{na.fail}
+stops. By default a row is dropped, with a warning, only if a transition at risk needs the
+value.}
+
+\item{replicates}{A survey's \code{\link[=pm_replicates]{pm_replicates()}}, in place of those.}
+
+\item{priors.only}{Whether to give the model under its priors alone, to see what they imply.}
 }
 \value{
 An object of class \code{msmgam}. It holds its data, and survives \code{\link[=saveRDS]{saveRDS()}}.
 }
 \description{
-It takes the arguments of \code{msm::msm()}, with smooths in the formulas and no starting values.
-Intercepts are at covariates of zero, where msm's are at their means.
+It takes the arguments of \code{msm::msm()}, with msm's meanings, and smooths in the formulas. It
+needs no starting values: the numbers in \code{qmatrix}, \code{ematrix} and \code{hmodel} matter only where
+\code{fixedpars} holds them, and to say which hidden state has the higher outcome.
 }
 \details{
-An argument of msm that describes a model in another way, such as \code{hmodel} or \code{pci}, is an
-error that names the alternative. One that only tunes msm's search, such as \code{control}, cannot
-change the answer, and gets a warning.
+Formulas are those of mgcv. They may use the workspace's constants, vectors and functions, and a
+factor keeps its \code{\link[=contrasts]{contrasts()}}. A function of the time is needed between visits, so it must be
+made of assignments, arithmetic and common mathematical functions.
+
+What it cannot fit is an error that names the alternative: \code{phase.states}, \code{hranges}, initial
+probabilities by subject, an outcome whose family differs between hidden states, and an
+\code{hconstraint} on only some of them. An argument that only tunes msm's search, such as \code{control},
+cannot change the answer, and gets a warning.
 
 Errors have the class \code{msmgam_error}, and warnings \code{msmgam_warning}. Each also has a class for
 its kind, such as \code{msmgam_data_error}, \code{msmgam_model_error}, \code{msmgam_backend_error},
 \code{msmgam_convergence_warning} or \code{msmgam_extrapolation_warning}.
 }
 \examples{
-\dontshow{if (backend_available() && requireNamespace("msm")) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-Q <- rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0)
-fit <- msmgam(state ~ years, subject = PTNUM, data = msm::cav, qmatrix = Q, deathexact = 4,
-              covariates = list("1-2" = ~ sex + s(dage)))
+\dontshow{if (backend_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+Q <- rbind(c(0, 1, 0, 0), c(0, 0, 1, 0), c(0, 0, 0, 1), 0)
+fit <- msmgam(state ~ months, subject = ptnum, data = msm::psor, qmatrix = Q,
+              covariates = ~ hieffusn, constraint = list(hieffusn = c(1, 1, 1)))
 summary(fit)
-predict(fit, data.frame(sex = 0, dage = 30), type = "occupancy", times = 5)
+predict(fit, data.frame(hieffusn = 0), type = "occupancy", times = 5)
 \dontshow{\}) # examplesIf}
 }
 \seealso{
-\code{\link[=predict.msmgam]{predict.msmgam()}}, \link{msmgam-methods}, \code{\link[=install_backend]{install_backend()}}
+\link{extractors}, \code{\link[=predict.msmgam]{predict.msmgam()}}, \code{\link[=plot.msmgam]{plot.msmgam()}}, \link{msmgam-methods}, \code{\link[=install_backend]{install_backend()}}
 }

@@ -11,6 +11,7 @@
 \alias{pm_background}
 \alias{pm_entry}
 \alias{pm_prior}
+\alias{pm_replicates}
 \alias{pm_population}
 \alias{pm_rising}
 \alias{pm_steps}
@@ -33,6 +34,8 @@ pm_background(table, into = NULL, kind = "excess")
 pm_entry(origin = 0, state = NULL)
 
 pm_prior(what, median = NULL, upper, on = NULL)
+
+pm_replicates(columns, kind, rho = NULL, ...)
 
 pm_population(frame, weights = NULL)
 
@@ -59,12 +62,16 @@ transition, and with common ones.}
 
 \item{into}{The state of death.}
 
-\item{kind}{\code{"excess"} or \code{"ratio"}.}
+\item{kind}{\code{"excess"} or \code{"ratio"}. For replicates, \code{"brr"}, \code{"fay"}, \code{"jackknife"} or
+\code{"bootstrap"}.}
 
 \item{origin, state}{The time from which subjects had to survive to enter, and their state then.}
 
-\item{what, median, upper}{\code{"rate"}, \code{"sojourn"}, \code{"misclassification"}, \code{"frailty"} or a term, with
-its median and its 97.5\% point. For a sojourn, \code{on} has states.}
+\item{what, median, upper}{\code{"rate"}, \code{"sojourn"}, \code{"misclassification"}, \code{"frailty"} or a term,
+with its median and its 97.5\% point. For a sojourn, \code{on} has states.}
+
+\item{columns, rho}{A survey's replicate weights, or a pattern such as \code{"repwt{}"}; and Fay's
+coefficient.}
 
 \item{frame, weights}{Subjects to average over, and the name of a column of their weights.}
 

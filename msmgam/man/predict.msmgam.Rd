@@ -2,36 +2,36 @@
 % Please edit documentation in R/predict.R
 \name{predict.msmgam}
 \alias{predict.msmgam}
-\alias{plot.msmgam}
 \alias{simulate.msmgam}
-\title{Predict, plot and simulate}
+\title{Predict and simulate}
 \usage{
 \method{predict}{msmgam}(
   object,
   newdata = NULL,
-  type = c("transition_probabilities", "intensities", "hazard_ratios", "occupancy",
-    "survival", "time_in_states", "life_expectancy", "sojourn_times", "rewards",
-    "passage_probabilities", "next_state_probabilities", "first_passage_times",
-    "expected_entries", "excess_mortality", "visit_rates", "stayers",
-    "misclassification", "fitted_outcomes", "initial_distribution", "forecast", "decode"),
+  type = "transition_probabilities",
   times = NULL,
   start = object$range[1],
   ...
 )
 
-\method{plot}{msmgam}(x, newdata = NULL, type = "intensities", times = NULL, ...)
-
 \method{simulate}{msmgam}(object, nsim = 1, seed = NULL, newdata = NULL, times = NULL, ...)
 }
 \arguments{
-\item{object, x}{A fit from \code{\link[=msmgam]{msmgam()}}.}
+\item{object}{A fit from \code{\link[=msmgam]{msmgam()}}.}
 
 \item{newdata}{A data frame or list of covariates, with a row for each profile, or a
-\code{\link[=pm_population]{pm_population()}}; \code{plot()} averages over 100 of the fit's subjects by default.
+\code{\link[=pm_population]{pm_population()}}. Rows of the data serve too: each is predicted from its own time, or at it.
 For \code{"forecast"} and \code{"decode"}, subjects' rows as in the fit's own data.
 For \code{simulate()}, a row for each subject; by default the first rows of the fit's own.}
 
-\item{type}{What to predict. \code{"forecast"} and \code{"decode"} are for particular subjects.}
+\item{type}{What to predict. From \code{start}: \code{"transition_probabilities"}, \code{"occupancy"},
+\code{"survival"}, \code{"net_survival"}, \code{"time_in_states"}, \code{"life_expectancy"}, \code{"episodes"},
+\code{"decompose"}, \code{"sojourn_times"}, \code{"rewards"}, \code{"passage_probabilities"},
+\code{"next_state_probabilities"}, \code{"first_passage_times"}, \code{"expected_entries"} or
+\code{"excess_mortality"}. At \code{times}: \code{"intensities"}, \code{"hazard_ratios"}, \code{"visit_rates"},
+\code{"stayers"}, \code{"misclassification"}, \code{"fitted_outcomes"} or \code{"initial_distribution"}. For
+particular subjects: \code{"forecast"} or \code{"decode"}. As in mgcv, for each row of \code{newdata} or of
+the data: \code{"terms"}, or \code{"link"} for the log rates.}
 
 \item{times}{At which intensities are wanted; the ends of other predictions; or, for a forecast,
 how far past each last row. By default they run across the data, or for ever for a life
@@ -39,18 +39,21 @@ expectancy, a sojourn and rewards. For \code{simulate()}, the visits; by default
 rows, which for the dead end early.}
 
 \item{start}{When the subject is in \code{from_state}; by default the data's earliest time, where msm
-has 0. The column \code{start} of the result shows it.}
+has 0. The column \code{start} of the result shows it. Expectancies take several.}
 
 \item{...}{Further arguments of the method of pymsmgam's \code{Fit} that \code{type} names, such as
-\code{level}, \code{draws}, \code{versus}, \code{discount} or \code{per_time = c("1" = 0.9)}.}
+\code{level}, \code{draws}, \code{versus}, \code{discount} or \code{per_time = c("1" = 0.9)}. \code{"terms"} and
+\code{"link"} take \code{se.fit}.}
 
 \item{nsim, seed}{How many cohorts to simulate, and a value for \code{\link[=set.seed]{set.seed()}}.}
 }
 \value{
-A long data frame. Predictions have \code{estimate}, \code{lower} and \code{upper}, and \code{plot()} returns
-the one that it drew. Several simulated cohorts are numbered in \code{sim}. \code{\link[=set.seed]{set.seed()}} fixes the
+A long data frame, or for \code{"terms"} and \code{"link"} a matrix. Predictions have \code{estimate},
+\code{lower} and \code{upper}. States have the form that the data gave them; if that is a number and
+\code{qmatrix} names it, a column such as \code{to_state_name} stands beside. Several simulated cohorts
+are numbered in \code{sim}, and each can be passed to \code{\link[=update]{update()}} as \code{data}. \code{\link[=set.seed]{set.seed()}} fixes the
 draws.
 }
 \description{
-Predict, plot and simulate
+Predict and simulate
 }

@@ -7,9 +7,9 @@ from pymsmgam import rbridge
 from pymsmgam._types import Floats, Plain
 from pymsmgam.components.first_state import FirstState
 from pymsmgam.components.misclassification import Misclassification
-from pymsmgam.components.outcomes.component import Outcomes
+from pymsmgam.components.outcomes.component import Outcomes, measures_of
 from pymsmgam.data.panel import PanelData
-from pymsmgam.errors import listing
+from pymsmgam.errors import ModelError, listing
 from pymsmgam.prediction.context import Context
 from pymsmgam.r._msm_outcomes import MsmOutcomes
 from pymsmgam.r._msm_rows import MsmRows, cannot_express
@@ -56,6 +56,14 @@ def compare_with_msm(
             raise cannot_express(f"{component.name}=", "Compare the model without it.")
     if fit._record.design.specification.graph.loops.any():
         raise cannot_express("an event within a state", "Compare the model without it.")
+    specification = fit._record.design.specification
+    if any(x.errors for x in specification.shared) or any(
+        measure.outcome.repeats for measure in measures_of(specification)
+    ):
+        raise ModelError(
+            "Shared errors and repeated outcomes are not translated for msm. Fit the model with "
+            "msmgam() in R, which takes msm's own arguments, and compare it there."
+        )
     if fit._record.sp.any():
         names = listing(penalty_names(fit._record.design), 3)
         raise cannot_express(f"penalised smooths ({names})", "Use fx=TRUE, or parametric terms.")

@@ -15,11 +15,14 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pymsmgam import rbridge, say
 from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.entry.arguments import Entry
 from pymsmgam.components.first_state import Initial
@@ -27,22 +30,29 @@ from pymsmgam.components.outcomes.arguments import Outcome
 from pymsmgam.components.priors.arguments import Prior
 from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
+from pymsmgam.data.columns import suggestion
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
 from pymsmgam.errors import ModelError, RError
+from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.model import Model
+from pymsmgam.model.power import TimeIn, power
+from pymsmgam.model.study_design import Design
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.profiles import Population, Rising, Steps
+from pymsmgam.r import _extractors, _rows, _surface
+from pymsmgam.r._coarse import restricted
+from pymsmgam.r._description import described, summary_at
 from pymsmgam.r._values import decode, encode
 from pymsmgam.results.comparison import compare_fits
 from pymsmgam.results.fit import Fit, load
 from pymsmgam.results.pooling import pool
 
-_VERSION = 1  # of the requests
+_VERSION = 2  # of the requests
 _KEPT = 16  # fits; R sends an older one again
 _CLASSES = (
-    Background, Entry, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population, Prior,
-    Rising, Shared, Stayers, Steps, Visits,
+    Background, Design, Entry, Frailty, Initial, LifeTable, Model, Outcome, PanelData, Population,
+    Prior, Replicates, Rising, Shared, Stayers, Steps, TimeIn, Visits,
 )  # fmt: skip
 _PARTS: dict[str, Callable[..., object]] = {kind.__name__: kind for kind in _CLASSES}
 _PARTS["LifeTable.from_r"] = LifeTable.from_r
@@ -59,7 +69,7 @@ class Server:
     def answer(self, request: dict[str, Any], scratch: Path) -> dict[str, Any]:
         self._scratch = scratch
         answer: dict[str, Any]
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, say.in_r():
             warnings.simplefilter("always", UserWarning)
             try:
                 answer = {"value": encode(self._result(request))}
@@ -73,23 +83,24 @@ class Server:
     def _result(self, request: dict[str, Any]) -> Any:
         if request.get("version") != _VERSION:
             raise RError("msmgam and pymsmgam do not match. Run install_backend() again.")
+        os.chdir(request["folder"])  # so that a file's name means what it does in R
         name, fit = request["name"], decode(request["fit"], self._made)
         arguments = decode(request["arguments"], self._made) or {}
-        result: Any
-        if fit is not None and name == "limits":
-            result = _limits(fit, arguments["level"])
-        elif fit is not None:
-            if name.startswith("_") or not inspect.isfunction(getattr(Fit, name, None)):
-                raise ModelError(f"A fit has no method {name!r}.")
-            if {"rng", "options"} & set(inspect.signature(method := getattr(fit, name)).parameters):
-                arguments.setdefault("rng", request["seed"])
-            result = method(**arguments)
-        elif name == "fit":
-            result = arguments.pop("model").fit(**arguments)
-        elif name == "pool":
-            result = pool(**arguments)
+        first: tuple[Fit, ...]
+        if fit is None:
+            function, first = _FUNCTIONS[name], ()
+        elif name in _OF_FITS:
+            function, first = _OF_FITS[name], (fit,)
+        elif not name.startswith("_") and isinstance(getattr(Fit, name, None), property):
+            return getattr(fit, name)
+        elif not name.startswith("_") and inspect.isfunction(getattr(Fit, name, None)):
+            function, first = getattr(Fit, name), (fit,)
         else:
-            result = compare_fits(*arguments["fits"])
+            public = [x for x in dir(Fit) if not x.startswith("_")]
+            raise ModelError(f"A fit has no method {name!r}.{suggestion(name, public)}")
+        if {"rng", "options"} & set(inspect.signature(function).parameters) and request["seed"]:
+            arguments.setdefault("rng", request["seed"])
+        result = _surface.called(function, f"{name}()", *first, **arguments)
         return self._described(result) if isinstance(result, Fit) else result
 
     def _made(self, value: dict[str, Any]) -> Any:
@@ -110,7 +121,7 @@ class Server:
             arguments["on"] = arguments.pop("clock")
         if "states" in arguments and value["name"] == "Prior":
             arguments["on"] = arguments.pop("states")
-        return _PARTS[value["name"]](**arguments)
+        return _surface.called(_PARTS[value["name"]], say.function(value["name"]), **arguments)
 
     def _keep(self, key: str, fit: Fit) -> Fit:
         self._fits[key] = fit
@@ -124,28 +135,65 @@ class Server:
         with warnings.catch_warnings():  # of what the file reveals; R keeps the data beside it
             warnings.simplefilter("ignore")
             fit.save(self._scratch, subject_labels=True)
-        design, totals = fit._record.design, fit._record.totals
-        covariates = [x for x in design.specification.inputs(design.variables) if x != design.time]
-        numbers = {
-            name: getattr(fit, name)
-            for name in ("loglik", "edf", "aic", "aic_df", "bic", "converged")
-        }
-        return numbers | {
-            "id": key, "saved": self._scratch.read_text("ascii"), "summary": str(fit.summary()),
-            "params": fit.params, "names": design.names, "cov": fit.cov.to_numpy().ravel(),
-            "cov_names": list(fit.cov), "coefficients_table": fit.coefficients(),
-            "smooths": fit.smooths(), "random_effects": fit.random_effects(),
-            "range": design.ranges[design.time], "covariates": covariates,
-            "hidden": design.specification.hidden, "subjects": totals.subjects,
-            "intervals": totals.intervals, "bic_n": totals.weighted_intervals,
-            "dropped": None if fit._data is None else fit.dropped_rows()["row"] + 1,
-        }  # fmt: skip
+        return described(fit) | {"id": key, "saved": self._scratch.read_text("ascii")}
+
+
+def _fitted(model: Model, data: PanelData, **arguments: Any) -> Fit:
+    return model.fit(data, **arguments)
+
+
+def _stated(
+    model: Model, values: dict[str, float], time: str, data: PanelData | None = None
+) -> Fit:
+    return model.with_values(values, data, time=time)
+
+
+def _from_priors(model: Model, data: PanelData) -> Fit:
+    return model.prior(data)
+
+
+def _compared(fits: list[Fit]) -> pd.DataFrame:
+    return compare_fits(*fits)
+
+
+def _at_one_draw(fit: Fit, rng: int, data: PanelData | None = None) -> pd.DataFrame:
+    """The true states, decoded at one draw of the coefficients."""
+    theta = fit.draws(1, method="normal", rng=rng).to_numpy()[0]
+    return Fit(replace(fit._record, theta=theta), fit._data).decode(data)
 
 
 def _limits(fit: Fit, level: float) -> dict[str, Any]:
     """Of every coefficient that has a covariance, from whatever the fit's intervals come from."""
     index = fit._record.posterior.ordinary
     return fit._record.linear(np.eye(len(index)), index, checked_level(level))
+
+
+_FUNCTIONS: dict[str, Callable[..., object]] = {
+    "fit": _fitted,
+    "stated": _stated,
+    "from_priors": _from_priors,
+    "allowed_functions": lambda: rbridge.call("allowed_functions"),
+    "pool": pool,
+    "compare_fits": _compared,
+    "power": power,
+    "from_waves": _surface.from_waves,
+    "from_counts": _surface.from_counts,
+    "table": _surface.table,
+    "picture": _surface.picture,
+}
+_OF_FITS: dict[str, Callable[..., object]] = {
+    "limits": _limits,
+    "described": described,
+    "summary_at": summary_at,
+    "coefficient_sets": _extractors.coefficient_sets,
+    "extract": _extractors.extract,
+    "expected_counts": _extractors.expected_counts,
+    "restricted": restricted,
+    "rows_used": _rows.rows_used,
+    "fitted_rows": _rows.fitted_rows,
+    "linear_parts": _rows.linear_parts,
+    "decode_one_draw": _at_one_draw,
+}
 
 
 def _condition(kind: type, message: object) -> dict[str, str]:

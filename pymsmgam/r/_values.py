@@ -1,5 +1,6 @@
 """Values as the R package msmgam tags them. Numbers travel as their bytes, and so exactly."""
 
+import json
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
@@ -27,6 +28,7 @@ def decode(value: Any, others: Callable[[dict[str, Any]], Any]) -> Any:
             for name, column in zip(value["names"], value["columns"], strict=True)
             if column.get("contrasts")
         }
+        frame.attrs |= json.loads(value.get("notes") or "{}")
         return frame.set_axis(value["names"], axis=1)
     if kind in ("list", "map"):
         items = [decode(item, others) for item in value["values"]]

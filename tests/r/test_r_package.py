@@ -16,6 +16,8 @@ def run(folder, *command):
     environment |= {
         "MSMGAM_PYTHON": sys.executable,
         "_R_CHECK_FORCE_SUGGESTS_": "true",
+        "_R_CHECK_CRAN_INCOMING_REMOTE_": "false",
+        "_R_CHECK_SYSTEM_CLOCK_": "false",
         "LC_ALL": "C.UTF-8",
     }
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
@@ -25,14 +27,34 @@ def run(folder, *command):
 
 @pytest.mark.monte_carlo
 def test_r_cmd_check_finds_nothing(tmp_path):
+    """The build runs the vignettes, and the next test the package's own tests."""
     run(tmp_path, "R", "CMD", "build", ROOT / "msmgam")
     # With no repositories, the check asks the network for nothing.
     (tmp_path / ".Rprofile").write_text("options(repos = character())\n")
-    said = run(tmp_path, "R", "CMD", "check", "--no-manual", f"msmgam_{pm.__version__}.tar.gz")
-    assert (
-        "FAIL 0 | WARN 0 | SKIP 0" in (tmp_path / "msmgam.Rcheck/tests/testthat.Rout").read_text()
-    )
+    options = "--as-cran", "--no-manual", "--no-tests", "--no-vignettes"
+    said = run(tmp_path, "R", "CMD", "check", *options, f"msmgam_{pm.__version__}.tar.gz")
+    assert "checking examples ..." in said
     assert "WARNING" not in said, said
+
+
+@pytest.fixture(scope="module")
+def library(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("library")
+    run(folder, "R", "CMD", "INSTALL", "--no-docs", "--no-test-load", "-l", ".", ROOT / "msmgam")
+    return folder
+
+
+@pytest.mark.monte_carlo
+@pytest.mark.parametrize("files", ["arguments|extractors|help", "^(?!arguments|extractors|help)"])
+def test_the_packages_own_tests_pass(library, tmp_path, files):
+    shutil.copytree(ROOT / "msmgam/tests/testthat", tmp_path / "tests")
+    (tmp_path / "run.R").write_text(f"""
+        .libPaths("{library}")
+        testthat::test_dir("tests", "{files}", perl = TRUE, reporter = "check",
+                           package = "msmgam", load_package = "installed")
+    """)
+    said = run(tmp_path, "Rscript", "run.R")
+    assert "FAIL 0 | WARN 0 | SKIP 0" in said, said
 
 
 def test_it_installs_from_git_and_runs_the_readme(tmp_path):
@@ -44,6 +66,7 @@ def test_it_installs_from_git_and_runs_the_readme(tmp_path):
         .libPaths("library")
         remotes::install_git("file://{tmp_path}/repository", subdir = "msmgam", git = "external",
                              dependencies = FALSE, upgrade = "never", repos = character())
+        options(warn = 2)
         {code_blocks("README.md", "r")[0]}
         cat(msmgam:::own_source())
     """

@@ -1,14 +1,9 @@
-in_new_r <- function(code) {
-  script <- c(sprintf(".libPaths(%s)", deparse1(.libPaths())), "library(msmgam)", deparse(code))
-  writeLines(script, path <- tempfile(fileext = ".R"))
-  processx::process$new(file.path(R.home("bin"), "Rscript"), path, stdout = "|",
-    env = c("current", R_TESTS = ""))
-}
-
 alive <- function(pid) {
   for (attempt in 1:50) {
     state <- tryCatch(ps::ps_status(ps::ps_handle(pid)), error = function(e) "gone")
-    if (state %in% c("gone", "zombie")) return(FALSE)
+    if (state %in% c("gone", "zombie")) {
+      return(FALSE)
+    }
     Sys.sleep(0.1)
   }
   TRUE
@@ -25,8 +20,10 @@ test_that("a fit survives a dead child and a new session, and set.seed fixes the
   saveRDS(fit, path <- tempfile())
   other <- in_new_r(bquote({
     set.seed(1)
-    saveRDS(list(predict(readRDS(.(path)), times = 5),
-      nrow(predict(readRDS(.(path)), type = "decode"))), .(path))
+    saveRDS(
+      list(predict(readRDS(.(path)), times = 5), nrow(predict(readRDS(.(path)), type = "decode"))),
+      .(path)
+    )
     cat(msmgam:::child$process$get_pid())
   }))
   expect_false(alive(as.integer(other$read_all_output())))
@@ -38,15 +35,20 @@ test_that("an interrupt stops the work", {
   other <- in_new_r(bquote({
     fit <- readRDS(.(path))
     predict(fit, times = 1)
-    tryCatch({
-      cat(msmgam:::child$process$get_pid(), "\n")
-      msmgam_call(fit, "bootstrap", replicates = 1e5)
-    }, interrupt = function(e) cat("stopped\n"))
+    tryCatch(
+      {
+        cat(msmgam:::child$process$get_pid(), "\n")
+        msmgam_call(fit, "bootstrap", replicates = 1e5)
+      },
+      interrupt = function(e) cat("stopped\n")
+    )
     Sys.sleep(60)
   }))
   on.exit(other$kill())
   line <- function() {
-    while (other$is_alive() && !length(said <- other$read_output_lines(1))) other$poll_io(200)
+    while (other$is_alive() && !length(said <- other$read_output_lines(1))) {
+      other$poll_io(200)
+    }
     said
   }
   pid <- as.integer(line())
@@ -61,4 +63,16 @@ test_that("without a backend, the error says what to do", {
   old <- options(msmgam.python = tempfile())
   on.exit(options(old))
   expect_error(plain(), "install_backend", class = "msmgam_backend_error")
+})
+
+test_that("a fit that release 3 stored predicts, and takes the extractors", {
+  stored <- readRDS("release-3.rds")
+  expect_equal(predict(stored$fit, list(x = 1), "occupancy", 3, draws = 0), stored$occupancy)
+  expect_equal(
+    unname(pmatrix.msm(stored$fit, 3, covariates = list(x = 1))[1, ]),
+    stored$occupancy$estimate
+  )
+  expect_equal(hazard.msm(stored$fit)$x[1], exp(coef(stored$fit)[["1-2:x"]]))
+  expect_equal(nrow(fitted(stored$fit)), nobs(stored$fit))
+  expect_equal(rownames(summary(stored$fit)$p.table), names(coef(stored$fit)))
 })

@@ -11,7 +11,10 @@ test_that("a factor's contrasts are used", {
 
 test_that("mice keeps the transitions apart", {
   fits <- lapply(0:1, function(k) {
-    small(covariates = list("1-2" = ~dage, "2-3" = ~dage), data = transform(few, dage = dage + k * sex))
+    small(
+      covariates = list("1-2" = ~dage, "2-3" = ~dage),
+      data = transform(few, dage = dage + k * sex)
+    )
   })
   pooled <- mice::pool(fits)$pooled
   expect_equal(nrow(pooled), length(coef(fits[[1]])))
@@ -23,8 +26,7 @@ test_that("there is one BIC, and other generics give a value or an error", {
   expect_equal(BIC(fit), glance(fit)$BIC)
   expect_equal(BIC(fit), deviance(fit) + log(glance(fit)$BIC.n) * fit$edf)
   expect_equal(BIC(fit, fit)$BIC, rep(BIC(fit), 2))
-  expect_error(residuals(fit), class = "msmgam_model_error")
-  expect_error(fitted(fit), class = "msmgam_model_error")
+  expect_error(residuals(fit, "pseudo"), class = "msmgam_model_error")
 })
 
 test_that("confint gives a bootstrap's own limits", {
@@ -43,7 +45,11 @@ test_that("a prediction shows when it starts, and late entry can be allowed for"
 })
 
 test_that("priors, counts and profile limits reach Python", {
-  tight <- list(pm_prior("dage", 1.1, 1.1001, on = "1-2"), pm_prior("sojourn", 5, 10, on = 1), "weak")
+  tight <- list(
+    pm_prior("dage", 1.1, 1.1001, on = "1-2"),
+    pm_prior("sojourn", 5, 10, on = 1),
+    "weak"
+  )
   fit <- small(covariates = list("1-2" = ~dage), priors = tight)
   expect_equal(exp(coef(fit)[["1-2:dage"]]), 1.1, tolerance = 1e-3)
   counted <- small(subject.weights = rep(4, nrow(few)), weight_type = "frequency")
