@@ -138,7 +138,7 @@ check_call <- function(tree, text, is_term) {
   if (name == "named" && !(length(tree) == 3 && is.character(tree[[2]]) && is.null(names(tree)))) {
     refuse("model", "named() takes a name in quotes and a value, as in named('old', age > 60).")
   }
-  if (name == "|" && is_term) {
+  if (name == "|" && is_term && nzchar(text)) { # with no text, it is a part of a checked tree
     refuse(
       "model", "The formula '", text, "' has a term with '|'. Write a random effect as ",
       "s(group, bs='re'), and a logical 'or' inside I()."

@@ -12,12 +12,13 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
-from pymsmgam import rbridge
 from pymsmgam._types import Bools, Floats, Ints, Plain
 from pymsmgam.data.columns import Variable, distinct_rows
+from pymsmgam.design import portable
 from pymsmgam.errors import DataError
 
 _ROWS_PER_CALL, _FEW_ROWS = 50_000, 2000
+_PROOF_SHARES = np.array([0.02, 0.23, 0.47, 0.71, 0.98])  # of a variable's range
 _KEPT_CALLS, _KEPT_ENTRIES = 200, 300_000
 _JUMPING = re.compile(r"[<>%!]|==|\b(floor|ceiling|round|sign|cut|as\.integer|as\.logical)\(")
 _SINGULAR = re.compile(r"\b(log|log2|log10|sqrt)\(|\^\s*(?![0-9]+\b(?!\.))|/\s*(?![0-9. ])")
@@ -156,8 +157,9 @@ class Basis:
         """A smooth's own curve, before it is multiplied by its by= variable."""
         (by,) = self.recipe["smooth"][".value"]["by"]
         columns = {name: e for name, e in self.recipe["columns"].items() if name != by}
+        recipe = {key: value for key, value in self.recipe.items() if key != "proof"}
         parts = {"stacked": [part.without_by().recipe for part in self.parts]} if self.parts else {}
-        return replace(self, recipe=self.recipe | {"columns": columns, "left_out": (by,)} | parts)
+        return replace(self, recipe=recipe | {"columns": columns, "left_out": (by,)} | parts)
 
     def matrix(
         self, columns: Mapping[str, Floats], variables: Mapping[str, Variable], n: int
@@ -205,11 +207,38 @@ class Basis:
         for start in range(0, len(chosen), _ROWS_PER_CALL):
             piece = slice(start, start + _ROWS_PER_CALL)
             data = {v: variables[v].for_r(columns[v][chosen[piece]]) for v in self.variables}
-            built = rbridge.call("part_matrix", recipe=self.recipe, data=data, n=len(chosen[piece]))
+            built = portable.call(
+                "part_matrix", recipe=self.recipe, data=data, n=len(chosen[piece])
+            )
             x[:, piece] = built["x"].T
             if offset is not None:
                 offset[piece] = 0 if built["offset"] is None else built["offset"]
         return x, offset
+
+    def proved(
+        self, variables: Mapping[str, Variable], ranges: Mapping[str, tuple[float, float]]
+    ) -> "Basis":
+        """With R's own columns at a few points of a grid, by which `portable` checks itself."""
+        if self.parts:
+            stacked = [part.proved(variables, ranges).recipe for part in self.parts]
+            return replace(self, recipe=self.recipe | {"stacked": stacked})
+        if self.codes is not None or not self.variables or "proof" in self.recipe:
+            return self
+        data = {}
+        for k, name in enumerate(self.variables):
+            shares, variable = np.roll(_PROOF_SHARES, k), variables[name]
+            low, high = ranges.get(name, (0, max(len(variable.levels), 2) - 1))
+            values = low + shares * (high - low)
+            data[name] = values if variable.kind == "number" else np.round(values)
+            for expression in self.expressions:  # as in factor(x), which has only some values
+                if expression["levels"] and name in expression["variables"] and name in ranges:
+                    data[name] = np.where(shares < 0.5, low, high)
+        data = {name: variables[name].for_r(values) for name, values in data.items()}
+        try:
+            x = portable.call("part_matrix", recipe=self.recipe, data=data, n=len(_PROOF_SHARES))
+        except DataError:  # some point of the grid has no level, or no finite value
+            return self
+        return replace(self, recipe=self.recipe | {"proof": {"data": data, "x": x["x"]}})
 
     def not_finite(self, x: Floats, offset: Floats | None) -> tuple[str, Bools] | None:
         """The first term of a `matrix` that is not finite, and the rows where it is not."""

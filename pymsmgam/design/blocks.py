@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from pymsmgam import rbridge, say
+from pymsmgam import say
 from pymsmgam._types import Pair
+from pymsmgam.design import portable
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.basis import Basis
 from pymsmgam.errors import ModelError, listing
@@ -61,5 +62,5 @@ def shared_block(item: Shared, among: Mapping[Pair, int], labels: Sequence[str])
 
 @lru_cache(maxsize=512)
 def _describe(text: str) -> tuple[tuple[str, ...], bool, bool]:
-    found = rbridge.call("describe_formula", text=text)
+    found = portable.call("describe_formula", text=text)
     return found["variables"], bool(found["intercept"][0]), bool(found["writes_one"][0])

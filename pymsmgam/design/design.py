@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
 from pymsmgam.data.columns import Variable
+from pymsmgam.design import portable
 from pymsmgam.design.basis import Basis, may_be_singular, may_jump
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.interpolation import Tables
@@ -237,7 +237,7 @@ class Design:
         """For each row, the values of those calls in some expressions that are not continuous."""
         names = {name for expression in expressions for name in expression["variables"]}
         data = {name: self.variables[name].for_r(columns[name]) for name in names}
-        return np.asarray(rbridge.call("step_values", columns=expressions, data=data))
+        return np.asarray(portable.call("step_values", columns=expressions, data=data))
 
     def expressions_of(self, names: set[str]) -> list[Plain]:
         """Those in the formulas of the rates that use any of some variables."""

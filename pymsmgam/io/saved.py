@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from pymsmgam import rbridge
 from pymsmgam._files import replacing
 from pymsmgam.components import KINDS
 from pymsmgam.data.columns import Variable
+from pymsmgam.design import portable
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.basis import Basis
 from pymsmgam.design.design import Design
@@ -172,7 +172,7 @@ def _plain_design(design: Design) -> dict[str, Any]:
     }
     return {
         "specification": specification,
-        "bases": list(map(_plain, bases)),
+        "bases": [_plain(basis.proved(design.variables, design.ranges)) for basis in bases],
         "blocks": [
             list(map(bases.index, block))
             for block, stated in zip(design.bases, model.blocks, strict=True)
@@ -202,7 +202,7 @@ def _design(plain: dict[str, Any]) -> Design:
     )
     bases = [_made(Basis, basis) for basis in plain["bases"]]
     for basis in (part for whole in bases for part in (whole, *whole.parts)):
-        rbridge.call("check_recipe", recipe=basis.recipe)
+        portable.call("check_recipe", recipe=basis.recipe)
     by_block = distinctly_named(
         specification, [[bases[i] for i in block] for block in plain["blocks"]]
     )

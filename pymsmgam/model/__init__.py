@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NoReturn, cast
 
-from pymsmgam import say
+from pymsmgam import rbridge, say
 from pymsmgam._runtime import progress_bar, serial_blas
 from pymsmgam._types import Floats, Label, Pair, State, Times
 from pymsmgam.components import with_components
@@ -122,6 +122,7 @@ class Model:
         entry: Entry | None = None,
         priors: Literal["weak"] | Prior | Sequence[Prior | Literal["weak"]] | None = None,
     ) -> None:
+        rbridge.call("allowed_functions")  # a new model needs R, so its absence is told at once
         core = Specification.of(transitions, shared, knots, select)
         self.__dict__["_specification"] = with_components(
             core,

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymsmgam import rbridge, say
+from pymsmgam import say
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
+from pymsmgam.design import portable
 from pymsmgam.design.basis import Basis
 from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
@@ -114,7 +115,7 @@ def _curve_of_expression(
 
     def values(own: dict[str, Floats]) -> Floats:
         data = {name: variables[name].for_r(own[name]) for name in basis.variables}
-        return rbridge.call("expression_values", column=expression, data=data)
+        return portable.call("expression_values", column=expression, data=data)
 
     name, observations = expression["name"][0], [values(columns)] if columns else []
     grid = {n: variables[n].read(table.iloc[:, i]) for i, n in enumerate(basis.variables)}

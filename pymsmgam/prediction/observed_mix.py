@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import interpolate, special
 
-from pymsmgam import rbridge
 from pymsmgam._types import Floats
 from pymsmgam.data.columns import Variable, distinct_rows, suggestion
 from pymsmgam.data.sample import Sample
+from pymsmgam.design import portable
 from pymsmgam.errors import DataError, ExtrapolationWarning, ModelError, listing
 from pymsmgam.inference.multinomial import Multinomial
 from pymsmgam.likelihood.sampling_design import Filling
@@ -161,7 +161,7 @@ def _regression(position: Floats, knots: int, effects: Floats, counts: Floats) -
     """``position`` is age, on a scale from 0 to 1."""
     spline, penalty = np.ones((len(position), 1)), np.zeros((1, 1))
     if knots > 1:
-        built = rbridge.call("knot_spline", x=position, knots=np.linspace(0, 1, knots))
+        built = portable.call("knot_spline", x=position, knots=np.linspace(0, 1, knots))
         spline, penalty = built["design"], built["penalty"] / np.abs(built["penalty"]).max()
     precisions = np.r_[
         np.full(knots, 1 / (knots * _VAGUE_LOGIT**2)), np.full(effects.shape[1], _VAGUE_EFFECT**-2)

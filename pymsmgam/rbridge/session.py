@@ -117,6 +117,19 @@ def call(function: str, **arguments: Plain) -> Plain:
 
 
 @cache
+def failure() -> RError | None:
+    """Why R cannot be used here, if it cannot. This starts it."""
+    try:
+        with _starting:
+            _session()
+    except RError as error:
+        return error
+    return None
+
+
+@cache
 def versions() -> dict[str, str | None]:
     """The versions of R, mgcv and msm; None for a package that is missing."""
+    if failure() is not None:
+        return dict.fromkeys(("R", "mgcv", "msm"))
     return {name: version for name, (version,) in call("versions").items()}
