@@ -81,7 +81,13 @@ if __name__ == "__main__":
         first < msm,
     )
     cav, model = pm.datasets.load("cav"), pm.Model(dict.fromkeys(FOUR_STATES, "sex + dage"))
-    fitting, fit = timed(lambda: model.fit(panel(cav, 4), preset="accurate", progress=False), 7)
+
+    def summarised():
+        """R's fit holds its summary, and so the draws that limits from the likelihood need."""
+        (fit := model.fit(panel(cav, 4), preset="accurate", progress=False)).summary()
+        return fit
+
+    fitting, fit = timed(summarised, 7)
     predicting = timed(lambda: fit.transition_probabilities(0, 5, {"sex": 0, "dage": 30}), 7)[0]
     for name, in_r, ours in zip(
         ("a fit", "a prediction"), theirs, (fitting, predicting), strict=True

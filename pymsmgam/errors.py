@@ -21,6 +21,10 @@ class DataError(PymsmgamError, ValueError):
     """The data, a file or a prediction's input cannot be used as given."""
 
 
+class NoIntervals(DataError):
+    """No row is usable, which is no fault in a mere shard of the data."""
+
+
 class ModelError(PymsmgamError, ValueError):
     """The model or an option is invalid, or does not suit the data."""
 
@@ -60,13 +64,19 @@ class OptimumWarning(UserWarning):
     """A second maximum of the likelihood is nearly as good. The fit itself is valid."""
 
 
-_COLLECTING: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("warnings", default=())
+class Warned(str):
+    """The text of a warning, which knows its class."""
+
+    category: type[UserWarning]
+
+
+_COLLECTING: ContextVar[tuple[tuple[list[Warned], bool], ...]] = ContextVar("warnings", default=())
 
 
 @contextmanager
-def collected(quietly: bool = False) -> Iterator[list[str]]:
+def collected(quietly: bool = False) -> Iterator[list[Warned]]:
     """The package's warnings within a block. They are still given, unless ``quietly``."""
-    messages: list[str] = []
+    messages: list[Warned] = []
     token = _COLLECTING.set(((messages, quietly), *_COLLECTING.get()))
     try:
         yield messages
@@ -76,8 +86,10 @@ def collected(quietly: bool = False) -> Iterator[list[str]]:
 
 def warn(message: str, category: type[UserWarning]) -> None:
     """Warn at the first caller outside the package, however deep the call is."""
+    warned = Warned(message)
+    warned.category = category
     for messages, quietly in _COLLECTING.get():
-        messages.append(message)
+        messages.append(warned)
         if quietly:
             return
     level = 1

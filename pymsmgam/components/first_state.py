@@ -22,7 +22,7 @@ from pymsmgam.design.roles import HasOdds
 from pymsmgam.design.specification import Component, SetsFirstState, Site, Specification
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Observations
-from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
@@ -119,7 +119,7 @@ class FirstState(Component, HasOdds, SetsFirstState, Observes, Reports):
     ) -> Observations:
         return replace(observations, initial=specification.initial)
 
-    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
+    def caution(self, record: Record, timeline: Timeline, likelihood: ModelLikelihood) -> None:
         """Where the start was left to its default, see if a mixture suits the first rows far
         better.
         """

@@ -1,10 +1,12 @@
 """`PanelData`: what was observed, and how."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from numbers import Real
-from typing import Literal
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -31,9 +33,18 @@ from pymsmgam.data.counts import rows_of_counts
 from pymsmgam.data.persons import earliest, subjects_and_persons
 from pymsmgam.data.rounding import tied_within_subjects
 from pymsmgam.data.rows import UNKNOWN, Flag, Rows, dropped_message, name_subjects, rising_pace
+from pymsmgam.data.shards import Paths, Shards
 from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
-from pymsmgam.errors import DataError, DataWarning, counted, listing, require_choice, warn
+from pymsmgam.errors import (
+    DataError,
+    DataWarning,
+    NoIntervals,
+    counted,
+    listing,
+    require_choice,
+    warn,
+)
 
 ENTERED = "state_entered"  # the column in which converters date the entry to each row's state
 RECURRED = "state_recurred"  # and that in which they mark an event within a state
@@ -46,8 +57,9 @@ class PanelData:
 
     Parameters
     ----------
-    frame : pandas, polars or rpy2 data frame
-        The observations, with any covariates.
+    frame : pandas, polars, rpy2 or Dask data frame
+        The observations, with any covariates. A Dask frame is not read until it is fitted, and
+        then in shards; so are the files of `from_parquet` and `from_sites`.
     subject, time, state : str
         Column names. States and subjects may be any integers or strings. For a model with
         ``outcomes=``, ``state=None`` says that nothing is known of the state.
@@ -107,6 +119,8 @@ class PanelData:
         When rows are dropped for a missing subject, time or state.
     """
 
+    _shards: Shards | None = None
+
     def __init__(
         self,
         frame: Frame,
@@ -137,6 +151,10 @@ class PanelData:
                 f"weight_type='frequency' needs {say.argument('weights')}, the column of counts."
             )
         self._weight_type = "frequency" if weight_type == "frequency" else None
+        if (shards := Shards.of(frame)) is not None:
+            given = locals()
+            self._in_shards(shards, {name: given[name] for name in _OPTIONS})
+            return
         self._frame = as_frame(frame).copy().reset_index(drop=True)
         if not isinstance(state_names, Mapping | None):
             raise DataError(
@@ -180,13 +198,74 @@ class PanelData:
         suspicions.check_spellings(rows.labels, self._state, "states")
         rows = self._ordered(rows if tie_gap is None else self._parted(rows, tie_gap))
         if not len(rows):
-            raise DataError("There are no intervals: the data have no usable rows.")
+            raise NoIntervals("There are no intervals: the data have no usable rows.")
         self._check_ties(rows := self._with_dated_entries(rows))
         if unit is None:
             suspicions.check_serials(rows.time, time)
         self._rows = rows if entries is None else _with_entries(rows, entries, entered)
         self._rising = tuple(map(str, state_labels(rising, "rising")))
         self._check_rising()
+
+    def _in_shards(self, shards: Shards, options: dict[str, Any]) -> None:
+        """Each shard is read later, as `PanelData` with the same options."""
+        self._shards, self._options, self._warned = shards, options, []
+        self._subject, self._time = options["subject"], options["time"]
+        self._rising = tuple(map(str, state_labels(options["rising"], "rising")))
+        for role in ("subject", "time", "state") if (names := shards.names()) else ():
+            if options[role] is not None:
+                column_of(pd.DataFrame(columns=names), options[role], f"{role}=")
+
+    def _on(self, client: object) -> "PanelData":
+        assert self._shards is not None
+        other = copy(self)
+        other._shards = self._shards.on(client)
+        return other
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name.startswith("__") or name[0] != "_" or self._shards is None:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            raise DataError(
+                "This needs every row in one place, and these data lie in shards. Predictions, "
+                "prevalence and check_counts work on shards. For the rest, pass some subjects that "
+                "fit in memory, as data=."
+            )
+
+    @classmethod
+    def from_parquet(cls, path: Paths, **options: Any) -> "PanelData":
+        """Data in Parquet files, which a fit reads in shards and never holds all at once.
+
+        Parameters
+        ----------
+        path : str, path or list of them
+            A file, several, or a folder of them. A subject's rows may lie in any of them.
+        **options
+            As for `PanelData`.
+
+        Returns
+        -------
+        PanelData
+        """
+        return cls(cast(Frame, Shards.of_parquet(path)), **options)
+
+    @classmethod
+    def from_sites(cls, files: Mapping[str, str | PathLike[str]], **options: Any) -> "PanelData":
+        """Data at sites that may not pool their rows. Fit them with ``client=``.
+
+        Parameters
+        ----------
+        files : dict
+            For the name of each site's Dask worker, the path of a Parquet or CSV file that it can
+            read. No row leaves that worker, and each site's subjects are its own.
+        **options
+            As for `PanelData`.
+
+        Returns
+        -------
+        PanelData
+        """
+        return cls(cast(Frame, Shards.of_sites(files)), **options)
 
     @classmethod
     def from_counts(cls, counts: object, interval: float = 1) -> "PanelData":
@@ -236,6 +315,8 @@ class PanelData:
         return count_pairs(rows)
 
     def __repr__(self) -> str:
+        if self._shards is not None:
+            return "PanelData(in shards)"
         rows = self._rows
         return (
             f"PanelData({counted(len(rows), 'row')}, "
@@ -409,6 +490,9 @@ class PanelData:
             )
         if (tied & ~excused).any():
             raise DataError(tie_message(rows, tied & ~excused))
+
+
+_OPTIONS = tuple(inspect.signature(PanelData).parameters)[1:]
 
 
 def _with_entries(rows: Rows, entries: Floats, name: str | None) -> Rows:

@@ -1,6 +1,8 @@
 """Observations as arrays, sorted by subject and time, with an account of what was left out."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from enum import IntEnum, IntFlag
 from functools import cached_property
@@ -13,6 +15,7 @@ from pymsmgam.data.columns import changes
 from pymsmgam.errors import counted, listing
 
 UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
+_ANONYMOUS: ContextVar[bool] = ContextVar("anonymous", default=False)
 _PER_ROW = (
     "source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured",
     "flags", "person", "began",
@@ -197,9 +200,21 @@ class Rows:
         return name_subjects(self.subject[rows], self.subjects)
 
 
+@contextmanager
+def anonymous(wanted: bool) -> Iterator[None]:
+    """Within this block, messages count subjects and do not name them."""
+    token = _ANONYMOUS.set(wanted)
+    try:
+        yield
+    finally:
+        _ANONYMOUS.reset(token)
+
+
 def name_subjects(codes: Ints, subjects: tuple[Label, ...]) -> str:
     """Give "subject 7" or "3 subjects: 7, 8, 9"."""
     found = [subjects[code] for code in np.unique(codes[codes >= 0])]
+    if _ANONYMOUS.get():
+        return counted(len(found), "subject")
     if len(found) == 1:
         return f"subject {listing(found)}"
     return f"{counted(len(found), 'subject')}: {listing(found, 5)}"

@@ -14,7 +14,7 @@ from pymsmgam.data.panel import PanelData, tie_message
 from pymsmgam.data.rows import Flag, Rows, dropped_message
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import check_spellings
-from pymsmgam.errors import DataError, DataWarning, listing, warn
+from pymsmgam.errors import DataError, DataWarning, NoIntervals, listing, warn
 
 LONE, LONE_DEATH = "of subjects with a single usable row", "of subjects seen only when absorbed"
 Needs: TypeAlias = Callable[[Rows], Mapping[str, Bools]]
@@ -56,7 +56,7 @@ def select(
     elif lone == "living":
         rows = rows.without(rows.first & rows.last & rows.has_state(absorbing), LONE_DEATH)
     if rows.first.all() and (trained is None or not len(rows)):
-        raise DataError(
+        raise NoIntervals(
             f"There are no intervals: no subject has two usable rows. Check that {data._subject!r} "
             "identifies subjects, and that the data have one row for each observation."
             + "".join(f" Dropped: {count} {reason}." for reason, count in rows.dropped.items())

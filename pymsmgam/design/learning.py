@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymsmgam import rbridge
 from pymsmgam._types import Floats, Ints, Plain
-from pymsmgam.data.columns import changes
+from pymsmgam.data.columns import Variable, changes
 from pymsmgam.data.rows import Flag
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import EVENTS
@@ -25,16 +26,48 @@ MANY_LEVELS = 100  # from here on, a random effect is fitted by its block struct
 _MOST_REPEATED_ROWS = 2_000_000
 
 
+@dataclass(frozen=True)
+class Training:
+    """All that a design is learnt from."""
+
+    columns: dict[str, Floats]  # the values that bases are built on
+    time: str
+    variables: dict[str, Variable]
+    ranges: dict[str, tuple[float, float]]
+    contrasts: dict[str, Plain]
+    moves: Callable[[Iterable[int]], dict[str, Floats]] | None  # for knots at the events
+
+    @classmethod
+    def of(cls, specification: Specification, sample: Sample, repeated: bool = True) -> "Training":
+        """Whole-number weights have their rows ``repeated``, as repeated subjects would."""
+        columns = dict(sample.columns)
+        ranges = {
+            name: (float(values.min()), float(values.max()))
+            for name, values in columns.items()
+            if sample.variables[name].kind == "number"
+        }
+        for component in specification.having(DerivesVariables):
+            columns |= component.typical(sample)
+            ranges |= component.ranges(sample)
+        rows = _training_rows(sample.rows.weight) if repeated else slice(None)
+        columns = {name: values[rows] for name, values in columns.items()}
+        events = partial(moves, specification, sample)
+        return cls(columns, sample.time, sample.variables, ranges, sample.contrasts, events)
+
+    def for_r(self, columns: dict[str, Floats]) -> dict[str, Plain]:
+        return {name: self.variables[name].for_r(values) for name, values in columns.items()}
+
+
 def learn(specification: Specification, sample: Sample, enlarge: bool = False) -> Design:
     """``enlarge`` doubles each k, as far as the data allow."""
-    groups = _grouping(specification, sample)
+    groups, training = _grouping(specification, sample), Training.of(specification, sample)
     if sum(len(codes) * uses for codes, uses in groups.values()) < MAX_COEFFICIENTS:
         try:
-            return _learnt(specification, sample, enlarge, {})
+            return learn_from(specification, training, enlarge)
         except ModelError:  # if only for the size of a random effect, the next attempt succeeds
             if not groups:
                 raise
-    return _learnt(specification, sample, enlarge, {n: codes for n, (codes, _) in groups.items()})
+    return learn_from(specification, training, enlarge, {n: x for n, (x, _) in groups.items()})
 
 
 def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[Floats, int]]:
@@ -54,16 +87,15 @@ def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[F
     return found
 
 
-def _learnt(
-    specification: Specification, sample: Sample, enlarge: bool, groups: dict[str, Floats]
+def learn_from(
+    specification: Specification,
+    training: Training,
+    enlarge: bool = False,
+    groups: Mapping[str, Floats] = {},
 ) -> Design:
     """mgcv sees each of ``groups`` with two levels only, as it would write their matrices out."""
-    typical = dict(sample.columns)
-    for component in specification.having(DerivesVariables):
-        typical |= component.typical(sample)
-    shown = {name: values[_training_rows(sample.rows.weight)] for name, values in typical.items()}
-    shown |= {
-        name: np.where(shown[name] == codes[0], codes[0], codes[1])
+    shown = training.columns | {
+        name: np.where(training.columns[name] == codes[0], codes[0], codes[1])
         for name, codes in groups.items()
     }
     at_events = tuple(name for name, at in specification.knots if at == EVENTS)
@@ -75,12 +107,12 @@ def _learnt(
     learnt = rbridge.call(
         "learn_blocks",
         blocks=[
-            request | {"moves": _for_r(sample, moves(specification, sample, request["moves"]))}
-            if request["moves"]
+            request | {"moves": training.for_r(training.moves(request["moves"]))}
+            if request["moves"] and training.moves
             else request
             for request in distinct
         ],
-        data=_for_r(sample, shown),
+        data=training.for_r(shown),
         options={
             "knots": {name: np.array(at) for name, at in specification.knots if at != EVENTS},
             "at_events": at_events,
@@ -88,7 +120,7 @@ def _learnt(
             "select": specification.select,
             "contrasts": {
                 name: x | {"values": np.array(x["values"])}
-                for name, x in sample.contrasts.items()
+                for name, x in training.contrasts.items()
                 if name in shown
             },
         },
@@ -98,17 +130,10 @@ def _learnt(
         made = [basis.with_levels(codes) if name in basis.variables else basis for basis in made]
     used = [learnt["used"][distinct.index(request)] for request in requests]
     bases = distinctly_named(specification, [[made[i - 1] for i in parts] for parts in used])
-    ranges = {
-        name: (float(values.min()), float(values.max()))
-        for name, values in sample.columns.items()
-        if sample.variables[name].kind == "number"
-    }
-    for component in specification.having(DerivesVariables):
-        ranges |= component.ranges(sample)
-    design = Design(specification, bases, sample.time, sample.variables, ranges)
+    design = Design(specification, bases, training.time, training.variables, training.ranges)
     _check(design)
     if not enlarge:
-        _warn_of_codes(made, sample)
+        _warn_of_codes(made, training.columns)
     return design
 
 
@@ -185,16 +210,12 @@ def _request(specification: Specification, block: Block, at_events: bool) -> dic
     }
 
 
-def _for_r(sample: Sample, columns: dict[str, Floats]) -> dict[str, Plain]:
-    return {name: sample.variables[name].for_r(values) for name, values in columns.items()}
-
-
-def _warn_of_codes(bases: list[Basis], sample: Sample) -> None:
+def _warn_of_codes(bases: list[Basis], columns: dict[str, Floats]) -> None:
     """A random effect of numbers is one slope, which is seldom what their owner meant."""
     for basis in bases:
         if not basis.is_random or any(e["levels"] for e in basis.expressions):
             continue
-        codes = [name for name in basis.variables if not (sample.columns[name] % 1).any()]
+        codes = [name for name in basis.variables if not (columns[name] % 1).any()]
         if codes:
             warn(
                 f"{basis.terms[0]} is a single slope, because {codes[0]!r} holds numbers. For an "

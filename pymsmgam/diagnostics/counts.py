@@ -71,16 +71,7 @@ def check_counts(
     rng: Seed,
     progress: bool,
 ) -> CountCheck:
-    if context.record.design.specification.measured:
-        raise ModelError(
-            "Moves between the states behind outcomes are not seen, so they cannot be counted. "
-            "Check this fit with pseudo_residuals and kaplan_meier."
-        )
-    if context.sample.exact_entry:
-        raise ModelError(
-            "A dated entry sets the time of its own row, so counts by visit cannot test this fit. "
-            "Check it with prevalence and kaplan_meier."
-        )
+    require_countable(context)
     context.at_optimum()
     context = context.aligned()
     generator, rows = random_generator(rng), context.sample.rows
@@ -98,7 +89,7 @@ def check_counts(
     cuts = _cuts(periods, rows)
     labels = (*context.record.design.specification.states, *context.sample.censored)
     observed, expected = _counts(context, groups, cuts, labels, generator)
-    statistic, simulated = _statistic(observed, expected), []
+    statistic, simulated = statistic_of(observed, expected), []
     design = replace(context.record.design, tabulated=True)
     context = Context(replace(context.record, design=design), context.sample)
     planned = (rows.signal == 0) | rows.last
@@ -112,7 +103,7 @@ def check_counts(
                     context.record, simulated_sample(context, schedule, source, labels, generator)
                 )
             ):
-                simulated.append(_statistic(*_counts(refitted, groups, cuts, labels, generator)))
+                simulated.append(statistic_of(*_counts(refitted, groups, cuts, labels, generator)))
             bar.update()
     if failures := replicates - len(simulated):
         warn(
@@ -121,8 +112,37 @@ def check_counts(
         )
     p_value = (1 + sum(s >= statistic for s in simulated)) / (1 + len(simulated))
 
+    table = _table(
+        observed, expected, np.r_[rows.time.min(), cuts, rows.time.max()], labels, groups
+    )
+    return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
+
+
+def require_countable(context: Context) -> None:
+    if context.record.design.specification.measured:
+        raise ModelError(
+            "Moves between the states behind outcomes are not seen, so they cannot be counted. "
+            "Check this fit with pseudo_residuals and kaplan_meier."
+        )
+    if context.sample.exact_entry:
+        raise ModelError(
+            "A dated entry sets the time of its own row, so counts by visit cannot test this fit. "
+            "Check it with prevalence and kaplan_meier."
+        )
+
+
+def table_of(
+    context: Context, groups: Groups, edges: Floats, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The table alone, for the periods between some edges."""
+    labels = (*context.record.design.specification.states, *context.sample.censored)
+    return _table(*_counts(context, groups, edges[1:-1], labels, rng), edges, labels, groups)
+
+
+def _table(
+    observed: Floats, expected: Floats, edges: Floats, labels: tuple[Label, ...], groups: Groups
+) -> pd.DataFrame:
     group, period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
-    edges = np.r_[rows.time.min(), cuts, rows.time.max()]
     table = pd.DataFrame(
         {
             "period_start": edges[period],
@@ -133,8 +153,7 @@ def check_counts(
             "expected": expected[cells],
         }
     )
-    table = groups.labelled(table, group)
-    return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
+    return groups.labelled(table, group)
 
 
 def _cuts(periods: int | Times, rows: Rows) -> Floats:
@@ -174,7 +193,7 @@ def _split(context: Context, sample: Sample, cuts: Floats) -> Sample:
     return replace(sample, rows=split, columns=sample.at(source, time))
 
 
-def _statistic(observed: Floats, expected: Floats) -> float:
+def statistic_of(observed: Floats, expected: Floats) -> float:
     return float(((observed - expected) ** 2 / (expected + _STEADYING)).sum())
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.inference.profile import Profile
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Clusters:
         strata = 1 if self.strata is None else len(np.unique(self.strata[used]))
         return float(max(len(used) - strata, 1))
 
+    def of_scores(self, profile: Profile) -> Floats:
+        """`filling`, at an estimate."""
+        return self.filling(profile.by_subject()[1])
+
     def filling(self, scores: Floats) -> Floats:
         """The variance of the total of the subjects' scores.
 
@@ -51,7 +56,9 @@ class Clusters:
             sizes = np.bincount(strata)[:, None]
             sums = np.zeros((len(sizes), scores.shape[1]))
             np.add.at(sums, strata, totals)
-            totals = (totals - (sums / sizes)[strata]) * np.sqrt(sizes / (sizes - 1))[strata]
+            totals = (totals - (sums / sizes)[strata]) * np.sqrt(sizes / (sizes - 1).clip(1))[
+                strata
+            ]
         return totals.T @ totals
 
     def drawn(self, rng: np.random.Generator) -> Ints | Floats:

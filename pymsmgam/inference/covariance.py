@@ -168,7 +168,7 @@ def covariance(
 def _sampling(fitted: Estimate[L], inverses: Inverses, clusters: Clusters) -> Floats:
     """U. Replicate weights give the variance of the estimate itself, which is V U V."""
     if not isinstance(clusters, Replicated):
-        return clusters.filling(inverses.profile.by_subject()[1])
+        return clusters.of_scores(inverses.profile)
     bread = inverses.observed
     spread = clusters.refitted_spread(
         cast(DenseLikelihood, fitted.likelihood),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
@@ -11,6 +11,7 @@ from pymsmgam.likelihood.collapsed import Collapsed
 from pymsmgam.likelihood.continuous import ContinuousLikelihood
 from pymsmgam.likelihood.features import assemble, require_estimable
 from pymsmgam.likelihood.levels import LevelLikelihood
+from pymsmgam.likelihood.markov import MarkovLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
@@ -61,14 +62,19 @@ def likelihood_of(
     return likelihood
 
 
+def panel_likelihood(design: Design, timeline: Timeline, options: Builder) -> PanelLikelihood:
+    """That of the rows alone, with every coefficient an ordinary one."""
+    builder: Build = options
+    for component in design.specification.having(BuildsLikelihood):
+        builder = component.likelihood(builder, options)
+    return builder(design, timeline)
+
+
 def _of_data(
     design: Design, timeline: Timeline, options: Builder, blocks: bool, estimable: bool
 ) -> ModelLikelihood:
     def build(design: Design) -> PanelLikelihood:
-        builder: Build = options
-        for component in design.specification.having(BuildsLikelihood):
-            builder = component.likelihood(builder, options)
-        likelihood = builder(design, timeline)
+        likelihood = panel_likelihood(design, timeline, options)
         if estimable:
             require_estimable(design, likelihood.coordinates, timeline.sample)
         return likelihood
@@ -82,4 +88,5 @@ def _of_data(
             "subject, and without sp=0. Otherwise merge levels."
         )
     whole = build(design)
-    return (isinstance(whole, ContinuousLikelihood) and Collapsed.of(whole)) or whole
+    is_plain = type(whole) in (MarkovLikelihood, ContinuousLikelihood)
+    return (is_plain and Collapsed.of(cast(MarkovLikelihood, whole), design, timeline)) or whole

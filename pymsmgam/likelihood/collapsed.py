@@ -1,4 +1,4 @@
-"""An exact likelihood in which intervals that are alike in every way are computed once.
+"""A Markov likelihood in which intervals that are alike in every way are computed once.
 
 Visits on a schedule, with a few factors as covariates, leave few distinct intervals. Each stands
 for its twins with the sum of their weights, so the value, the score and M are unchanged.
@@ -12,11 +12,13 @@ import numpy as np
 
 from pymsmgam._types import Copies, Floats, Ints
 from pymsmgam.data.columns import distinct_rows
+from pymsmgam.design.design import Design
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.protocol import Point
-from pymsmgam.likelihood.continuous import ContinuousLikelihood
+from pymsmgam.likelihood.markov import MarkovLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.quadrature import Quadrature
+from pymsmgam.likelihood.timeline import Timeline
 
 _FEWEST_INTERVALS, _LEAST_SAVING = 5000, 2  # for collapsing to be worth its cost
 
@@ -25,22 +27,22 @@ _FEWEST_INTERVALS, _LEAST_SAVING = 5000, 2  # for collapsing to be worth its cos
 class Collapsed:
     """A `ModelLikelihood`. What concerns single subjects is passed on to the whole."""
 
-    whole: ContinuousLikelihood  # on its first mesh
+    whole: MarkovLikelihood  # on its first mesh, if it has one
     distinct: PanelLikelihood  # in the same coordinates; each of its runs counts as a subject
     kept: Ints  # the intervals that stand for the others
     twin: Ints  # of each interval: the place of its representative among those
     weight: Floats  # of each interval, in this resample
 
     @classmethod
-    def of(cls, whole: ContinuousLikelihood) -> "Collapsed | None":
+    def of(cls, whole: MarkovLikelihood, design: Design, timeline: Timeline) -> "Collapsed | None":
         """None where little would be saved. Runs through uncertain states are kept as they are."""
-        observations, timeline, count = whole.observations, whole.timeline, len(whole.observations)
+        observations, count = whole.observations, len(whole.observations)
         time, columns = timeline.sample.rows.time, timeline.sample.columns
         keys = [time[timeline.opening_row], time[timeline.closing_row]]
         if count < _FEWEST_INTERVALS or len(distinct_rows(keys, count)[0]) > count / _LEAST_SAVING:
             return None
         alone = observations.opens & np.roll(observations.opens, -1) & observations.emission.fixed
-        used = whole.design.used_by(whole.design.intensities)
+        used = design.used_by(design.intensities)
         chosen, kind = distinct_rows(
             [
                 *keys,
@@ -142,7 +144,8 @@ class Collapsed:
         return Quadrature(None if mesh is None else mesh.within(self.twin)[0])
 
     def on(self, quadrature: Quadrature) -> "Collapsed":
-        assert quadrature.mesh is not None
+        if quadrature.mesh is None:
+            return self
         mesh = quadrature.mesh.within(self.kept)[0]
         return self.changed(lambda distinct: distinct.on(Quadrature(mesh)))
 

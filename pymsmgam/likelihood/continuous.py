@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -103,22 +104,13 @@ class ContinuousLikelihood(MarkovLikelihood):
         return replace(self, observations=observations, timeline=timeline)
 
     def of_runs(self, index: Ints, weight: Floats) -> "ContinuousLikelihood":
-        """Some whole runs of intervals with new weights, each as a subject of its own."""
-        timeline, subject = self.timeline.take(index), np.cumsum(self.observations.opens[index]) - 1
-        observations = replace(timeline.observations, subject=subject, weight=weight)
+        plain = cast(ContinuousLikelihood, super().of_runs(index, weight))
         held = {
             basis: (x.take(index, axis=1), None if offset is None else offset[index])
             for basis, (x, offset) in self.held.items()
         }
-        return replace(
-            self,
-            observations=observations,
-            emitted=self.emitted.take(index),
-            rates=self.rates.take(self.observations.pieces_of(index)),
-            timeline=replace(timeline, observations=observations),
-            mesh=self.mesh.within(index)[0],
-            held=held,
-        )
+        timeline = replace(self.timeline.take(index), observations=plain.observations)
+        return replace(plain, timeline=timeline, mesh=self.mesh.within(index)[0], held=held)
 
     def detached(self) -> MarkovLikelihood:
         return replace(self._arrays(), halved=self.finer()._arrays())

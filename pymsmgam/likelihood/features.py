@@ -96,11 +96,11 @@ def _piece_matrices(design: Design, timeline: Timeline, still: Matrices) -> Matr
     return moving_matrices(design, timeline) | still
 
 
-def require_estimable(design: Design, coordinates: Coordinates, sample: Sample) -> None:
+def require_estimable(design: Design, coordinates: Coordinates, sample: Sample | None) -> None:
     try:
         _ = coordinates.to_theta
     except CollinearError as error:
-        if found := empty_cells(design, error.involved, sample):
+        if sample is not None and (found := empty_cells(design, error.involved, sample)):
             raise ModelError(
                 f"These terms are collinear: {name_terms(design, error.involved)}. No interval has "
                 f"{found}. Merge levels, remove the interaction, or write it as "

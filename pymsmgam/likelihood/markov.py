@@ -1,12 +1,12 @@
 """The likelihood of a Markov process."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints
 from pymsmgam.likelihood.chunks import Chunk, batches
 from pymsmgam.likelihood.decoding import Decoded, decode
 from pymsmgam.likelihood.forward_algorithm import HiddenStates
@@ -49,6 +49,16 @@ class MarkovLikelihood(PanelLikelihood):
         runs = self._kept("whole", self.whole_subjects)
         return gathered(
             self.observations, ((x.index, x.predicted(gamma, self.offsets)) for x in runs)
+        )
+
+    def of_runs(self, index: Ints, weight: Floats) -> "MarkovLikelihood":
+        """Some whole runs of intervals with new weights, each as a subject of its own."""
+        subject = np.cumsum(self.observations.opens[index]) - 1
+        return replace(
+            self,
+            observations=replace(self.observations.take(index), subject=subject, weight=weight),
+            emitted=self.emitted.take(index),
+            rates=self.rates.take(self.observations.pieces_of(index)),
         )
 
     def whole_subjects(self) -> Iterator[HiddenStates]:

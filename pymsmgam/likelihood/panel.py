@@ -261,6 +261,10 @@ class PanelLikelihood(ABC):
             values[chunk.index] = terms
         return values
 
+    def prepare(self) -> None:
+        """Make the chunks now, and not at the first evaluation."""
+        _ = self._weights
+
     def release(self) -> None:
         """Free the chunks' copies of the arrays. They are made again if they are needed."""
         self._shared.clear()

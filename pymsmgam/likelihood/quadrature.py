@@ -32,4 +32,8 @@ class Quadrature:
 
 def tolerance(observations: Observations) -> float:
     """The error in log L that one rule may leave."""
-    return _TOLERANCE * observations.unit * max(1.0, float(np.sqrt(len(observations) / _ORDINARY)))
+    return tolerance_for(len(observations), observations.unit)
+
+
+def tolerance_for(intervals: int, unit: float) -> float:
+    return _TOLERANCE * unit * max(1.0, float(np.sqrt(intervals / _ORDINARY)))

@@ -26,13 +26,18 @@ def sample_for(
     trained: Mapping[str, Variable] | None = None,
     warned: bool = False,
     lone: Lone | None = None,
+    is_part: bool = False,
 ) -> Sample:
-    """The rows of the data that this model uses. By default, lone rows are kept if informative."""
+    """The rows of the data that this model uses. By default, lone rows are kept if informative.
+
+    Data that are only a part of those fitted need not show every kind of event.
+    """
     if data._state == UNKNOWN and not specification.measured:
         raise DataError("With state=None nothing is observed, unless the model has outcomes=.")
     data = data._among(specification.states)
     _check_labels(specification, data)
-    data._rows = _recurrences(specification, data, warned or trained is not None)
+    uneventful = is_part and not data._rows.flagged(Flag.RECURRED).any()
+    data._rows = _recurrences(specification, data, warned or trained is not None or uneventful)
     for component in specification.having(ReadsData):
         data._rows = component.read(data, warned)
     if (stay := specification.duration) is None and "stay" in set(specification.variables) - set(

@@ -55,8 +55,10 @@ def clusters_of(
         return Replicates(**replicates)._read(data, rows)
     if cluster is None:
         return None
-    by_row = _by_row(data, rows, cluster, "cluster")[0]
-    stratum, labels = (0 * by_row, ()) if strata is None else _by_row(data, rows, strata, "strata")
+    by_row = codes_by_row(data, rows, cluster, "cluster")[0]
+    stratum, labels = (
+        (0 * by_row, ()) if strata is None else codes_by_row(data, rows, strata, "strata")
+    )
     sampled = data._rows.source[(np.minimum(by_row, stratum) >= 0)[data._rows.source]]
     width = by_row.max() + 1
     keys = stratum * width + by_row
@@ -90,7 +92,9 @@ def clusters_of(
     return Clusters(codes, len(of_unit), np.unique(of_unit, return_inverse=True)[1])
 
 
-def _by_row(data: PanelData, rows: Rows, name: str, role: str) -> tuple[Ints, tuple[Label, ...]]:
+def codes_by_row(
+    data: PanelData, rows: Rows, name: str, role: str
+) -> tuple[Ints, tuple[Label, ...]]:
     """A code for each row of the frame; -1 where it is missing, which ``rows`` may not be."""
     if name == data._subject:
         codes = np.full(len(data._frame), -1, dtype=np.int64)

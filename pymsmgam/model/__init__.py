@@ -1,8 +1,10 @@
-"""`Model`: the transitions and their formulas, and the fitting algorithm in outline."""
+"""`Model`: the transitions and their formulas, and the arguments of a fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NoReturn, cast
+
+import numpy as np
 
 from pymsmgam import rbridge, say
 from pymsmgam._runtime import progress_bar, serial_blas
@@ -18,28 +20,23 @@ from pymsmgam.components.subjects.arguments import Frailty, Stayers
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.panel import PanelData, checked_panel
 from pymsmgam.design.arguments import Shared
-from pymsmgam.design.learning import learn
+from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
-from pymsmgam.diagnostics.likelihood_draws import deferred
 from pymsmgam.errors import ModelError, collected, require_choice
 from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget, Stage
-from pymsmgam.inference.covariance import covariance
-from pymsmgam.inference.driver import MOST_STEPS, estimate
+from pymsmgam.inference.driver import MOST_STEPS
 from pymsmgam.likelihood.chunks import default_threads
 from pymsmgam.likelihood.replicate_weights import Replicates
-from pymsmgam.likelihood.sampling import sample_for
-from pymsmgam.likelihood.sampling_design import clusters_of
-from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.model.in_memory import fit_in_memory
 from pymsmgam.model.settings import Method, Preset, checked_count, given_sp
 from pymsmgam.model.unfitted import design_of
 from pymsmgam.numerics.exponential import METHODS
 from pymsmgam.prediction.context import Context
 from pymsmgam.record import stated
-from pymsmgam.record.cautions import caution
-from pymsmgam.record.from_estimate import make_record
-from pymsmgam.record.roles import Reports
+from pymsmgam.record.contents import Settings
 from pymsmgam.record.stated import Values
 from pymsmgam.results.fit import Fit
+from pymsmgam.shards.fitting import Request, fit_in_shards
 
 
 class Model:
@@ -178,6 +175,7 @@ class Model:
         strata: str | None = None,
         budget: int = MOST_EVALUATIONS,
         replicates: Replicates | None = None,
+        client: object = None,
     ) -> Fit:
         """Fit by penalised maximum likelihood. No starting values are needed.
 
@@ -230,6 +228,9 @@ class Model:
             A survey's replicate weights, in place of ``cluster`` and ``strata``. The model is
             refitted under each, and every limit and test follows from their spread. The weights are
             scaled to average one.
+        client : distributed.Client, optional
+            For data in shards: the Dask cluster whose workers hold them. By default they are taken
+            in turn by this process, in bounded memory.
 
         Returns
         -------
@@ -256,7 +257,16 @@ class Model:
                 f"replicates= takes {say.call('Replicates', say.Code('columns, kind'))}. The "
                 "weights hold the design, so leave cluster= and strata= out."
             )
+        if client is not None and data._shards is None:
+            raise ModelError("client= is for data in shards: a Dask frame, Parquet files or sites.")
+        if replicates is not None and data._shards is not None:
+            raise ModelError(
+                "replicates= needs data in memory. For shards, use cluster= and strata=."
+            )
         replicated = None if replicates is None else replicates._plain(data)
+        how = Method.of(self._specification, preset, grid, criterion, information, starts)
+        by_subject = cluster is True or replicated or (strata and not cluster)
+        column = data._subject if by_subject else cast(str | None, cluster or None)
         with (
             collected() as warned,
             serial_blas(),
@@ -267,44 +277,16 @@ class Model:
                 bar.set_description(f"Fitting, {stage}", refresh=False)
                 bar.update(evaluations)
 
-            specification = self._specification.settled(data)
-            sample = sample_for(specification, data)
-            sample = sample.normalised() if replicated else sample
-            how = Method.of(specification, preset, grid, criterion, information, starts)
-            by_subject = cluster is True or replicated or (strata and not cluster)
-            column = data._subject if by_subject else cast(str | None, cluster or None)
-            clusters = clusters_of(data, sample.rows, column, strata, replicated)
-            timeline = Timeline.of(specification, sample, cuts := how.cuts(sample))
-            design = learn(specification, sample)
-            if replicated:
-                design.require_dense("Replicate weights")
-            for component in specification.having(Reports):
-                component.check_data(design, timeline)
-            settings = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
-            settings = replace(settings, strata=strata, budget=budget, replicates=replicated)
-            # The likelihood is given no name here, so that its memory is freed as soon as the
-            # driver replaces it by one on a finer mesh.
-            fitted = estimate(
-                settings.likelihood(design, timeline, threads, estimable=True),
-                settings.sp,
-                settings.criterion,
-                max_iter,
-                budget=Budget(budget, report),
-                starts=settings.starts,
-            )
-            uncertainty = covariance(
-                fitted, settings.information, clusters, settings.criterion == "marginal"
-            )
-            record = make_record(design, settings, data, timeline, fitted, uncertainty)
-        with collected() as cautions:
-            caution(record, timeline, fitted, uncertainty, clusters)
-        quadrature = fitted.likelihood.quadrature
-        return Fit(
-            deferred(record, data, quadrature),
-            data,
-            quadrature,
-            [*data._warned, *warned, *cautions],
-        )
+            def settings_for(design: Design) -> Settings:
+                cuts = how.cuts(np.array(design.ranges[design.time]))
+                chosen = how.settings(design, given_sp(design, sp), method, max_iter, cuts, column)
+                return replace(chosen, strata=strata, budget=budget, replicates=replicated)
+
+            request = Request(settings_for, column, strata, threads, Budget(budget, report))
+            if data._shards is not None:
+                record = fit_in_shards(self._specification, data := data._on(client), request)
+                return Fit(record, data, None, warned)
+            return fit_in_memory(self._specification, data, request, replicated, warned)
 
     def with_values(
         self, values: Values, data: PanelData | None = None, *, time: str = "time"

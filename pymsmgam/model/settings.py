@@ -11,7 +11,6 @@ import numpy as np
 from pymsmgam import say
 from pymsmgam._sizes import MOST_STARTS, require_at_most
 from pymsmgam._types import Floats, Times
-from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing, require_choice
@@ -60,8 +59,8 @@ class Method:
     def continuous(self) -> bool:
         return isinstance(self.grid, str) and self.grid == "exact"
 
-    def cuts(self, sample: Sample) -> Floats | None:
-        return None if self.continuous else cell_cuts(self.grid, sample.rows.time)
+    def cuts(self, times: Floats) -> Floats | None:
+        return None if self.continuous else cell_cuts(self.grid, times)
 
     def settings(
         self,

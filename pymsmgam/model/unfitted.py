@@ -32,7 +32,10 @@ def design_of(
     specification = specification.settled(data)
     sample = sample_for(specification, data, warned=not given)
     design = learn(specification, sample)
-    timeline, totals = Timeline.of(specification, sample, None), totals_of(design, data, sample)
+    timeline, totals = (
+        Timeline.of(specification, sample, None),
+        totals_of(specification, data, sample),
+    )
     if given:
         return design, totals, timeline
     clocks = (design.time, design.stay)

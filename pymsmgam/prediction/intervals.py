@@ -29,7 +29,7 @@ from pymsmgam.prediction.closed_form import ClosedForm
 from pymsmgam.prediction.contrasts import tested
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import AdaptsProfiles, At, Profiles, frame_of
+from pymsmgam.prediction.profiles import AdaptsProfiles, At, Population, Profiles, frame_of
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 
@@ -123,6 +123,7 @@ def predict(
     group = NewGroup(record, exclude, marginal)
     given: dict[str, At] = {say.word("at"): at}
     given |= {} if versus is None else {"versus": versus}
+    given = {k: x._for(record.design) if isinstance(x, Population) else x for k, x in given.items()}
     named = set.intersection(*(set(frame_of(record.design, x, role)) for role, x in given.items()))
     parts = [asked] if isinstance(asked, Quantity) else list(asked)
     for component in record.design.specification.having(AveragedOver):

@@ -22,6 +22,8 @@ from pymsmgam.data.columns import (
     numbers,
     suggestion,
 )
+from pymsmgam.data.panel import PanelData
+from pymsmgam.data.populations import counter_of
 from pymsmgam.data.rounding import slack
 from pymsmgam.design.design import Design
 from pymsmgam.design.functions import elementwise
@@ -89,19 +91,37 @@ class Population:
 
     Parameters
     ----------
-    frame : DataFrame
-        One row for each subject. Columns that the model does not use are ignored.
+    frame : DataFrame or PanelData
+        One row for each subject. Columns that the model does not use are ignored. `PanelData`
+        gives its subjects' first rows. Either may lie in shards.
     weights : str, optional
         A column of non-negative weights for the average.
     """
 
-    def __init__(self, frame: Frame, weights: str | None = None) -> None:
+    _counted: "Callable[[list[str]], tuple[pd.DataFrame, Floats]] | None" = None
+
+    def __init__(self, frame: Frame | PanelData, weights: str | None = None) -> None:
+        if (counted := counter_of(frame, weights)) is not None:
+            self._counted, self._frame = counted, pd.DataFrame()
+            return
+        if isinstance(frame, PanelData):
+            frame = frame._frame.iloc[frame._rows.source[frame._rows.first]]
         self._frame = as_frame(frame, "A population").copy()
         self._weights = np.ones(len(self._frame))
         if weights is not None:
             self._weights = numbers(column_of(self._frame, weights, say.argument("weights")))
         if not ((self._weights >= 0).all() and 0 < self._weights.sum() < np.inf):
             raise DataError("A population needs rows, with finite weights that are not negative.")
+
+    def _for(self, design: Design) -> "Population":
+        """From shards, the distinct values of a model's covariates with their weights."""
+        if self._counted is None:
+            return self
+        names = [x for x in design.specification.inputs(design.variables) if x != design.time]
+        frame, weights = self._counted(names)
+        whole = Population(frame)
+        whole._weights = weights
+        return whole
 
 
 Path: TypeAlias = Callable[[Floats], ArrayLike]

@@ -33,7 +33,7 @@ from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.data.columns import suggestion
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.arguments import Shared
-from pymsmgam.errors import ModelError, RError
+from pymsmgam.errors import DataError, ModelError, RError
 from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.model import Model
 from pymsmgam.model.power import TimeIn, power
@@ -198,6 +198,7 @@ _OF_FITS: dict[str, Callable[..., object]] = {
 
 def _condition(kind: type, message: object) -> dict[str, str]:
     """`DataError` has the kind "data"."""
+    kind = DataError if issubclass(kind, DataError) else kind
     ours = kind.__module__.startswith("pymsmgam")
     name = re.sub("(Error|Warning)$", "", kind.__name__).lower() if ours else "python"
     return {"kind": "backend" if name == "r" else name, "message": str(message)}

@@ -15,7 +15,7 @@ from pymsmgam.errors import (
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.covariance import Covariance
 from pymsmgam.likelihood.features import name_terms
-from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.protocol import ModelEstimate, ModelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.record import diagnosis
 from pymsmgam.record.contents import Record
@@ -90,13 +90,7 @@ def rival_optimum(record: Record) -> str | None:
     )
 
 
-def caution(
-    record: Record,
-    timeline: Timeline,
-    fitted: ModelEstimate,
-    covariance: Covariance,
-    clusters: Clusters | None,
-) -> None:
+def of_rows(record: Record, timeline: Timeline, likelihood: ModelLikelihood) -> None:
     if len(mixed := diagnosis.mixes_density_and_probability(timeline)):
         warn(
             "Some exactly timed rows could be either a stay or a jump, because a state is "
@@ -106,7 +100,17 @@ def caution(
             DataWarning,
         )
     for component in record.design.specification.having(Reports):
-        component.caution(record, timeline, fitted)
+        component.caution(record, timeline, likelihood)
+
+
+def of_estimate(
+    record: Record,
+    fitted: ModelEstimate,
+    covariance: Covariance,
+    unit: float,
+    clusters: tuple[int, float] | None,
+) -> None:
+    """``unit`` is the typical weight, and ``clusters`` is from `sizes_of`."""
     if trouble := diagnosis.convergence_trouble(record.design, fitted):
         warn(trouble, ConvergenceWarning)
     elif covariance.saddle:
@@ -148,18 +152,14 @@ def caution(
         warn(held, DataWarning)
     _random_effects_by_scores(record)
     _sparse_levels(record)
-    if (
-        record.settings.strata
-        and np.isnan(record.settings.sp).any()
-        and not 0.5 < timeline.observations.unit < 2
-    ):
+    if record.settings.strata and np.isnan(record.settings.sp).any() and not 0.5 < unit < 2:
         warn(
-            f"The weights average {timeline.observations.unit:.3g}, and count as frequencies in "
+            f"The weights average {unit:.3g}, and count as frequencies in "
             "the choice of smoothing. Divide sampling weights by their mean.",
             DataWarning,
         )
-    if clusters is not None and clusters.copies is None:
-        _few_clusters(record, timeline, clusters)
+    if clusters is not None:
+        _few_clusters(record, *clusters)
 
 
 def _random_effects_by_scores(record: Record) -> None:
@@ -206,14 +206,20 @@ def _sparse_levels(record: Record) -> None:
             )
 
 
-def _few_clusters(record: Record, timeline: Timeline, clusters: Clusters) -> None:
+def sizes_of(clusters: Clusters | None, timeline: Timeline) -> tuple[int, float] | None:
+    """How many have any weight, and how many of equal size they are worth."""
+    if clusters is None or clusters.copies is not None:
+        return None
     sizes = np.bincount(clusters.codes[timeline.observations.subject], timeline.observations.weight)
     sizes = sizes[sizes > 0]
-    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    return len(sizes), sizes.sum() ** 2 / (sizes @ sizes)
+
+
+def _few_clusters(record: Record, count: int, effective: float) -> None:
     if effective < _ENOUGH_CLUSTERS:
         column = record.settings.cluster
         warn(
-            f"cluster={column!r} makes only {len(sizes)} clusters, worth {effective:.0f} of equal "
+            f"cluster={column!r} makes only {count} clusters, worth {effective:.0f} of equal "
             f"size. With fewer than {_ENOUGH_CLUSTERS}, sandwich and bootstrap intervals rest "
             "on little, and can be too narrow. Model the clusters instead, with "
             f"factor({column}) or s(factor({column}), bs='re').",

@@ -14,6 +14,7 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.data.scheme import scheme_of
 from pymsmgam.data.suspicions import rises_with_time
 from pymsmgam.design.design import Design
+from pymsmgam.design.specification import Specification
 from pymsmgam.inference.algebra import qr_triangle
 from pymsmgam.inference.covariance import Covariance
 from pymsmgam.inference.priors import without_prior
@@ -31,11 +32,13 @@ _CHOOSING = 0.5  # degrees of freedom for a variance that lies on its boundary h
 def make_record(
     design: Design,
     settings: Settings,
-    data: PanelData,
-    timeline: Timeline,
+    totals: Totals,
+    at_risk: Floats,
+    drift: float,
     fitted: ModelEstimate,
     covariance: Covariance,
 ) -> Record:
+    """Before the components have added to it."""
     coordinates = fitted.likelihood.coordinates
     theta = fitted.theta
     sp, trends = np.split(fitted.sp, [len(coordinates.penalties)])
@@ -51,13 +54,11 @@ def make_record(
         ]
         for m in fitted.maxima
     ]
-    moving = bool(timeline.sample.moving & set(design.used_by(design.intensities)))
-    frozen = settings.cuts is None and not settings.continuous and moving
     posterior, contrasts = covariance.posterior, _contrasts(design, fitted, covariance)
-    record = Record(
+    return Record(
         design=design,
         settings=settings,
-        totals=totals_of(design, data, timeline.sample),
+        totals=totals,
         search=Search(
             fitted.converged and not covariance.saddle,
             fitted.gradient,
@@ -75,16 +76,27 @@ def make_record(
         smooth_p=np.array(list(_tests(design, fitted, covariance, contrasts))),
         loglik=without_prior(fitted.likelihood, fitted.point),
         unidentified=diagnosis.unidentified(design, coordinates, covariance.open),
-        drift=diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0,
+        drift=drift,
         versions={"pymsmgam": __version__} | rbridge.versions(),
         added_df=covariance.added_df,
         test_df=float(covariance.test_df.sum()) + _CHOOSING * _chosen_smooths(design, settings),
-        at_risk=diagnosis.times_at_risk(timeline)[design.rates],
+        at_risk=at_risk[design.rates],
         random_sd=np.reshape(list(_random_sd(design, fitted, covariance)), (-1, len(SD_ROOTS))),
         learnt={f"{SMOOTH_CONTRAST}{number}": x for number, x in contrasts.items()},
     )
-    for component in design.specification.having(Reports):
-        record = component.completed(record, timeline, fitted)
+
+
+def drift_of(design: Design, settings: Settings, timeline: Timeline, theta: Floats) -> float:
+    """Zero unless some rates were frozen that would have moved."""
+    moving = bool(timeline.sample.moving & set(design.used_by(design.intensities)))
+    frozen = settings.cuts is None and not settings.continuous and moving
+    return diagnosis.frozen_drift(design, timeline, theta) if frozen else 0.0
+
+
+def with_refits(record: Record, fitted: ModelEstimate) -> Record:
+    """The last of a fit's work, after which its evaluations are known."""
+    for component in record.design.specification.having(Reports):
+        record = component.refitted(record, fitted)
     return replace(record, search=replace(record.search, evaluations=fitted.budget.used))
 
 
@@ -137,13 +149,19 @@ def _tests(
         first += count
 
 
-def totals_of(design: Design, data: PanelData, sample: Sample) -> Totals:
+def totals_of(specification: Specification, data: PanelData, sample: Sample) -> Totals:
     rows, table = sample.rows, count_pairs(sample.rows)
     fingerprint, entered = sample.fingerprint(), rows.time[rows.enrolment]
     weight = rows.weight[rows.enrolment]
     if not weight.any():  # weights by wave, which are all zero at the first
         weight = np.maximum.reduceat(rows.weight, np.flatnonzero(rows.enrolment))
     shares = np.bincount(rows.state[rows.enrolment], weight / weight.sum(), len(rows.labels))
+    of_rates = [
+        name
+        for block in specification.blocks
+        if block.predictors[0] < specification.n_rates
+        for name in block.formula.variables
+    ]
     return Totals(
         subject=data._subject,
         state="state" if data._state == UNKNOWN else data._state,
@@ -175,9 +193,10 @@ def totals_of(design: Design, data: PanelData, sample: Sample) -> Totals:
         scheme=scheme_of(data),
         ageing=tuple(
             name
-            for name in design.covariates(design.rates)
-            if design.variables[name].kind == "number"
-            and name != design.stay
+            for name in dict.fromkeys(of_rates)
+            if name in sample.columns
+            and sample.variables[name].kind == "number"
+            and name not in (sample.time, specification.duration)
             and (name in sample.rising or rises_with_time(sample.columns[name], rows))
         ),
     )

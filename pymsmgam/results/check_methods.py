@@ -25,6 +25,7 @@ from pymsmgam.likelihood.sampling_design import clusters_of, sampling_variance
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.results.subject_methods import SubjectMethods
+from pymsmgam.shards import checks
 
 
 class CheckMethods(SubjectMethods):
@@ -83,8 +84,14 @@ class CheckMethods(SubjectMethods):
             ``time``, ``state``, the ``total`` counted, ``observed``, ``expected``,
             ``observed_share``, ``expected_share`` and any group.
         """
+        if (sharded := self._in_shards(data)) is not None:
+            return checks.prevalence_of(self._record, sharded, times, follow_up, by)
         context, groups = self._grouped(data, by)
         return prevalence.prevalence(context, self._panel(data), groups, times, follow_up)
+
+    def _in_shards(self, data: PanelData | None) -> PanelData | None:
+        data = self._data if data is None else data
+        return data if isinstance(data, PanelData) and data._shards is not None else None
 
     def _grouped(self, data: PanelData | None, by: By) -> tuple[Context, Groups]:
         context = self._context(data)
@@ -174,6 +181,8 @@ class CheckMethods(SubjectMethods):
         -------
         CountCheck
         """
+        if (sharded := self._in_shards(data)) is not None:
+            return checks.counts_of(self._record, sharded, periods, by, replicates, rng)
         with serial_blas():
             return counts.check_counts(*self._grouped(data, by), periods, replicates, rng, progress)
 

@@ -20,8 +20,8 @@ from pymsmgam.likelihood.markov import MarkovLikelihood
 
 LAYERS = [
     "rbridge", "numerics", "data", "design", "inference", "likelihood", "simulation", "record",
-    "prediction", "diagnostics", "components", "io", "results", "model", "datasets", "plot",
-    "tables", "report", "r", "cli",
+    "prediction", "diagnostics", "components", "io", "shards", "results", "model", "datasets",
+    "plot", "tables", "report", "r", "cli",
 ]  # fmt: skip
 
 

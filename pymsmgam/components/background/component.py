@@ -34,7 +34,6 @@ from pymsmgam.design.specification import (
 )
 from pymsmgam.errors import DataError, DataWarning, ModelError, listing, warn
 from pymsmgam.likelihood.meshing import CutsMesh
-from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.problem import Solver
 from pymsmgam.prediction.profiles import AdaptsProfiles, Profiles
@@ -261,7 +260,7 @@ class BackgroundRate(
             self.log_rate,
         )
 
-    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline) -> Record:
         """An excess of nothing is an answer, although its logarithm is not determined."""
         design, none, unidentified = record.design, [], record.unidentified
         for k in self.deaths if self.given.kind == "excess" else ():
@@ -286,6 +285,12 @@ class BackgroundRate(
             years = timeline.sample.columns[YEAR] + timeline.sample.rows.time / table._per_year
             learnt["years"] = np.floor([years.min(), years.max()])
         return replace(record, learnt=record.learnt | learnt, unidentified=unidentified)
+
+    def merged(self, records: list[Record]) -> Record:
+        learnt = {"deaths": np.sum([x.learnt["deaths"] for x in records], axis=0)}
+        if years := [x.learnt["years"] for x in records if "years" in x.learnt]:
+            learnt["years"] = np.array([np.min(years), np.max(years)])
+        return replace(records[0], learnt=records[0].learnt | learnt)
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         how = "give the excess over it" if self.given.kind == "excess" else "multiply it"

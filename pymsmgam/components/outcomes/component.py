@@ -36,7 +36,7 @@ from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.emissions import Joint
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.panel import PanelLikelihood
-from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.protocol import ModelLikelihood
 from pymsmgam.likelihood.roles import Observes
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import Batch
@@ -133,10 +133,10 @@ class Outcomes(
 
         return with_exchanges
 
-    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
-        likelihood, gamma = fitted.likelihood.given(record.theta)
+    def caution(self, record: Record, timeline: Timeline, likelihood: ModelLikelihood) -> None:
+        given, gamma = likelihood.given(record.theta)
         measured = cast(Measurements, timeline.observations.emission.parts[-1]).parts
-        probabilities = likelihood.decoded(gamma).probabilities[1]
+        probabilities = given.decoded(gamma).probabilities[1]
         for message in degenerate_states(record.design.specification, measured, probabilities):
             warn(message, IdentifiabilityWarning)
 

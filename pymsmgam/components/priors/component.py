@@ -14,7 +14,6 @@ from pymsmgam.design.specification import Component, Site, Specification
 from pymsmgam.errors import ModelError
 from pymsmgam.inference.priors import NormalPriors, Statement
 from pymsmgam.likelihood.features import name_terms
-from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.likelihood.with_prior import AddsPrior
 from pymsmgam.record.contents import Record
@@ -59,7 +58,7 @@ class Priors(Component, AddsPrior, KnowsFrailty, Reports):
         weak = statements.weak(design, timeline.sample, covered) if self.weak else ()
         return NormalPriors((*found.values(), *weak))
 
-    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline) -> Record:
         """A prior decides more than the data if they take away less than half of its variance."""
         decided, intercepts = [], [term == "(Intercept)" for _, term in record.design.terms]
         for statement in self.prior(record.design, timeline).statements:

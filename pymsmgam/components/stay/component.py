@@ -29,7 +29,6 @@ from pymsmgam.design.specification import (
 from pymsmgam.errors import DataError, ExtrapolationWarning, ModelError, listing
 from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
-from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
@@ -104,7 +103,7 @@ class Stay(
 
         return build_with_stays
 
-    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
+    def completed(self, record: Record, timeline: Timeline) -> Record:
         rows = timeline.sample.rows
         latest = np.where(
             first_states(timeline), (rows.time - rows.first_stay)[rows.first], -np.inf
@@ -114,6 +113,11 @@ class Stay(
             "latest_entries": latest.max(axis=1),
         }
         return replace(record, learnt=record.learnt | learnt)
+
+    def merged(self, records: list[Record]) -> Record:
+        names = "longest_stays", "latest_entries"
+        learnt = {name: np.max([x.learnt[name] for x in records], axis=0) for name in names}
+        return replace(records[0], learnt=records[0].learnt | learnt)
 
     def facts(self, record: Record) -> list[tuple[str, str]]:
         specification = record.design.specification

@@ -29,7 +29,7 @@ from pymsmgam.inference.posterior import Bootstrap
 from pymsmgam.inference.significance import boundary_test
 from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
-from pymsmgam.likelihood.protocol import ModelEstimate
+from pymsmgam.likelihood.protocol import ModelEstimate, ModelLikelihood
 from pymsmgam.likelihood.roles import UsesRows
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.cohorts import DrawsSubjects
@@ -166,7 +166,7 @@ class SubjectEffects(
 
         return mixed
 
-    def completed(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> Record:
+    def refitted(self, record: Record, fitted: ModelEstimate) -> Record:
         """With each effect's test of zero, and the profile of its standard deviation."""
         design, profiler, learnt = record.design, Profiler(record, fitted), {}
         effects, root, cov = (
@@ -219,7 +219,7 @@ class SubjectEffects(
             record, learnt=record.learnt | learnt, posterior=posterior, unidentified=unidentified
         )
 
-    def caution(self, record: Record, timeline: Timeline, fitted: ModelEstimate) -> None:
+    def caution(self, record: Record, timeline: Timeline, likelihood: ModelLikelihood) -> None:
         """One event and no covariate say nothing of who differs, once the hazard is free."""
         design, effects = record.design, self.effects(record.design.specification)
         graph = design.specification.graph

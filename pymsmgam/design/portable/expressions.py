@@ -229,7 +229,7 @@ def _same(x: Any) -> Any:
     return x
 
 
-_OF_NUMBERS: dict[str, Callable[..., Any]] = {
+_OF_NUMBERS: dict[str, Any] = {
     "+": lambda x, y=0: x + y, "-": lambda x, y=None: -x if y is None else x - y,
     "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod, "%/%": np.floor_divide,
     ":": _sequence, "&": np.logical_and, "|": np.logical_or, "!": np.logical_not,
