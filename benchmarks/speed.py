@@ -134,8 +134,8 @@ def at_scale(first_row):
     report(
         "1,000,000 intervals",
         f"{longer:.1f} s: {longer / seconds:.1f} times 100,000",
-        "at most 11",
-        longer <= 11 * seconds,
+        "at most 10.5",
+        longer <= 10.5 * seconds,
     )
     peak = peak_memory("fit", large)
     report("its peak memory, R included", f"{peak:.2f} GB", "below 2 GB", peak < 2)

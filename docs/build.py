@@ -32,7 +32,8 @@ CONTENTS = {
     "Worked examples": " ".join(
         f"vignettes/{page.stem}" for page in sorted(ROOT.glob("vignettes/*.md"))
     ),
-    "Work another way": "docs/r docs/command-line docs/phrasebook docs/troubleshooting",
+    "Work another way": "docs/r docs/command-line docs/registries docs/phrasebook "
+    "docs/troubleshooting",
     "Trust it": "docs/likelihood docs/method docs/validation docs/performance docs/bibliography",
     "Contribute": "docs/architecture",
 }
