@@ -27,7 +27,7 @@ from pymsmgam.inference.protocol import (
 )
 from pymsmgam.inference.replicates import Replicated
 from pymsmgam.inference.significance import variance_test
-from pymsmgam.inference.sp_uncertainty import QuadraticModel
+from pymsmgam.inference.sp_uncertainty import QuadraticModel, without_false_promises
 
 _OPEN = 30.0  # a standard error this large in a log rate means that the data say nothing
 _WEAK, _FAR_LARGER = 3.0, 25.0  # a standard error by M that is checked, and H over M that mends it
@@ -105,6 +105,7 @@ class Inverses:
     def quadratic(self) -> QuadraticModel:
         coordinates, unit = self._likelihood.coordinates, self._likelihood.unit
         information = steadied(self.information, coordinates, self._point, unit)
+        information = without_false_promises(information, coordinates, self._point, unit)
         information = information + ridge(self._likelihood)
         return QuadraticModel(coordinates, self._point, information, self._sp)
 

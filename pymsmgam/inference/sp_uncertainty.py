@@ -14,6 +14,7 @@ from scipy import linalg
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference import algebra
 from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.hessian import FLAT
 from pymsmgam.inference.protocol import Point
 
 _MEAN_WIGGLE = 0.5  # of the exponential prior on the root mean square wiggle of a log rate
@@ -108,6 +109,28 @@ class QuadraticModel:
         # Directions in which the average is below the variance at the estimate are left alone.
         values, vectors = linalg.eigh(metric @ (total / count - known) @ metric, metric)
         return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def without_false_promises(
+    information: Floats, coordinates: Coordinates, point: Point, unit: float
+) -> Floats:
+    """H, raised where a slope with little curvature would promise a boundless gain from a wiggle.
+
+    A penalty holds the estimate on a slope of the likelihood, where H may be near zero although
+    the data say much. Such a direction gets enough curvature to promise two units of log L, but
+    never more than half of what M gives it. The levels of random effects have `least_curvature`.
+    """
+    penalties = coordinates.penalties
+    ordinary = np.ones(penalties.size, dtype=bool)
+    for j in penalties.identities:
+        ordinary[penalties.blocks[j][0]] = False
+    block = np.ix_(ordinary, ordinary)
+    outer = (point.outer + FLAT * unit * coordinates.metric)[block]
+    shares, vectors = linalg.eigh(information[block], outer)
+    least = np.minimum((point.score[ordinary] @ vectors) ** 2 / (4 * unit), 1 / 2)
+    raised = information.copy()
+    raised[block] += (outer @ vectors * np.maximum(least - shares, 0)) @ (outer @ vectors).T
+    return raised
 
 
 def expected_deviance(precisions: Floats, estimate: float, sp: Floats) -> Floats:

@@ -165,3 +165,11 @@ def test_a_wild_upper_limit_is_named():
         table = fit.life_expectancy(0, rng=1, draws=200)
     assert table["upper"][0] > 10 * table["estimate"][0]
     assert any("upper limits rest on rates" in str(own.message) for own in found)
+
+
+def test_a_slope_without_curvature_does_not_inflate_the_errors_of_other_terms(cav):
+    own = pm.Model({(1, 2): "s(years) + ihd", (1, 3): "dage", (2, 3): "1"})
+    fit = own.fit(panel(cav), preset="accurate")
+    known = own.fit(panel(cav), preset="accurate", sp=list(fit.smooths()["sp"]))
+    assert_allclose(fit.coefficients()["se"], known.coefficients()["se"], rtol=0.1)
+    assert fit.aic_df < fit.edf + 2
