@@ -59,6 +59,7 @@ class Shape:
     information_cost: int
     strictness: float  # its tolerance, over that of a plain likelihood
     has_pilot: bool
+    floor: Floats  # under M, for a unit of one
 
     @classmethod
     def of(cls, likelihood: PanelLikelihood, to_gamma: Floats | None = None) -> "Shape":
@@ -72,6 +73,7 @@ class Shape:
             likelihood.information_cost,
             likelihood.tolerance / quadrature.tolerance(observations),
             likelihood.pilot is not None,
+            _floor(likelihood) / likelihood.unit,
         )
 
 
@@ -122,11 +124,13 @@ class Sharded:
     # Its value and derivatives.
 
     def at(self, phi: Floats) -> Point:
+        """The floor under M is counted once, however many shards there are."""
         pairs = list(zip(self.each(_at, phi), self.maps, strict=True))
+        floor = self.unit * self.maps[0].T @ self.shapes[0].floor @ self.maps[0]
         with np.errstate(all="ignore"):
             score = np.sum([point.score @ to_own for point, to_own in pairs], axis=0)
             outer = np.sum([to_own.T @ point.outer @ to_own for point, to_own in pairs], axis=0)
-        return Point(phi, sum(point.loglik for point, _ in pairs), score, outer)
+        return Point(phi, sum(point.loglik for point, _ in pairs), score, outer + floor)
 
     def information(self, phi: Floats) -> Floats:
         pairs = zip(self.each(_information, phi), self.maps, strict=True)
@@ -218,7 +222,13 @@ class Sharded:
 
 
 def _at(theta: Floats, part: Part) -> Point:
-    return part.likelihood.at(part.phi(theta))
+    point = part.likelihood.at(part.phi(theta))
+    return replace(point, outer=point.outer - _floor(part.likelihood))
+
+
+def _floor(likelihood: PanelLikelihood) -> Floats:
+    to_gamma = likelihood.coordinates.to_gamma
+    return to_gamma.T @ likelihood.floored(np.zeros((len(to_gamma),) * 2)) @ to_gamma
 
 
 def _information(theta: Floats, part: Part) -> Floats:
@@ -249,7 +259,8 @@ def _from_pilot(theta: Floats, part: Part) -> Floats:
 
 
 def _other_starts(theta: Floats, most: int | None, part: Part) -> list[Floats]:
-    return list(map(part.theta, part.likelihood.other_starts(_at(theta, part), most)))
+    point = part.likelihood.at(part.phi(theta))
+    return list(map(part.theta, part.likelihood.other_starts(point, most)))
 
 
 def _in_order(theta: Floats, part: Part) -> Floats | None:
