@@ -22,6 +22,7 @@ _STALLED_ROUNDS = 20
 _SEARCH = 2.0  # how far in log sp one search looks
 _FLAT = 1e-7  # gradient at which one search stops
 _SETTLED = 1e-5  # change in edf that a further round would make
+_LAST_MOVE = 1e-3  # in log sp; a longer one is along a plateau
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,10 @@ class FixedPointSearch(Search):
     def step(self, optimiser: Optimiser[L]) -> None:
         proposal, latest = self._proposal(optimiser), self.rounds[-1]
         if latest.movement < _SETTLED * self._slack:
+            # One more small move costs no round, and leaves less to depend on the path taken.
+            move = self._secant.move(self._log_sp, proposal)
+            move = np.where(np.abs(move) < _LAST_MOVE, move, 0)
+            self._move_to(np.clip(self._log_sp + move, self._low, self._high))
             self.outcome = FIXED_POINT
             return
         if self._best is None or latest.score < self._best[0]:

@@ -1,8 +1,8 @@
 """Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy import linalg
@@ -36,7 +36,7 @@ class Starts:
 
     @classmethod
     def of(cls, observations: Observations, rates: Predictors, emitted: Predictors) -> "Starts":
-        emission, constant, crude = observations.emission, counted_rates(observations), []
+        emission, constant, crude = observations.emission, Tally.of(observations).rates(), []
         recorded = observations.sets[:, observations.end] * observations.weight
         guesses: Iterable[Floats] = [recorded]
         for part in emission.parts:
@@ -69,29 +69,47 @@ class Starts:
         )
 
 
-def counted_rates(observations: Observations) -> Floats:
-    """Count each observed move along a shortest path, and share its time among those states."""
-    graph, labels = observations.graph, observations.sets.shape[1]
-    pair = observations.start * labels + observations.end
-    lengths = np.add.reduceat(observations.length, observations.first_piece)
-    counts = np.bincount(pair, observations.weight, labels**2)
-    times = np.bincount(pair, observations.weight * lengths, labels**2)
-    previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
-    moves, at_risk = np.zeros((graph.n_states,) * 2), np.zeros(graph.n_states)
-    for code in np.flatnonzero(counts):
-        starts, ends = (
-            np.flatnonzero(observations.sets[:, label]) for label in divmod(code, labels)
-        )
-        path = [starts[0] if np.isin(starts, ends).any() else ends[0]]
-        while path[-1] != starts[0] and previous[starts[0], path[-1]] >= 0:
-            path.append(previous[starts[0], path[-1]])
-            moves[path[-1], path[-2]] += counts[code]
-        living = [state for state in path if not graph.absorbing[state]]
-        at_risk[living] += times[code] / max(len(living), 1)
-    # Half a move in one typical interval keeps an unseen transition away from zero.
-    typical = observations.weight.mean()
-    spare = (times.sum() or 1) / counts.sum() * typical
-    return (moves[graph.source, graph.target] + typical / 2) / (at_risk[graph.source] + spare)
+@dataclass(frozen=True)
+class Tally:
+    """Weighted sums from which crude rates follow. Those of parts of the data add up."""
+
+    moves: Floats  # by transition
+    at_risk: Floats  # the time in each one's starting state
+    weight: float
+    time: float
+    intervals: int
+
+    @classmethod
+    def of(cls, observations: Observations) -> "Tally":
+        """Count each move along a shortest path, and share its time among those states."""
+        graph, labels = observations.graph, observations.sets.shape[1]
+        pair = observations.start * labels + observations.end
+        lengths = np.add.reduceat(observations.length, observations.first_piece)
+        counts = np.bincount(pair, observations.weight, labels**2)
+        times = np.bincount(pair, observations.weight * lengths, labels**2)
+        previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
+        moves, at_risk = np.zeros((graph.n_states,) * 2), np.zeros(graph.n_states)
+        for code in np.flatnonzero(counts):
+            starts, ends = (
+                np.flatnonzero(observations.sets[:, label]) for label in divmod(code, labels)
+            )
+            path = [starts[0] if np.isin(starts, ends).any() else ends[0]]
+            while path[-1] != starts[0] and previous[starts[0], path[-1]] >= 0:
+                path.append(previous[starts[0], path[-1]])
+                moves[path[-1], path[-2]] += counts[code]
+            living = [state for state in path if not graph.absorbing[state]]
+            at_risk[living] += times[code] / max(len(living), 1)
+        by_transition = moves[graph.source, graph.target], at_risk[graph.source]
+        return cls(*by_transition, counts.sum(), times.sum(), len(observations))
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Tally"]) -> "Tally":
+        return cls(*map(sum, zip(*map(astuple, parts), strict=True)))
+
+    def rates(self) -> Floats:
+        """Half a move in one typical interval keeps an unseen transition away from zero."""
+        typical, spare = self.weight / self.intervals, (self.time or 1) / self.intervals
+        return (self.moves + typical / 2) / (self.at_risk + spare)
 
 
 def _crude_loops(observations: Observations) -> Floats:

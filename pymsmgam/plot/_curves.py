@@ -114,7 +114,7 @@ def intensities(
         curves += [(", ".join(filter(None, (name, profile))), part) for profile, part in profiles]
     pairs = list(dict.fromkeys(pair for one in fits.values() for pair in one.transitions))
     axes = _style.panels(len(pairs), axes)
-    rows = first._context(data).sample.rows if rug and (data or first._data) else None
+    rows = first._context(data).sample.rows if rug and first._has_rows(data) else None
     for ax, (start, end) in zip(axes, pairs, strict=False):
         shown = [t[(t["from_state"] == start) & (t["to_state"] == end)] for _, t in curves]
         for place, ((name, _), table) in enumerate(zip(curves, shown, strict=True)):

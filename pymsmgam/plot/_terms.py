@@ -66,7 +66,7 @@ def smooths(
         raise ModelError(
             f"This fit has no smooth terms. {say.picture('forest')} shows parametric ones."
         )
-    columns = fit._context(data).sample.columns if rug and (data or fit._data) else {}
+    columns = fit._context(data).sample.columns if rug and fit._has_rows(data) else {}
     columns = {name: own for name, own in columns.items() if name != fit._record.design.stay}
     axes = _style.panels(len(slots), axes, (3.6, 3.0))
     for ax, slot in zip(axes, slots, strict=False):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import interpolate, special
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints
 from pymsmgam.data.columns import Variable, distinct_rows, suggestion
 from pymsmgam.data.sample import Sample
 from pymsmgam.design import portable
@@ -21,6 +21,52 @@ _CELLS = 2000  # across the range of age, within which subjects are alike
 _VAGUE_LOGIT, _VAGUE_EFFECT = 20.0, 5.0  # standard deviations; they matter only for a rare state
 _STRAY = 0.1  # of the range of age
 _KEY = "observed mix: "
+
+
+@dataclass(frozen=True)
+class Entrants:
+    """The first rows that have a known living state."""
+
+    row: Ints
+    state: Ints  # its place among the model's states
+    age: Floats
+    covariates: dict[str, Floats]
+    weight: Floats  # a count, or a sampling weight over the mean of them
+
+    @classmethod
+    def of(cls, record: Record, sample: Sample, by: Sequence[str]) -> "Entrants":
+        _require_covariates(record, by)
+        specification, rows = record.design.specification, sample.rows
+        names, absorbing = specification.states, specification.graph.absorbing
+        living = [state for state, dead in zip(names, absorbing, strict=True) if not dead]
+        row = np.flatnonzero(rows.enrolment & rows.has_state(living) & (rows.weight > 0))
+        places = np.array([names.index(x) if x in living else -1 for x in rows.labels])
+        unit = 1.0 if rows.counts or not len(row) else float(rows.weight[row].mean())
+        age = sample.columns[age_variable(record)][row]
+        covariates = {name: sample.columns[name][row] for name in by}
+        return cls(row, places[rows.state[row]], age, covariates, rows.weight[row] / unit)
+
+    def counted(self, record: Record) -> "Entrants":
+        """With those that are alike as one, to a tenth of the cells of the regression."""
+        width = np.ptp(record.design.ranges[age_variable(record)]) or 1.0
+        position = np.round(self.age / width * 10 * _CELLS)
+        alike = [position, self.state * 1.0, *self.covariates.values()]
+        kept, kind = distinct_rows(alike, len(position))
+        covariates = {name: x[kept] for name, x in self.covariates.items()}
+        weight = np.bincount(kind, self.weight, len(kept))
+        return Entrants(self.row[kept], self.state[kept], self.age[kept], covariates, weight)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Entrants"]) -> "Entrants":
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("row", "state", "age", "weight")
+        }
+        covariates = {
+            name: np.concatenate([part.covariates[name] for part in parts])
+            for name in parts[0].covariates
+        }
+        return cls(covariates=covariates, **arrays)
 
 
 @dataclass(frozen=True)
@@ -50,48 +96,38 @@ class ObservedMix:
         return {_KEY + x.name: getattr(self, x.name) for x in fields(self)[:-1]}
 
     @classmethod
-    def of(
-        cls, record: Record, sample: Sample, by: Sequence[str], filling: Filling | None
-    ) -> "ObservedMix":
+    def of(cls, record: Record, entrants: Entrants, filling: Filling | None) -> "ObservedMix":
         """Without ``filling`` the persons are independent, and their weights are counts."""
-        design, rows = record.design, sample.rows
-        _require_covariates(record, by)
-        graph, names = design.specification.graph, design.specification.states
-        living = [state for state, dead in zip(names, graph.absorbing, strict=True) if not dead]
-        entering = np.flatnonzero(rows.enrolment & rows.has_state(living) & (rows.weight > 0))
-        if not len(entering):
+        if not len(age := entrants.age):
             raise DataError(
                 "No subject's first row has a known living state, so the mix cannot be observed. "
                 "Give shares as initial=."
             )
-        places = np.array([names.index(x) if x in living else -1 for x in rows.labels])
-        states, category = np.unique(places[rows.state[entering]], return_inverse=True)
-        age = sample.columns[age_variable(record)][entering]
+        states, category = np.unique(entrants.state, return_inverse=True)
+        covariates, by = entrants.covariates, tuple(entrants.covariates)
         knots = np.unique(np.linspace(age.min(), age.max(), _KNOTS))
         if len(states) == 1:
-            return cls(states * 1.0, knots, np.empty(0), np.empty((0, 0)), tuple(by))
+            return cls(states * 1.0, knots, np.empty(0), np.empty((0, 0)), by)
 
         width = np.ptp(age) or 1.0
         position = np.round((age - age.min()) / width * _CELLS) / _CELLS
-        covariates = {name: sample.columns[name][entering] for name in by}
         chosen, cell = distinct_rows([position, *covariates.values()], len(age))
         effects = _effects(record, {name: x[chosen] for name, x in covariates.items()}, len(chosen))
-        unit = 1.0 if rows.counts else float(rows.weight[entering].mean())
         counts = np.zeros((len(chosen), len(states)))
-        np.add.at(counts, (cell, category), rows.weight[entering] / unit)
+        np.add.at(counts, (cell, category), entrants.weight)
 
         model = _regression(position[chosen], len(knots), effects, counts)
         estimate, information, penalty = model.fit()
         covariance = np.linalg.inv(information)
         if filling is not None:
             residuals = np.eye(len(states))[category] - model.probabilities(estimate)[cell]
-            residuals *= rows.weight[entering, None] / unit
+            residuals *= entrants.weight[:, None]
             scores = residuals[:, 1:, None] * model.design[cell, None]
-            meat = filling(entering, scores.reshape(len(cell), -1)) + penalty
+            meat = filling(entrants.row, scores.reshape(len(cell), -1)) + penalty
             covariance = covariance @ meat @ covariance
         variances, directions = np.linalg.eigh(covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))
-        return cls(states * 1.0, knots, estimate, root, tuple(by))
+        return cls(states * 1.0, knots, estimate, root, by)
 
     def shares(self, record: Record, batch: Batch, starts: Floats) -> Floats:
         """Of shape (starts, states, profiles, draws). Its draws are independent of the rates'."""

@@ -45,7 +45,7 @@ def described(fit: Fit) -> dict[str, Any]:
         "subjects": totals.subjects,
         "intervals": totals.intervals,
         "bic_n": totals.weighted_intervals,
-        "dropped": None if fit._data is None else fit.dropped_rows()["row"] + 1,
+        "dropped": fit.dropped_rows()["row"] + 1 if fit._has_rows(None) else None,
     }
 
 

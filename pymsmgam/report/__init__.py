@@ -83,7 +83,7 @@ class _Report:
     ) -> "_Report":
         """The user's own arguments are checked here, so a mistake is an error and not a gap."""
         design = fit._record.design
-        sample = None if data is None and fit._data is None else fit._context(data).sample
+        sample = fit._context(data).sample if fit._has_rows(data) else None
         if options["exclude"] is None and options["marginal"] is None and at is None:
             options = options | {"exclude": whom.random_effects(design) or None}
         at = whom.profiles(design, sample, by) if at is None else at
@@ -168,7 +168,9 @@ class _Report:
         fit, data, level = self.fit, self.data, self.options["level"]
         page.section("Checks")
         if self.sample is None:
-            return page.text("The checks need the data. Pass them to the report as data=.")
+            return page.text(
+                "The checks need the data in memory. Pass them to the report as data=."
+            )
         if fit._record.design.specification.final:
             page.figure(
                 "Survival against Kaplan-Meier", lambda: plot.survival(fit, data=data, level=level)

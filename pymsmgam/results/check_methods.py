@@ -89,10 +89,6 @@ class CheckMethods(SubjectMethods):
         context, groups = self._grouped(data, by)
         return prevalence.prevalence(context, self._panel(data), groups, times, follow_up)
 
-    def _in_shards(self, data: PanelData | None) -> PanelData | None:
-        data = self._data if data is None else data
-        return data if isinstance(data, PanelData) and data._shards is not None else None
-
     def _grouped(self, data: PanelData | None, by: By) -> tuple[Context, Groups]:
         context = self._context(data)
         return context, Groups.of(self._panel(data), context.sample.rows, by)

@@ -18,13 +18,14 @@ from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.episodes import episodes
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.mixes import Mix, Start
-from pymsmgam.prediction.observed_mix import ObservedMix
+from pymsmgam.prediction.observed_mix import Entrants, ObservedMix
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import At, Population
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 from pymsmgam.results.docstrings import with_parameters
 from pymsmgam.results.subject_methods import SubjectMethods
+from pymsmgam.shards.checks import entrants_of
 
 
 class ExpectancyMethods(SubjectMethods):
@@ -201,17 +202,19 @@ class ExpectancyMethods(SubjectMethods):
                 "This fit holds no data, from which to observe that mix. Pass them: "
                 "data=pm.PanelData(...)."
             )
+        if (sharded := self._in_shards(data)) is not None:
+            return ObservedMix.of(record, entrants_of(record, sharded, by), None)
         panel = self._panel(data)
         # Those who were seen once say nothing of the rates, but do count towards prevalence.
         sample = Context.of(record, panel, warned=data is None, everyone=True).sample
         variance = sampling_variance(panel, sample.rows, *record.settings.sampling)
         with serial_blas():
-            return ObservedMix.of(record, sample, by, variance)
+            return ObservedMix.of(record, Entrants.of(record, sample, by), variance)
 
     def _with_observed_mix(self) -> Record:
         """The record, with what it needs for ``initial="observed"`` once the data are gone."""
         record = self._record
-        if self._data is None or record.design.specification.hidden:
+        if not self._has_rows(None) or record.design.specification.hidden:
             return record
         try:
             mix = self._observed_mix((), None)

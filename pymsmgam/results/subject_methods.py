@@ -35,6 +35,14 @@ class SubjectMethods:
             raise DataError("A saved fit holds no data. Pass it: data=pm.PanelData(...).")
         return self._data
 
+    def _in_shards(self, data: PanelData | None) -> PanelData | None:
+        data = self._data if data is None else data
+        return data if isinstance(data, PanelData) and data._shards is not None else None
+
+    def _has_rows(self, data: PanelData | None) -> bool:
+        """Whether rows are at hand. They are not for a loaded fit, or one made in shards."""
+        return (data is not None or self._data is not None) and self._in_shards(data) is None
+
     def _subjects(self, data: PanelData | None, exclude: Terms, marginal: Terms) -> Subjects:
         group = NewGroup(self._record, exclude, marginal)
         return Subjects.of(self._record, self._panel(data), data is None, group)

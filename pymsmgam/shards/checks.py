@@ -1,6 +1,6 @@
-"""The checks whose tables are sums over subjects, computed on the shards."""
+"""Checks and counts that are sums over subjects, computed on the shards."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from pymsmgam.diagnostics import counts, prevalence
 from pymsmgam.diagnostics.groups import By, Groups
 from pymsmgam.errors import ModelError, NoIntervals, collected
 from pymsmgam.prediction.context import Context, as_fitted
+from pymsmgam.prediction.observed_mix import Entrants
 from pymsmgam.record.contents import Record
 from pymsmgam.shards.tasks import Tasks
 
@@ -21,23 +22,29 @@ T = TypeVar("T")
 Work = Callable[[Context, PanelData], T]
 
 
-def on_each(record: Record, data: PanelData, work: Work[T], columns: Iterable[object]) -> list[T]:
+def on_each(
+    record: Record,
+    data: PanelData,
+    work: Work[T],
+    columns: Iterable[object],
+    everyone: bool = False,
+) -> list[T]:
     """The shards are read again, and those without an interval are left out."""
     tasks = Tasks.of(data)
     frames, _ = tasks.frames(data, record.design.specification, columns)
-    found = tasks.ask(partial(_on_one, record, data._options, work), frames)
+    found = tasks.ask(partial(_on_one, record, data._options, work, everyone), frames)
     return [answer for answer in found if answer is not None]
 
 
 def _on_one(
-    record: Record, options: dict[str, Any], work: Work[T], frame: pd.DataFrame
+    record: Record, options: dict[str, Any], work: Work[T], everyone: bool, frame: pd.DataFrame
 ) -> T | None:
     if not len(frame):
         return None
     try:
         with collected(quietly=True):  # the fit warned of these rows
             panel = as_fitted(record, PanelData(frame, **options))
-            context = Context.of(record, panel, warned=True)
+            context = Context.of(record, panel, warned=True, everyone=everyone)
     except NoIntervals:
         return None
     return work(context, panel)
@@ -47,6 +54,22 @@ def _added(tables: list[pd.DataFrame], sums: list[str]) -> pd.DataFrame:
     whole = pd.concat(tables, ignore_index=True)
     keys = [name for name in whole if name not in sums]
     return whole.groupby(keys, sort=False, observed=True, as_index=False)[sums].sum()[list(whole)]
+
+
+def entrants_of(record: Record, data: PanelData, by: Sequence[str]) -> Entrants:
+    """Those who were seen once count too."""
+    weighted = data._options["weights"] is not None and data._options["weight_type"] is None
+    if Tasks.of(data).is_private or weighted or record.settings.cluster is not None:
+        raise ModelError(
+            "With sites, sampling weights or robust errors, initial='observed' needs the first "
+            "rows in one place. Give shares as initial=, or initial='period', or some subjects "
+            "in memory as data=."
+        )
+
+    def work(context: Context, panel: PanelData) -> Entrants:
+        return Entrants.of(record, context.sample, by).counted(record)
+
+    return Entrants.joined(on_each(record, data, work, (), everyone=True))
 
 
 def prevalence_of(

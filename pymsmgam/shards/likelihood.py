@@ -20,6 +20,7 @@ from pymsmgam.inference.protocol import Point
 from pymsmgam.likelihood import quadrature
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.quadrature import Quadrature
+from pymsmgam.likelihood.starting_values import Tally
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.shards.robust import Membership
 from pymsmgam.shards.tasks import Tasks
@@ -60,6 +61,7 @@ class Shape:
     strictness: float  # its tolerance, over that of a plain likelihood
     has_pilot: bool
     floor: Floats  # under M, for a unit of one
+    tally: Tally
 
     @classmethod
     def of(cls, likelihood: PanelLikelihood, to_gamma: Floats | None = None) -> "Shape":
@@ -74,6 +76,7 @@ class Shape:
             likelihood.tolerance / quadrature.tolerance(observations),
             likelihood.pilot is not None,
             _floor(likelihood) / likelihood.unit,
+            Tally.of(observations),
         )
 
 
@@ -171,8 +174,11 @@ class Sharded:
     # The search for a maximum.
 
     def starting_values(self, slowed: float = 0.0) -> Floats:
-        theta = self.largest(lambda part: part.theta(part.likelihood.starting_values(slowed)))
-        return self.coordinates.phi_of(theta)
+        """Those of the largest shard, moved to the crude rates of all the data."""
+        tallies = [shape.tally for shape in self.shapes]
+        whole = replace(Tally.pooled(tallies), intervals=self.intervals)
+        change = np.log(whole.rates() / tallies[0].rates())
+        return self.coordinates.phi_of(self.largest(partial(_starting_values, slowed, change)))
 
     @cached_property
     def pilot(self) -> "Sharded | None":
@@ -244,6 +250,12 @@ def _accurate(theta: Floats, for_each: float, part: Part) -> tuple[Part | None, 
 def _changed(change: Callable[[Any], PanelLikelihood], part: Part) -> tuple[Part | None, None]:
     changed = part.likelihood.changed(change)
     return None if changed is part.likelihood else part.holding(changed), None
+
+
+def _starting_values(slowed: float, change: Floats, part: Part) -> Floats:
+    likelihood = part.likelihood
+    moved = likelihood.coordinates.nearest(change @ likelihood.starts.constants[: len(change)])
+    return part.theta(likelihood.starting_values(slowed) + moved)
 
 
 def _pilot(part: Part) -> tuple[Part, Shape]:

@@ -16,6 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import pymsmgam as pm
 from pymsmgam.data import workers
+from pymsmgam.likelihood import quadrature
 from pymsmgam.shards.likelihood import Sharded
 
 COLUMNS = {"subject": "subject", "time": "time", "state": "state", "exact_death": 3}
@@ -61,12 +62,11 @@ def in_files(frame, folder, **options):
 
 
 def assert_same(fit, expected):
-    """The two start apart, and the smoothing search stops before its fifth digit is settled."""
     assert fit.converged
     assert list(fit.params.index) == list(expected.params.index)
     assert_allclose(fit.params, expected.params, atol=1e-6)
     assert_allclose(fit.coefficients()["se"], expected.coefficients()["se"], rtol=1e-6)
-    assert_allclose(fit.smooths()["sp"], expected.smooths()["sp"], rtol=1e-4)
+    assert_allclose(*(x.smooths()["sp"].astype(float) for x in (fit, expected)), rtol=1e-6)
     assert_frame_equal(fit.state_table(), expected.state_table())
 
 
@@ -87,6 +87,16 @@ def test_each_component_agrees_within_the_error_of_its_quadrature(name, client, 
         x.occupancy(0, 4, case.at, draws=0) for x in (pm.load(tmp_path / "fit.json"), expected)
     )
     assert_frame_equal(*shares, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_each_component_agrees_to_six_digits_on_one_quadrature(name, client, tmp_path, monkeypatch):
+    """With this tolerance nothing is refined, so the two use the same nodes."""
+    monkeypatch.setattr(quadrature, "_TOLERANCE", 20.0)
+    case, options = Case([name]), {} if name == "duration" else GRID
+    expected = case.model().fit(case.data(case.cohort()), **options)
+    data = in_files(case.cohort(), tmp_path, **case.scheme)
+    assert_same(case.model().fit(data, client=client, **options), expected)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -168,6 +178,23 @@ def test_checks_and_standardised_quantities(frame, client, tmp_path):
     for refused in (fit.decode, fit.kaplan_meier, lambda: fit.bootstrap(2)):
         with pytest.raises(pm.DataError, match="lie in shards"):
             refused()
+
+
+def test_the_observed_mix_plots_and_the_report(frame, tmp_path):
+    late = frame[(frame["time"] >= frame["subject"] % 4)]
+    late = late[late.groupby("subject")["state"].transform("first") < 3]
+    model = pm.Model({(1, 2): "s(time, bs='cr', k=4) + x", (1, 3): "1", (2, 3): "1"})
+    fit = model.fit(in_files(late, tmp_path / "files"), **GRID)
+    expected = model.fit(pm.PanelData(late, **COLUMNS), **GRID)
+    asked = {"at": {"x": 1}, "initial": "observed by x", "draws": 0}
+    assert_frame_equal(*(x.life_expectancy(2, 6, **asked) for x in (fit, expected)), rtol=1e-5)
+    fit.report(tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text()
+    assert "lie in shards" not in text
+    assert 'alt="Smooth terms"' in text
+    assert 'alt="Transition intensities' in text
+    with pytest.raises(pm.ModelError, match="first rows in one place"):
+        model.fit(in_files(late, tmp_path / "files"), cluster=True).life_expectancy(2, 6, **asked)
 
 
 def test_no_row_leaves_a_site(frame, client, tmp_path, monkeypatch):
