@@ -27,6 +27,7 @@ from pymsmgam.report import methods, whom
 from pymsmgam.report.page import Page
 from pymsmgam.results.fit import Fit
 from pymsmgam.tables import _text
+from pymsmgam.tables._results import transition_names
 from pymsmgam.tables._table import Table, captioned
 
 _MOST_FOR_INCIDENCE = 50_000  # intervals; past that the check is left to be asked for
@@ -113,7 +114,7 @@ class _Report:
         page.section("Data")
         if not fit._record.totals.intervals:
             return
-        page.table("The flow", lambda: _flow(fit))
+        page.table("The flow", lambda: tables.flow(fit))
         if self.sample is not None:
             page.table("The cohort", lambda: tables.cohort(fit, data=self.data))
         page.table("The moves", lambda: tables.moves(fit))
@@ -129,7 +130,7 @@ class _Report:
             page.table("Hazard ratios", lambda: tables.hazard_ratios(fit, level=level))
             page.figure("Hazard ratios", lambda: plot.forest(fit, level=level))
         if not fit._record.search.stated and len(tests := fit.test_terms()):
-            page.table("Tests", lambda: _tests(tests))
+            page.table("Tests", lambda: _tests(tests, transition_names(fit)))
         page.figure(
             f"Transition intensities{self._held}",
             lambda: plot.intensities(fit, self.at, data=self.data, **self.options),
@@ -247,22 +248,11 @@ class _Report:
         )
 
 
-def _flow(fit: Fit) -> Table:
-    steps = tables.flow(fit)
-    names = [
-        f"{unit} left out: {step}" if dropped else f"{unit} {step}"
-        for step, _, unit, dropped in steps.itertuples()
-    ]
-    return captioned(
-        pd.DataFrame({"count": steps["count"].map("{:,}".format)}).set_axis(names), steps.caption
-    )
-
-
-def _tests(tests: pd.DataFrame) -> Table:
+def _tests(tests: pd.DataFrame, names: dict[str, str]) -> Table:
     shown = {
         "Wald statistic": [_text.number(x, 1) for x in tests["statistic"]],
         "df": [_text.number(x, 0) for x in tests["df"]],
         "p": ["<0.001" if x < 0.001 else _text.number(x, 3) for x in tests["p_value"]],
     }
-    index = pd.MultiIndex.from_frame(tests[["transition", "term"]])
+    index = pd.MultiIndex.from_frame(tests[["transition", "term"]].replace({"transition": names}))
     return captioned(pd.DataFrame(shown, index), "Tests of whole terms")

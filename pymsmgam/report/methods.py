@@ -44,7 +44,9 @@ _COMPONENTS = {
 def paragraph(record: Record, mix: str | None, decomposed: bool, draws: int) -> str:
     """``mix`` is the starting mix of any expectancies, as their table names it."""
     sentences = [*_model(record), *_uncertainty(record, draws)]
-    if mix is not None:
+    if mix is not None and mix.startswith("observed") and len(record.totals.first_states) == 1:
+        sentences.append("Expectancies are from the state in which everyone entered.")
+    elif mix is not None:
         sentences.append(f"Expectancies were averaged over the starting states, by {_mix(mix)}.")
     if decomposed:
         sentences.append(

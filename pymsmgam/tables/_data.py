@@ -53,7 +53,22 @@ def flow(source: Fit | PanelData | pd.DataFrame) -> Table:
             ("usable", len(rows), "rows", False),
         ]
     table = pd.DataFrame(steps, columns=["step", "count", "unit", "dropped"]).set_index("step")
-    return captioned(table, "Flow of the data")
+    counts = _Flow(table)
+    counts.caption = "Flow of the data"
+    return counts
+
+
+class _Flow(Table):
+    """It holds numbers for a diagram, and is shown and saved in words."""
+
+    def _flat(self) -> tuple[pd.DataFrame, int]:
+        if list(self.columns) != ["count", "unit", "dropped"]:
+            return super()._flat()
+        names = [
+            f"{unit} left out: {step}" if dropped else f"{unit} {step}"
+            for step, _, unit, dropped in self.itertuples()
+        ]
+        return Table({"count": [f"{count:,}" for count in self["count"]]}, names)._flat()
 
 
 def moves(source: Fit | PanelData) -> Table:

@@ -42,7 +42,7 @@ def hazard_ratios(
         them.
     """
     record, level = fit._record, checked_level(level)
-    design, names = record.design, dict(record.totals.state_names)
+    design = record.design
     # For each row and transition, its coefficients and what each is multiplied by.
     effects: dict[str, dict[int, dict[int, float]]] = {}
     shared = []
@@ -71,10 +71,8 @@ def hazard_ratios(
         return _text.with_limits(*(_text.ratio(x, digits) for x in ratios))
 
     columns = {
-        (" \u2192 ".join(names.get(x, str(x)) for x in pair) if names else label): [
-            cell(by_transition.get(k)) for by_transition in effects.values()
-        ]
-        for k, (pair, label) in enumerate(fit.transitions.items())
+        name: [cell(by_transition.get(k)) for by_transition in effects.values()]
+        for k, name in enumerate(transition_names(fit).values())
     }
     smooths = [s.basis.terms[0] for s in design.smooths if s.block.predictors[0] in design.rates]
     notes = {
@@ -89,6 +87,15 @@ def hazard_ratios(
         f"Hazard ratios, with {100 * level:g}% confidence limits",
         " ".join(text.format(", ".join(dict.fromkeys(x))) for text, x in notes.items() if x),
     )
+
+
+def transition_names(fit: Fit) -> dict[str, str]:
+    """By label. They are the labels themselves, unless the states have names."""
+    names = dict(fit._record.totals.state_names)
+    return {
+        label: " \u2192 ".join(names.get(x, str(x)) for x in pair) if names else label
+        for pair, label in fit.transitions.items()
+    }
 
 
 def _rows(design: Design, slot: Slot, labels: Mapping[str, str]) -> dict[int, str]:
@@ -183,8 +190,12 @@ def expectancies(
     notes = [
         f"Counted up to {time} {end:g}." * bool(np.isfinite(end)),
         f"For {', '.join(held)}.".replace("versus_", "against ") * bool(held),
-        "" if initial is None else f"Starting mix of states: {by_state['initial'].iloc[0]}.",
     ]
+    if initial is not None:
+        mix = by_state["initial"].iloc[0]
+        notes.append(
+            f"Starting state: {named[mix]}." if mix in named else f"Starting mix of states: {mix}."
+        )
     what = "Expected time" if options.get("versus") is None else "Difference in expected time"
     what = "Ratio of expected time" if ratio else what
     return captioned(
