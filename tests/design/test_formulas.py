@@ -191,7 +191,7 @@ def test_values_reach_r_as_data(frame, tmp_path):
         ("s(years, k=ihd)", "written out"),
         ("s(group)", "numeric variables"),
         ("s(years, bs='mrf')", "unsupported basis"),
-        ("s(years, id=1)", "pm.Shared"),
+        ("s(years, id=1)", "give it as shared="),
         ("0", "has no terms"),
         ("dage\u00a0+ ihd", "non-breaking spaces"),
         ("s(years, kk=4)", "options of mgcv"),

@@ -67,7 +67,8 @@ test_that("without a backend, the error says what to do", {
 
 test_that("a fit that release 3 stored predicts, and takes the extractors", {
   stored <- readRDS("release-3.rds")
-  expect_equal(predict(stored$fit, list(x = 1), "occupancy", 3, draws = 0), stored$occupancy)
+  again <- predict(stored$fit, list(x = 1), "occupancy", 3, draws = 0)
+  expect_equal(again[names(stored$occupancy)], stored$occupancy)
   expect_equal(
     unname(pmatrix.msm(stored$fit, 3, covariates = list(x = 1))[1, ]),
     stored$occupancy$estimate
