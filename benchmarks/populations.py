@@ -4,6 +4,7 @@ python benchmarks/populations.py [lifetime imputed speed] [--samples 200]
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -110,6 +111,19 @@ def speed(_samples):
         report(
             f"{name} with a table", f"{ours:.2f} s; {ours / plain:.1f} times", 3, ours <= 3 * plain
         )
+    many_birthdays(data)
+
+
+def many_birthdays(data):
+    model = pm.Model(dict.fromkeys(ILLNESS_DEATH, SPLINE.replace("10", "5")), background=BACKGROUND)
+    fit = model.fit(data, preset="accurate", progress=False)
+    people = pd.DataFrame({"age": np.random.default_rng(0).uniform(55, 66, 200)})
+    for draws in (0, 1000):
+        ask = partial(fit.occupancy, 0, [1, 3, 5], draws=draws, rng=0)
+        together = timed(partial(ask, people), 1)[0]
+        apart = timed(lambda ask=ask: [ask(people.iloc[[k]]) for k in people.index], 1)[0]
+        figure = f"{together:.2f} s; {apart / together:.1f} times as fast as one by one"
+        report(f"200 birthdays, {draws} draws", figure, 1, together < apart)
 
 
 if __name__ == "__main__":

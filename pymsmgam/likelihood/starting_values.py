@@ -104,7 +104,7 @@ class Tally:
 
     @classmethod
     def pooled(cls, parts: Sequence["Tally"]) -> "Tally":
-        return cls(*map(sum, zip(*map(astuple, parts), strict=True)))
+        return cls(*(np.sum(x, axis=0) for x in zip(*map(astuple, parts), strict=True)))
 
     def rates(self) -> Floats:
         """Half a move in one typical interval keeps an unseen transition away from zero."""

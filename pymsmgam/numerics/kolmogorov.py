@@ -24,7 +24,7 @@ from pymsmgam.numerics.refinement import Assessment, refine
 Output: TypeAlias = Literal["probability", "time", "visits", "reward"]
 Rates: TypeAlias = Callable[[Floats], Floats]
 """From times to rates of shape (edges, times, batch). For rewards, each state's rate of earning
-follows those of the edges."""
+follows those of the edges. With clocks of their own, the pace of each comes last of all."""
 
 MOST_STEPS = 50_000
 _TOLERANCE = 3e-7  # on the unhalved steps; the halved ones that are kept do 15 times better
@@ -68,6 +68,7 @@ class Equations:
     output: Output
     discount: float = 0.0
     for_draws: bool = False  # whose tiny probabilities need no relative accuracy
+    paced: bool = False  # each member of the batch has its own clock, which is steady in a step
 
     def steps(self, scheme: Scheme, rates: Rates, batch: int) -> Iterator[tuple[Floats, Floats]]:
         """Each step's P and output, in blocks of shape (states, states, steps, batch)."""
@@ -78,6 +79,8 @@ class Equations:
                 -1, *scheme.nodes[columns].shape, batch
             )
             length = np.repeat(scheme.mesh.length[columns] / len(scheme.mix), batch)
+            if self.paced:
+                at_nodes, length = at_nodes[:-1], length * at_nodes[-1].mean(axis=1).ravel()
             mixed = np.moveaxis(scheme.mix @ at_nodes, 2, 0).reshape(
                 len(scheme.mix), -1, len(length)
             )
@@ -155,7 +158,7 @@ class Equations:
     def for_ever(self, p: Floats, so_far: Floats, rates: Floats) -> Floats:
         """The output at an infinite horizon, if the rates stay as they are from now on."""
         graph = self.graph
-        rates, earning = np.split(rates, [len(graph.edges)])
+        rates, earning = np.split(self._unpaced(rates), [len(graph.edges)])
         if self.output == "probability":
             return multiply(p, limits.eventual(graph, rates))
         spent = multiply(p, limits.time_spent(graph, rates, self.discount))
@@ -231,13 +234,16 @@ class Equations:
         halved = self.join((p[1], gained[1]), (p[2], gained[2]))
         scale: Floats | float = 10 / span if self.output == "time" else 1
         if self.output == "reward":
-            earning = values[
+            earning = self._unpaced(values)[
                 len(self.graph.edges) :, np.searchsorted(known, trial.nodes[: len(left)])
             ]
             scale = 10 / (span * np.maximum(np.abs(earning).max(axis=(0, 2)).ravel(), 1e-300))
         error = np.maximum(np.abs(halved[0] - p[0]), scale * np.abs(halved[1] - gained[0]))
         shape = self.graph.n_states, self.graph.n_states, len(left), batch
         return error.reshape(shape).max(axis=(0, 1)), halved[0].reshape(shape)
+
+    def _unpaced(self, rates: Floats) -> Floats:
+        return rates[:-1] if self.paced else rates
 
     def _still_moving(self, p: Floats, afresh: Bools) -> Floats:
         """As each step begins, the largest share that is not yet absorbed: (steps, batch)."""

@@ -124,6 +124,7 @@ class Batch:
         """`predictors` for any few draws and of these times, whose bases R evaluates in one go.
 
         Each part is evaluated only as often as it differs: by profile, by time, or by both.
+        ``times`` may have a column for each profile.
         """
         if self.swap is not None:
             return self._swapped(self.swap, which, times, stays)
@@ -132,7 +133,9 @@ class Batch:
         clocks = {design.time} | (set() if stays is None else {design.stay})
         moving, bases = clocks | set(self.profiles.moving), design.bases_of(which)
         held = [basis for basis in bases if not moving & set(basis.variables)]
-        common = [p for p in bases if p not in held and set(p.variables) <= clocks]
+        common = [
+            p for p in bases if p not in held and set(p.variables) <= clocks and times.ndim == 1
+        ]
         mixed = [basis for basis in bases if basis not in held and basis not in common]
         if (key := (which, stays is None)) not in self._held:
             constant = self._matrices(held, np.zeros(1), None, count)
@@ -160,10 +163,11 @@ class Batch:
         self, swap: Swap, which: Sequence[int], times: Floats, stays: Floats | None
     ) -> Callable[[Ints, slice], Floats]:
         ours, theirs = (side.prepared(which, times, stays) for side in self._sides)
-        taken = np.isin(which, np.flatnonzero(swap.transitions))[:, None] & (times >= swap.since)
+        later = (times if times.ndim == 2 else times[:, None]) >= swap.since
+        taken = np.isin(which, np.flatnonzero(swap.transitions))[:, None, None] & later
 
         def predictors(chosen: Ints, draws: slice) -> Floats:
-            where = taken[:, chosen, None, None]
+            where = taken[:, chosen, :, None]
             return np.where(where, theirs(chosen, draws), ours(chosen, draws))
 
         return predictors
@@ -183,7 +187,8 @@ class Batch:
         """For the first ``count`` profiles at each time."""
         if not bases or not len(times):
             return {}
-        who, time = np.tile(np.arange(count), len(times)), np.repeat(times, count)
+        who = np.tile(np.arange(count), len(times))
+        time = times.ravel() if times.ndim == 2 else np.repeat(times, count)
         matrices: Matrices = {}
         known: list[Basis] = [basis for basis in bases if isinstance(basis, KnownOffset)]
         for some, held in ((known, {}), ([x for x in bases if x not in known], self.held)):

@@ -127,19 +127,23 @@ def _scheme(problem: Problem, equations: Equations, batch: Batch) -> Scheme:
 
 def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Floats]:
     """`Rates` at any of these times, for all draws or some."""
-    times = np.unique(times)
-    prepared = batch.prepared(batch.design.rates, times)
+    times, clocks = np.unique(times), problem.clocks
+    own, pace = (times, None) if clocks is None else clocks.read(batch.profiles, times)
+    prepared = batch.prepared(batch.design.rates, own)
 
     def rates(
         wanted: Floats, draws: slice = slice(None), factors: extrapolation.Multiplier | None = None
     ) -> Floats:
-        logs = prepared(np.searchsorted(times, wanted), draws)
+        logs = prepared(chosen := np.searchsorted(times, wanted), draws)
         values = exp_rates(logs if problem.kept.all() else logs[problem.kept])
         values = values.reshape(len(values), len(wanted), logs[0, 0].size)
         if factors is not None:
             values *= factors(wanted)[:, :, None]
-        if problem.rewards is None:
-            return values
-        return np.concatenate([values, problem.rewards.earning(problem.graph, wanted, values)])
+        rows, width = [values], logs.shape[3]
+        if problem.rewards is not None:
+            rows.append(problem.rewards.earning(problem.graph, own[chosen], values))
+        if pace is not None:
+            rows.append(pace[None, chosen].repeat(width, axis=2))
+        return np.concatenate(rows) if rows[1:] else values
 
     return rates

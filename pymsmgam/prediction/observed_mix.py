@@ -50,10 +50,10 @@ class Entrants:
         """With those that are alike as one, to a tenth of the cells of the regression."""
         width = np.ptp(record.design.ranges[age_variable(record)]) or 1.0
         position = np.round(self.age / width * 10 * _CELLS)
-        alike = [position, self.state * 1.0, *self.covariates.values()]
+        alike = [position, self.state.astype(float), *self.covariates.values()]
         kept, kind = distinct_rows(alike, len(position))
         covariates = {name: x[kept] for name, x in self.covariates.items()}
-        weight = np.bincount(kind, self.weight, len(kept))
+        weight = np.bincount(kind, self.weight, len(kept)).astype(float)
         return Entrants(self.row[kept], self.state[kept], self.age[kept], covariates, weight)
 
     @classmethod
@@ -107,7 +107,7 @@ class ObservedMix:
         covariates, by = entrants.covariates, tuple(entrants.covariates)
         knots = np.unique(np.linspace(age.min(), age.max(), _KNOTS))
         if len(states) == 1:
-            return cls(states * 1.0, knots, np.empty(0), np.empty((0, 0)), by)
+            return cls(states.astype(float), knots, np.empty(0), np.empty((0, 0)), by)
 
         width = np.ptp(age) or 1.0
         position = np.round((age - age.min()) / width * _CELLS) / _CELLS
@@ -127,7 +127,7 @@ class ObservedMix:
             covariance = covariance @ meat @ covariance
         variances, directions = np.linalg.eigh(covariance)
         root = directions * np.sqrt(np.maximum(variances, 0))
-        return cls(states * 1.0, knots, estimate, root, by)
+        return cls(states.astype(float), knots, estimate, root, by)
 
     def shares(self, record: Record, batch: Batch, starts: Floats) -> Floats:
         """Of shape (starts, states, profiles, draws). Its draws are independent of the rates'."""

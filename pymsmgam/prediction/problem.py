@@ -11,6 +11,7 @@ from pymsmgam._types import Bools, Floats, Index
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.kolmogorov import Equations, Output
 from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.clocks import Clocks, OwnSteps
 from pymsmgam.prediction.rewards import Rewards
 
 _LONG = 3  # times the range of the data
@@ -55,6 +56,7 @@ class Problem:
     kept: Bools  # the edges that are open
     rewards: Rewards | None
     steps: Floats = field(default_factory=lambda: np.empty(0))  # times at which a known rate jumps
+    own_steps: OwnSteps | None = None  # those that differ by profile; for the Markov solver only
 
     @cached_property
     def graph(self) -> Graph:
@@ -62,7 +64,15 @@ class Problem:
 
     @property
     def equations(self) -> Equations:
-        return Equations(self.graph, self.output, self.discount)
+        return Equations(self.graph, self.output, self.discount, paced=self.clocks is not None)
+
+    @cached_property
+    def clocks(self) -> Clocks | None:
+        if self.own_steps is None or self.last == (start := self.horizon.start):
+            return None
+        ends = np.where(self.endless, self.hold, self.horizon.ends)
+        marks = np.r_[self.horizon.each_start, ends, self.jumps, self.batch.design.breaks]
+        return Clocks.of(self.batch.profiles, marks.clip(start, self.last), self.own_steps)
 
     @property
     def varying(self) -> bool:
@@ -110,6 +120,8 @@ class Problem:
         across = np.linspace(*design.ranges[design.time], across_data + 1)
         evenly = np.linspace(edges[0], edges[-1], across_horizon + 1)
         seeds = np.r_[across, evenly, design.breaks, self.jumps]
+        if self.clocks is not None:
+            seeds = np.r_[seeds, self.clocks.knots]
         low, high = design.ranges[design.time]
         if edges[-1] - edges[0] > _LONG * (high - low) > 0:
             doublings = np.arange(-3, np.log2((edges[-1] - edges[0]) / (high - low)))

@@ -131,6 +131,12 @@ class Rewards:
         return by_state, by_edge
 
     def earning(self, graph: Graph, times: Floats, rates: Floats) -> Floats:
-        """Each state's rate of reward, from rates of shape (edges, times, batch)."""
-        by_state, by_edge = self.at(times)
-        return by_state[:, :, None] + np.tensordot(graph.leaving, rates * by_edge[:, :, None], 1)
+        """Each state's rate of reward, from rates of shape (edges, times, batch).
+
+        ``times`` may have a column for each profile.
+        """
+        shape = len(times), times.shape[1] if times.ndim == 2 else 1
+        by_state, by_edge = (x.reshape(len(x), *shape, 1) for x in self.at(times.ravel()))
+        by_profile = rates.reshape(len(rates), *shape, rates.shape[2] // shape[1])
+        earning = by_state + np.tensordot(graph.leaving, by_profile * by_edge, 1)
+        return earning.reshape(len(earning), *rates.shape[1:])

@@ -239,3 +239,48 @@ def test_data_that_do_not_suit_the_table_are_named():
         timed(dated)
     )
     assert_allclose(fit.params, mgus("ratio")[1].params, atol=1e-5)
+
+
+@cache
+def ageing_cohort():
+    formulas = {(1, 2): "s(time, bs='cr', k=4) + age", (1, 3): "1", (2, 3): "time"}
+    background = pm.Background(pm.LifeTable(GOMPERTZ))
+    return pm.Model(formulas, background=background).fit(cohort(0.02, 300)[1])
+
+
+PEOPLE = pd.DataFrame({"age": [61.0, 61.37, 70.999999, 84.5, 108.2, 115.3]})
+QUESTIONS = {
+    "occupancy": lambda fit, at: fit.occupancy(0.3, [0.3, 1, 4.63, 20], at, draws=0),
+    "no time": lambda fit, at: fit.occupancy(1, 1, at, draws=0),
+    "whole life": lambda fit, at: fit.life_expectancy([0, 2], at=at, discount=0.03, draws=0),
+    "a far end": lambda fit, at: fit.time_in_states(0, 500, at, draws=0),
+    "entries": lambda fit, at: fit.expected_entries(0, 9, at, discount=0.1, draws=0),
+    "rewards": lambda fit, at: fit.rewards(
+        0,
+        at=at,
+        per_time={1: lambda time: 1 / (1 + time)},
+        per_move={(1, 2): pm.Steps({0: 5, 2.2: 1})},
+        draws=0,
+    ),
+    "excess": lambda fit, at: fit.excess_mortality(0, at=at, draws=0),
+    "contrast": lambda fit, at: fit.occupancy(0, 7, at, versus={"age": 65.25}, draws=0),
+    "limits": lambda fit, at: fit.occupancy(0, 5, at, draws=50, rng=0),
+}
+
+
+def assert_as_one_by_one(ask, people):
+    together = ask(people)[["estimate", "lower", "upper"]]
+    apart = pd.concat([ask(people.iloc[[k]]) for k in range(len(people))])
+    assert_allclose(together, apart[list(together)], atol=2e-6, rtol=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("question", QUESTIONS)
+def test_profiles_with_different_birthdays_are_solved_together(question):
+    assert_as_one_by_one(lambda at: QUESTIONS[question](ageing_cohort(), at), PEOPLE)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_birthdays_and_new_years_together():
+    people = PEOPLE.assign(dxyr=[1960, 1975.5, 1999.2, 2010.9, 1985.3, 2030], sex=["F", "M"] * 3)
+    assert_as_one_by_one(lambda at: mgus("ratio")[1].life_expectancy(0, at=at, draws=0), people)

@@ -1,7 +1,9 @@
 """Predictions in which a life table's rate steps up at each birthday and new year."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +13,20 @@ from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.problem import Problem, Solver
+from pymsmgam.prediction.profiles import Profiles
+
+OLDEST = 125  # years
+_FEW, _WIDE = 16, 4000  # profiles, and profiles times draws, that are worth a mesh of their own
+_AT_ONCE = 128  # profiles on clocks
 
 
 @dataclass(frozen=True)
 class Ageing:
-    """A `Solver` that wraps another. Profiles whose steps fall together are solved together."""
+    """A `Solver` that wraps another.
+
+    Many profiles whose steps fall together are solved on one mesh. The others each get a clock on
+    which they do.
+    """
 
     table: LifeTable
     # From some profiles' values, and a span for each, the profiles and times of the steps.
@@ -24,34 +35,48 @@ class Ageing:
 
     def __call__(self, problem: Problem) -> Floats:
         batch, horizon, states = problem.batch, problem.horizon, problem.graph.n_states
-        count = batch.shape[0]
-        spans = np.full(count, horizon.start), np.full(count, np.inf)
-        sides = filter(None, (batch.profiles, batch.profiles.other))
-        owner, times = map(
-            np.concatenate, zip(*(self.changes(side.values, *spans) for side in sides), strict=True)
-        )
-        year, phases = self.table._per_year, []
-        for profile in range(count):
-            phases.append(
-                np.unique(np.round(times[owner == profile] / year, 8) % 1).round(8).tobytes()
-            )
         results = np.empty((len(horizon.ends), states, states, *batch.shape))
-        for phase in dict.fromkeys(phases):
-            alike = np.array([x == phase for x in phases])
-            steps = np.unique(times[alike[owner]])
-            steps = steps[np.diff(steps, prepend=-np.inf) > 1e-9 * year]
+        for rows, group in self._groups(problem):
             for ends in filter(np.any, (~problem.endless, problem.endless)):
-                some = replace(batch, profiles=batch.profiles.take(alike))
-                part = replace(
-                    problem,
-                    batch=some,
-                    horizon=replace(horizon, ends=horizon.ends[ends]),
-                    steps=steps,
-                )
+                part = replace(group, horizon=replace(horizon, ends=horizon.ends[ends]))
                 solved = self._for_ever(part) if part.endless.any() else self.inner(part)
                 for end, values in zip(np.flatnonzero(ends), solved, strict=True):
-                    results[end][:, :, alike] = values
+                    results[end][:, :, rows] = values
         return results
+
+    def _groups(self, problem: Problem) -> Iterator[tuple[Ints, Problem]]:
+        """Profiles that can be solved at once, and their problem."""
+        batch, year = problem.batch, self.table._per_year
+        own_steps = partial(self._steps, problem.horizon.start)
+        owner, times = own_steps(batch.profiles)
+        order = np.argsort(owner, kind="stable")
+        each = np.split(times[order], np.searchsorted(owner[order], range(1, batch.shape[0])))
+        alike: dict[bytes, list[int]] = {}
+        for profile, steps in enumerate(each):
+            phase = np.unique(np.round(steps / year, 8) % 1).round(8).tobytes()
+            alike.setdefault(phase, []).append(profile)
+
+        def of(rows: Ints, **changes: Any) -> tuple[Ints, Problem]:
+            some = replace(batch, profiles=batch.profiles.take(rows))
+            return rows, replace(problem, batch=some, **changes)
+
+        # A stay's equations, and rates frozen on a grid, need one clock for all.
+        has_clocks = not batch.design.stay and problem.horizon.step is None and len(alike) > 1
+        few: list[int] = []
+        for rows in alike.values():
+            if has_clocks and len(rows) < _FEW and len(rows) * batch.shape[1] < _WIDE:
+                few += rows
+                continue
+            steps = np.unique(np.concatenate([each[row] for row in rows]))
+            yield of(np.array(rows), steps=steps[np.diff(steps, prepend=-np.inf) > 1e-9 * year])
+        few.sort(key=lambda row: len(each[row]))  # those of an age need much the same mesh
+        for first in range(0, len(few), _AT_ONCE):
+            yield of(np.array(few[first : first + _AT_ONCE]), own_steps=own_steps)
+
+    def _steps(self, start: float, profiles: Profiles) -> tuple[Ints, Floats]:
+        spans = np.full(profiles.count, start), np.full(profiles.count, np.inf)
+        sides = [self.changes(x.values, *spans) for x in (profiles, profiles.other) if x]
+        return np.concatenate([x[0] for x in sides]), np.concatenate([x[1] for x in sides])
 
     def _for_ever(self, problem: Problem) -> Floats:
         """The fitted terms are held as usual, and the whole rate only when the table ends."""
@@ -82,7 +107,11 @@ class Ageing:
             if left > extrapolation.TAIL_THAT_MATTERS:
                 beyond = f"{design.time} = {hold:g}, apart from the life table's"
                 extrapolation.note_tail(problem, beyond, f"Up to {left:.1%} are still alive then.")
-        last = max(hold, problem.steps.max(initial=hold))
+        own = problem.own_steps(batch.profiles)[1] if problem.own_steps else ()
+        last = float(np.r_[hold, problem.steps, own].max())
+        if problem.rewards is not None and problem.rewards.run_on("time"):
+            # They are held too, and from when must not depend on who else is asked about.
+            last = max(last, horizon.start + OLDEST * self.table._per_year)
         notes, batch = (
             batch.notes,
             replace(

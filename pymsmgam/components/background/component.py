@@ -13,7 +13,7 @@ import pandas as pd
 
 from pymsmgam import say
 from pymsmgam._types import Floats, Ints
-from pymsmgam.components.background.ageing import Ageing
+from pymsmgam.components.background.ageing import OLDEST, Ageing
 from pymsmgam.components.background.arguments import Background, LifeTable
 from pymsmgam.components.background.plausibility import check_deaths, deaths
 from pymsmgam.components.background.reading import decimal_years, is_fixed, places_in_table
@@ -43,7 +43,6 @@ from pymsmgam.record.roles import Reports
 
 AGE, YEAR, GROUP = "(age at time zero)", "(year at time zero)", "(group)"
 _LEAST = 1e-100  # stands for a rate of zero
-_OLDEST = 125
 _LATE = 0.25  # years
 _NO_EXCESS = 3.0  # the standard error of a log excess that the data cannot tell from none
 
@@ -154,7 +153,7 @@ class BackgroundRate(
         derived = {name: x[rows.person_number] for name, x in derived.items()}
         pace = rising_pace(sample.columns[table._age], rows) * table._per_year
         attained = derived[AGE] + rows.time / table._per_year
-        if (old := attained > _OLDEST).any() or (pace != 0 and abs(pace - 1) > 0.5):
+        if (old := attained > OLDEST).any() or (pace != 0 and abs(pace - 1) > 0.5):
             fault = (
                 f"{rows.named(old)} would reach {attained.max():.0f} years"
                 if old.any()
