@@ -22,7 +22,7 @@ _STALLED_ROUNDS = 20
 _SEARCH = 2.0  # how far in log sp one search looks
 _FLAT = 1e-7  # gradient at which one search stops
 _SETTLED = 1e-5  # change in edf that a further round would make
-_LAST_MOVE = 1e-3  # in log sp; a longer one is along a plateau
+_NO_MOVE, _LAST_MOVE = 2e-7, 1e-3  # in log sp; a longer one is along a plateau
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class FixedPointSearch(Search):
         self, sp: Floats, free: Bools, ranges: Floats, criterion: str, slack: float
     ) -> None:
         super().__init__(sp, free, ranges, criterion, slack)
-        self._secant = _Secant(len(self._log_sp))
+        self._secant, self._polished = _Secant(len(self._log_sp)), False
         self._best: tuple[float, Floats, Floats] | None = None  # its score, log sp and phi
 
     @property
@@ -89,15 +89,21 @@ class FixedPointSearch(Search):
     def step(self, optimiser: Optimiser[L]) -> None:
         proposal, latest = self._proposal(optimiser), self.rounds[-1]
         if latest.movement < _SETTLED * self._slack:
-            # One more small move costs no round, and leaves less to depend on the path taken.
-            move = self._secant.move(self._log_sp, proposal)
-            move = np.where(np.abs(move) < _LAST_MOVE, move, 0)
-            self._move_to(np.clip(self._log_sp + move, self._low, self._high))
-            self.outcome = FIXED_POINT
+            self._finish(proposal)
             return
         if self._best is None or latest.score < self._best[0]:
             self._best = latest.score, self._log_sp, optimiser.point.phi
         self._go_on(optimiser, proposal)
+
+    def _finish(self, proposal: Floats) -> None:
+        """After one more small move, sp itself no longer depends on the path that was taken."""
+        move = self._secant.move(self._log_sp, proposal)
+        move = np.where(np.abs(move) < _LAST_MOVE, move, 0)
+        if self._polished or self._slack > 1 or np.abs(move).max() < _NO_MOVE:
+            self.outcome = FIXED_POINT
+            return
+        self._polished = True
+        self._move_to(np.clip(self._log_sp + move, self._low, self._high))
 
     def recover(self, optimiser: Optimiser[L]) -> None:
         """The criterion allows for a score that is not zero, so it can still show the way."""
@@ -155,7 +161,7 @@ def _stalled(rounds: list[Round]) -> bool:
     """Whether many rounds have passed without coming any closer to a fixed point."""
     movements = [item.movement for item in rounds]
     earlier, recent = movements[:-_STALLED_ROUNDS], movements[-_STALLED_ROUNDS:]
-    return len(rounds) == _MOST_ROUNDS or (bool(earlier) and min(recent) > min(earlier) / 2)
+    return len(rounds) >= _MOST_ROUNDS or (bool(earlier) and min(recent) > min(earlier) / 2)
 
 
 class _Secant:

@@ -101,8 +101,11 @@ class LevelLikelihood:
     def information(self, phi: Floats) -> Arrow:
         """Levels do not meet, so one difference for each effect gives all of theirs."""
         (shifted, head), to_gamma = self._shifted(phi), self.coordinates.dense.to_gamma
+        # This comes first as it settles the nodes of any lattice, and both ends of a difference
+        # need the same ones.
+        corner = shifted.information(head)
         (border,) = shifted.summed(partial(self._differences, to_gamma @ head, shifted.offsets))
-        return self._arrow(shifted.information(head), border)
+        return self._arrow(corner, border)
 
     def by_subject(self, phi: Floats) -> tuple[Floats, Floats, Floats]:
         """The scores of the levels come apart, of shape (effects, subjects)."""

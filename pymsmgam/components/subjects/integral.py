@@ -65,7 +65,6 @@ class SubjectIntegral:
         self.size = self._inner_size + subject.size
         self.held: Mapping[int, float] = {}
         self.known: list[tuple[Floats, Ints]] = []
-        self._latest: tuple[Floats, Ints] | None = None  # a gamma, and every node that it used
         self._rows = np.bincount(person[inner.observations.subject])
         self._subsets: list[tuple[Bools, PanelLikelihood]] = []
 
@@ -106,6 +105,7 @@ class SubjectIntegral:
             curvature[:size, :size] -= (scores.T * (weight * share)) @ scores
             means += scores * share[:, None]
         curvature[:size, :size] += (means.T * weight) @ means
+        # Both ends of a difference need the same nodes, or it would magnify the lattice's error.
         base = self.terms(gamma, offsets, weighed.nodes)[1] @ weight
         for k in range(size, self.size):
             moved = gamma + DIFFERENCE_STEP * (np.arange(self.size) == k)
@@ -176,7 +176,6 @@ class SubjectIntegral:
                 nodes, lattice.around(nodes[weighed.weights > _KEPT]), assume_unique=True
             )
             self.known = [*self.known[1 - _REMEMBERED :], (gamma, kept)]
-            self._latest = gamma, nodes
         return weighed
 
     def normalised(self, nodes: Ints, logs: Floats) -> Weighed:
@@ -259,10 +258,6 @@ class SubjectIntegral:
         return offsets if outer is None else offsets + outer[: len(offsets)]
 
     def _start(self, gamma: Floats) -> Ints:
-        """Both ends of a difference need the same nodes, or it magnifies the lattice's error."""
-        if self._latest and np.abs(self._latest[0] - gamma).max() < 100 * DIFFERENCE_STEP:
-            return self._latest[1]
-
         def distance(known: tuple[Floats, Ints]) -> float:
             """A fit's own ``gamma`` is shorter than this one if some columns are collinear."""
             return float(np.abs(known[0] - gamma).sum()) if len(known[0]) == len(gamma) else np.inf
