@@ -1,8 +1,10 @@
 """The likelihood of a Markov process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,11 +13,14 @@ from pymsmgam.likelihood.chunks import Chunk, batches
 from pymsmgam.likelihood.decoding import Decoded, decode
 from pymsmgam.likelihood.forward_algorithm import HiddenStates
 from pymsmgam.likelihood.known_states import KnownStates
-from pymsmgam.likelihood.observations import Kind, Runs
+from pymsmgam.likelihood.observations import Kind, Observations, Runs
 from pymsmgam.likelihood.panel import PanelLikelihood, gathered
-from pymsmgam.likelihood.predictors import Predictors
+from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.likelihood.sojourns import Sojourns, are_sojourns
 from pymsmgam.likelihood.starting_values import Starts
+
+_SIDE_BY_SIDE, _MOST_COPIES = 20_000, 8  # pieces in all the copies of the data
+T = TypeVar("T", Observations, Predictors)
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,39 @@ class MarkovLikelihood(PanelLikelihood):
             emitted=self.emitted.take(index),
             rates=self.rates.take(self.observations.pieces_of(index)),
         )
+
+    def at_offsets(
+        self, many: Iterable[Offsets], work: Callable[[PanelLikelihood], Floats]
+    ) -> Iterator[Floats]:
+        """For a small cohort a call costs more than its arithmetic, so copies go side by side."""
+        copies = int(np.clip(_SIDE_BY_SIDE // max(len(self.observations.time), 1), 1, _MOST_COPIES))
+        many = iter(many)
+        while group := list(islice(many, copies)):
+            given = [offsets for offsets in group if offsets is not None]
+            if len(given) < max(len(group), copies / 2, 2):
+                yield from super().at_offsets(group, work)
+                continue
+            make = partial(self._side_by_side, copies, given[0].shape[1])
+            offsets = np.hstack(given + given[-1:] * (copies - len(given)))
+            found = work(self._kept("side by side", make)[0].shifted(offsets))
+            yield from np.split(found, copies)[: len(given)]
+
+    def _side_by_side(self, copies: int, subjects: int) -> list["MarkovLikelihood"]:
+        """All the data, so many times over, with new numbers for each copy's subjects."""
+        index = np.tile(np.arange(len(self.observations)), copies)
+        observations = self.observations.take(index)
+        before = subjects * np.arange(copies)
+
+        def renumbered(part: T) -> T:
+            if part.subject is None:
+                return part
+            return replace(
+                part, subject=(part.subject.reshape(copies, -1) + before[:, None]).ravel()
+            )
+
+        rates = self.rates.take(self.observations.pieces_of(index))
+        arrays = renumbered(observations), renumbered(self.emitted.take(index)), self.coordinates
+        return [MarkovLikelihood(*arrays, renumbered(rates), self.method)]
 
     def whole_subjects(self) -> Iterator[HiddenStates]:
         """Every subject as one run."""

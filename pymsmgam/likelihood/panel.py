@@ -96,10 +96,17 @@ class PanelLikelihood(ABC):
     def blended(self, gamma: Floats, blend: Blend) -> Floats:
         """The mean of `by_interval` over some offsets."""
         total = np.zeros(len(self.observations))
-        for shares, offsets in blend:
+        each = self.at_offsets((x for _, x in blend), lambda shifted: shifted.by_interval(gamma))
+        for (shares, _), values in zip(blend, each, strict=True):
             share = shares[self.observations.subject]
-            total += share * np.where(share > 0, self.shifted(offsets).by_interval(gamma), 0)
+            total += share * np.where(share > 0, values, 0)
         return total
+
+    def at_offsets(
+        self, many: Iterable[Offsets], work: Callable[["PanelLikelihood"], Floats]
+    ) -> Iterator[Floats]:
+        """``work`` on it at each of many offsets. It gives a row for each subject or interval."""
+        return (work(self.shifted(offsets)) for offsets in many)
 
     def detached(self) -> "PanelLikelihood":
         return self

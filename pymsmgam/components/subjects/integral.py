@@ -12,8 +12,9 @@ Here a subject is a whole person. The inner likelihood may hold them as several 
 follow-up, whose terms are added before the integral is taken.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy import special
@@ -203,20 +204,26 @@ class SubjectIntegral:
         subject, signs = lattice.subject(nodes), self.effects.signs(parameters[:, 0])
         z = lattice.z(nodes) + np.broadcast_to(moved, lattice.spacing.shape)[:, subject]
         logs = self.log_prior(nodes, z, parameters)
-        for layer in lattice.layers(nodes):
-            who, shifted = (
-                subject[layer],
-                self._offsets(parameters, nodes[layer], z[:, layer], offsets),
-            )
+
+        def offsets_of(layer: Ints) -> Floats:
+            return self._offsets(parameters, nodes[layer], z[:, layer], offsets)
+
+        def terms(shifted: PanelLikelihood) -> Floats:
             if sums is None:
-                values = self._joined(self._covering(who).subject_values(inner, shifted))
-            else:
-                values, scores = map(
-                    self._joined, self._covering(who).subject_terms(inner, shifted)
-                )
-            logs[layer] += np.nan_to_num(values[who], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+                return shifted.subject_values(inner, shifted.offsets)[:, None]
+            return np.column_stack(shifted.subject_terms(inner, shifted.offsets))
+
+        layers = lattice.layers(nodes)
+        each = (
+            self._joined(found)
+            for covering, alike in _runs(layers, lambda layer: self._covering(subject[layer]))
+            for found in covering.at_offsets(map(offsets_of, alike), terms)
+        )
+        for layer, found in zip(layers, each, strict=True):
+            who = subject[layer]
+            values, scores = found[who, 0], found[who, 1:]
+            logs[layer] += np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
             if sums is not None:
-                scores = scores[who]
                 by_loading = scores @ self._shifts.T * signs * z[self.effects.effect][:, layer].T
                 sums.add(
                     who,
@@ -272,6 +279,15 @@ class SubjectIntegral:
             nodes = lattice.across(nodes, j, limit)
         nodes = nodes[(lattice.z(nodes) ** 2).sum(axis=0) <= limit**2]
         return np.unique(np.r_[nodes, nodes ^ lattice.stayers])
+
+
+def _runs(
+    layers: list[Ints], covering: Callable[[Ints], PanelLikelihood]
+) -> Iterator[tuple[PanelLikelihood, list[Ints]]]:
+    """Successive layers that one likelihood covers."""
+    for _, run in groupby(zip(map(covering, layers), layers, strict=True), lambda x: id(x[0])):
+        likelihoods, alike = zip(*run, strict=True)
+        yield likelihoods[0], list(alike)
 
 
 class _Sums:
