@@ -20,7 +20,11 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share cached fits go to one worker: those of a file, or of a conformance case."""
+    """Tests that share cached fits go to one worker: those of a file, or of a conformance case.
+
+    The R package's tests are long, so they go first, and no worker is left alone with them.
+    """
+    items.sort(key=lambda item: item.path.stem != "test_r_package")
     for item in items:
         case = (
             item.callspec.id

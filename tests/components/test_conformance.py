@@ -8,6 +8,7 @@ from itertools import combinations
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from components.conformance import ENTRIES, EVERY, VARIANTS, VISITS, Case, Scale, argument_of
 from numpy.testing import assert_allclose
@@ -118,8 +119,11 @@ def test_cross_validation_scores_worse_than_the_fit_itself(name):
 def test_simulated_data_have_a_mean_score_of_zero(name):
     case, fit = fitted(name)
     people = case.cohort().groupby("subject")[["x", "z", "age"]].first().reset_index()
-    scores = []
-    for seed in range(12):
+    # One large cohort costs less than many small ones, but a subject's level needs their label.
+    cohorts = 12 if "levels" in name else 1
+    people = pd.concat([people] * (12 // cohorts), ignore_index=True)
+    people["subject"], scores = people.index + 1, []
+    for seed in range(cohorts):
         frame = fit.simulate(visits=VISITS, covariates=people, rng=seed).assign(entry=0.0)
         likelihood, gamma = fit._context(case.data(frame)).likelihood.given(fit.params.to_numpy())
         scores.append(likelihood.subject_terms(gamma, likelihood.offsets)[1])

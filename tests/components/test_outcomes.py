@@ -384,13 +384,14 @@ def test_values_that_cannot_be_measurements_are_refused():
 
 
 @pytest.mark.usefixtures("few_draws")
+@pytest.mark.usefixtures("few_draws")
 def test_the_model_file_takes_outcomes_and_a_stay(tmp_path):
     from pymsmgam.cli import main
 
     cohort().to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "model.toml").write_text("""
         data = { subject = "PTNUM", time = "years", state = "state", exact_death = 3, censored = { 99 = [1, 2] } }
-        transitions = { "1 -> 2" = "1", "1 -> 3" = "1", "2 -> 3" = "log(stay)" }
+        transitions = { "1 -> 2" = "1", "1 -> 3" = "1", "2 -> 3" = "stay" }
         model = { duration = "stay" }
         predict = { draws = 10, end = 3 }
         [outcomes]

@@ -126,7 +126,9 @@ def test_no_list_takes_a_dict(cav, fit):
         lambda: pm.simulate({(1, 2): 1}, 2, visits={0: 1, 1: 2}),
         lambda: fit.first_passage_times(0, to={3: 1}),
     ):
-        with pytest.raises(pm.DataError, match="not the dict|would ignore the values|visits must be"):
+        with pytest.raises(
+            pm.DataError, match="not the dict|would ignore the values|visits must be"
+        ):
             call()
 
 

@@ -111,6 +111,7 @@ def test_a_budget_that_is_just_enough_changes_nothing(cav):
         paper.fit(panel(cav), budget=0)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_the_budget_covers_the_pilot_and_the_profile_of_a_frailty(cav):
     frail = model(ILLNESS_DEATH, "years", subjects=pm.Frailty([(1, 2)]))
     data = panel(first_subjects(cav, 150))

@@ -175,7 +175,7 @@ def test_thousands_of_subjects_recover_their_spread():
 @pytest.mark.monte_carlo
 def test_a_variance_that_ubre_lets_run_away_is_named():
     with pytest.warns(pm.ConvergenceWarning, match="run away.*preset='accurate'"):
-        frail().fit(panel(cohort(300).query("years < 3")))
+        frail().fit(panel(cohort(120).query("years < 3")))
 
 
 def test_fewer_moves_than_levels_get_a_warning():

@@ -49,8 +49,9 @@ test_that("formulas see the workspace", {
     pmax(later, 0)
   }
   squashed <- function(x) stats::plogis((x - 30) / 10)
-  donor <- few$dage
+  donor <- cav$dage
   ours <- suppressMessages(small(
+    data = cav,
     covariates = list(
       "1-2" = ~ knee(years) + squashed(dage),
       "1-4" = ~ s(donor, k = K),
@@ -58,7 +59,7 @@ test_that("formulas see the workspace", {
     )
   ))
   by_hand <- suppressMessages(small(
-    data = transform(few, z = squashed(dage)),
+    data = transform(cav, z = squashed(dage)),
     covariates = list(
       "1-2" = ~ pmax(years - 5, 0) + z,
       "1-4" = ~ s(dage, k = 5),

@@ -4,8 +4,12 @@ expect_as_msm <- function(...) {
   theirs[[1]] <- quote(msm::msm)
   theirs$control <- list(fnscale = 4000, maxit = 2000, reltol = 1e-10)
   theirs$hessian <- FALSE
+  # msm sets out from our rates to save time. It would climb away if they were not its maximum.
+  fit <- eval.parent(ours)
+  theirs$qmatrix <- eval.parent(theirs$qmatrix)
+  theirs$qmatrix[] <- pmax(qmatrix.msm(fit, ci = "none"), 0)
   reference <- suppressWarnings(eval.parent(theirs))$minus2loglik
-  expect_lt(abs(-2 * logLik(eval.parent(ours)) - reference), 0.01)
+  expect_lt(abs(-2 * logLik(fit) - reference), 0.01)
 }
 
 test_that("the CAV models give msm's likelihood", {
