@@ -22,6 +22,7 @@ _STALLED_ROUNDS = 20
 _SEARCH = 2.0  # how far in log sp one search looks
 _FLAT = 1e-7  # gradient at which one search stops
 _SETTLED = 1e-5  # change in edf that a further round would make
+_STRAIGHT = 0.01  # the same, below which any smooth that still stiffens is all but a line
 _NO_MOVE, _LAST_MOVE = 2e-7, 1e-3  # in log sp; a longer one is along a plateau
 
 
@@ -79,6 +80,7 @@ class FixedPointSearch(Search):
     ) -> None:
         super().__init__(sp, free, ranges, criterion, slack)
         self._secant, self._polished = _Secant(len(self._log_sp)), False
+        self._movements = np.zeros(len(self._log_sp))  # in edf, that the last search asked of each
         self._best: tuple[float, Floats, Floats] | None = None  # its score, log sp and phi
 
     @property
@@ -117,14 +119,24 @@ class FixedPointSearch(Search):
         score = working(sp)[0] - 2 * point.loglik
         near = np.maximum(self._low, log_sp - _SEARCH), np.minimum(self._high, log_sp + _SEARCH)
         proposal = best_log_sp(working, sp, self._free, log_sp, *near, _FLAT * self._slack) - log_sp
-        movement = float(np.abs(proposal * slopes[np.flatnonzero(self._free)]).max())
+        self._movements = np.abs(proposal * slopes[np.flatnonzero(self._free)])
+        movement = float(self._movements.max())
         self.rounds.append(Round(sp.copy(), point.loglik, edf, score, movement, optimiser.steps))
         return proposal
+
+    def _along_plateaus(self, move: Floats) -> Floats:
+        """For a smooth that is all but straight, take at once the full moves that would follow.
+
+        What is left of its edf falls in proportion to 1 / sp, so their number is known.
+        """
+        straight = (move > _SEARCH - 1e-9) & (self._movements.max() < _STRAIGHT)
+        left = np.maximum(self._movements / (_SETTLED * self._slack), np.e)
+        return np.where(straight, _SEARCH * np.ceil(np.log(left) / _SEARCH), move)
 
     def _go_on(self, optimiser: Optimiser[L], proposal: Floats) -> None:
         cycling = _stalled(self.rounds) and self._secant.reversals >= 4
         if not cycling and len(self.rounds) < _MOST_ROUNDS:
-            move = self._secant.move(self._log_sp, proposal)
+            move = self._along_plateaus(self._secant.move(self._log_sp, proposal))
             self._move_to(np.clip(self._log_sp + move, self._low, self._high))
             return
         if self._best is not None:
