@@ -131,6 +131,8 @@ class Case:
     """A model with some components, and data that it can be fitted to."""
 
     def __init__(self, names):
+        # A frailty or a level takes each subject at many nodes, so its many pairs get fewer.
+        self.size = 70 if len(names) > 1 and {"subjects", "level"} & set(names) else 130
         for name in names:
             if (needs := EVERY[name].needs) and not set(needs) & set(map(argument_of, names)):
                 names = (*names, needs[0])
@@ -151,8 +153,8 @@ class Case:
             options |= entry.model(scale)
         return pm.Model(transitions, **options)
 
-    def cohort(self, n=130):
-        rng = np.random.default_rng(0)
+    def cohort(self, n=None):
+        n, rng = n or self.size, np.random.default_rng(0)
         people = pd.DataFrame({"x": rng.integers(2, size=n), "z": rng.normal(size=n)})
         people["speed"] = np.exp(0.7 * rng.normal(size=n)) * (rng.random(n) < 0.75)
         rates = {

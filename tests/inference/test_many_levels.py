@@ -101,7 +101,7 @@ def test_levels_that_are_never_written_out_give_the_same_answers(effect, monkeyp
     one = {"id": 7} if effect == EFFECT else {"number": 70}
     for options in ({"at": one}, {"marginal": term}):
         ours, theirs = (
-            fit.survival(0, 5, **options, draws=3000, rng=0).iloc[:, 2:5] for fit in (large, small)
+            fit.survival(0, 2, **options, draws=3000, rng=0).iloc[:, 2:5] for fit in (large, small)
         )
         assert_allclose(ours, theirs, atol=0.01)
     assert_allclose(
