@@ -7,12 +7,13 @@ estimate and the draws each get a mesh adapted to them.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from pymsmgam._types import Bools, Floats
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.numerics import limits
 from pymsmgam.numerics.eigen import Triangular
 from pymsmgam.numerics.exponential import propagator
@@ -33,7 +34,7 @@ _TYPICAL = 0.75  # the quantile of the draws' errors that sets their steps
 _LEAST_LEFT = 1e-6  # counted as still alive, so that tiny probabilities keep some digits
 _MOST_ROUNDS = 200
 _MOST_EXPOSURE = 1e12
-_BLOCK, _WIDE = 16384, 400
+_BLOCK, _WIDE, _NARROW = 16384, 400, 100
 _MAGNUS = np.array([[3.0, 4.0, -1.0], [-1.0, 4.0, 3.0]]) / 6
 
 
@@ -115,14 +116,44 @@ class Equations:
         results, reached = np.empty((2, len(ends), *p.shape))
         taken = np.searchsorted(scheme.mesh.right, ends, side="right")
         reached[taken == 0], results[taken == 0] = so_far
-        count = 0
-        for block, gained in self.steps(scheme, rates, batch):
-            for step in range(block.shape[2]):
-                so_far = self.join(so_far, (block[:, :, step], gained[:, :, step]))
-                count += 1
-                if (here := taken == count).any():
-                    reached[here], results[here] = so_far
+        for count, crossed in self._stretches(scheme, rates, batch, taken):
+            so_far = self.join(so_far, crossed)
+            if (here := taken == count).any():
+                reached[here], results[here] = so_far
         return results, reached
+
+    def _stretches(
+        self, scheme: Scheme, rates: Rates, batch: int, stops: Ints
+    ) -> Iterator[tuple[int, tuple[Floats, Floats]]]:
+        """Runs of steps, none past a stop: the count of steps so far, and the run's P and output.
+
+        For a narrow batch a join costs more than its arithmetic, so neighbours are joined in bulk.
+        """
+        done = 0
+        for p, gained in self.steps(scheme, rates, batch):
+            size = p.shape[2]
+            ends = np.arange(1, size + 1) if batch > _NARROW else np.r_[stops - done, size]
+            ends = np.unique(ends[(ends > 0) & (ends <= size)]).tolist()
+            for first, last in pairwise([0, *ends]):
+                yield done + last, self._in_pairs(p[:, :, first:last], gained[:, :, first:last])
+            done += size
+
+    def _in_pairs(self, p: Floats, gained: Floats) -> tuple[Floats, Floats]:
+        """All the steps of a block as one."""
+        states, _, count, batch = p.shape
+        if count == 1:
+            return p[:, :, 0], gained[:, :, 0]
+        paired = count - count % 2
+        first, then = (
+            (
+                p[:, :, k:paired:2].reshape(states, states, -1),
+                gained[:, :, k:paired:2].reshape(states, states, -1),
+            )
+            for k in (0, 1)
+        )
+        joined = (x.reshape(states, states, -1, batch) for x in self.join(first, then))
+        whole = self._in_pairs(*joined)
+        return whole if paired == count else self.join(whole, (p[:, :, -1], gained[:, :, -1]))
 
     def between(
         self, scheme: Scheme, rates: Rates, batch: int, starts: Floats, ends: Floats
@@ -136,15 +167,12 @@ class Equations:
         closing = np.searchsorted(scheme.mesh.right, marks[1:], side="right")
         p = identities(self.graph.n_states, batch)
         nothing = p, p if self.output == "probability" else np.zeros_like(p)
-        stretches, so_far, count = [], nothing, 0
-        for block, gained in self.steps(scheme, rates, batch):
-            for step in range(block.shape[2]):
-                crossed = block[:, :, step], gained[:, :, step]
-                so_far = crossed if so_far is nothing else self.join(so_far, crossed)
-                count += 1
-                if count in closing:
-                    stretches.append(so_far)
-                    so_far = nothing
+        stretches, so_far = [], nothing
+        for count, crossed in self._stretches(scheme, rates, batch, closing):
+            so_far = crossed if so_far is nothing else self.join(so_far, crossed)
+            if count in closing:
+                stretches.append(so_far)
+                so_far = nothing
         results, reached = np.empty((2, len(ends), *p.shape))
         first, last = np.searchsorted(marks, starts), np.searchsorted(marks, ends)
         for end in np.unique(last):
