@@ -93,7 +93,7 @@ def test_a_row_that_tells_nothing_changes_nothing(names, seed):
     assert_allclose(*found, atol=5e-4)
 
 
-@few
+@settings(max_examples=3)
 @given(pairs, st.sampled_from([1e3, 3e4, 1e7]))
 @example(("subjects", "background"), 1e3)  # stayers close a move that has a reward
 def test_a_horizon_beyond_everyones_death_changes_nothing(names, end):

@@ -105,7 +105,6 @@ def density(distribution, values):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.usefixtures("few_draws")
 def test_each_family_equals_scipy_and_msm(name):
     frame = cohort()
     fit = measured({name: outcome(name)}).fit(hidden(frame))

@@ -74,6 +74,7 @@ def assert_same(fit, expected):
 def test_each_component_agrees_within_the_error_of_its_quadrature(name, client, tmp_path):
     """An error e in log L moves an estimate by at most the root of 2e standard errors."""
     case = Case([name])
+    case.size = 70 if name == "subjects" else case.size
     expected = case.model().fit(case.data(case.cohort()), preset="accurate")
     data = in_files(case.cohort(), tmp_path, **case.scheme)
     fit = case.model().fit(data, preset="accurate", client=client)

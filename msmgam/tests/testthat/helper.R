@@ -16,6 +16,7 @@ errors <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
 both <- function(..., scale = 1000) {
   ours <- theirs <- substitute(msmgam(...))
   theirs[[1]] <- quote(msm::msm)
+  theirs$preset <- NULL
   theirs$control <- list(fnscale = scale, maxit = 5000, reltol = 1e-13)
   list(
     ours = suppressWarnings(eval.parent(ours), classes = "msmgam_data_warning"),

@@ -191,7 +191,8 @@ test_that("hmodel is msm's hidden Markov model", {
     data = few,
     qmatrix = forward,
     deathexact = 4,
-    hmodel = categories
+    hmodel = categories,
+    preset = "paper"
   ))
   expect_error(
     msmgam(fev ~ days, ptnum, lungs, decline, hmodel = replace(normals, 1, list(msm::hmmExp(1)))),

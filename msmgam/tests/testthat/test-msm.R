@@ -4,6 +4,7 @@ expect_as_msm <- function(...) {
   theirs[[1]] <- quote(msm::msm)
   theirs$control <- list(fnscale = 4000, maxit = 2000, reltol = 1e-10)
   theirs$hessian <- FALSE
+  ours$preset <- "paper" # the same likelihood for constant rates, and no time spent on limits
   # msm sets out from our rates to save time. It would climb away if they were not its maximum.
   fit <- eval.parent(ours)
   theirs$qmatrix <- eval.parent(theirs$qmatrix)
