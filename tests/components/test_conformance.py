@@ -24,14 +24,18 @@ from pymsmgam.components.compatibility import NEEDS
 PAIRS = [pair for pair in combinations(EVERY, 2) if len(set(map(argument_of, pair))) == 2]
 # A frailty, a level and stayers together take a minute. test_subjects.py has the first two.
 PAIRS.remove(("subjects", "level"))
-PLAIN_PAIRS, VARIED_PAIRS = (
-    [
-        pytest.param("+".join(pair), marks=pytest.mark.monte_carlo)
-        for pair in PAIRS
-        if (pair[1] in VARIANTS) == varied
-    ]
-    for varied in (False, True)
-)
+
+
+def case_of(pair, exhaustive=False):
+    marks = [pytest.mark.monte_carlo, *[pytest.mark.exhaustive] * exhaustive]
+    return pytest.param("+".join(pair), marks=marks)
+
+
+PLAIN = [pair for pair in PAIRS if pair[1] not in VARIANTS]
+PLAIN_PAIRS = [case_of(pair) for pair in PLAIN]
+VARIED_PAIRS = [
+    case_of(pair, pair[0] in (*VARIANTS, "subjects")) for pair in PAIRS if pair not in PLAIN
+]
 CASES = [*EVERY, *PLAIN_PAIRS]
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -136,7 +140,7 @@ def test_simulated_data_have_a_mean_score_of_zero(name):
     assert np.abs(z).max() < stats.norm.isf(1e-6)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*EVERY, *(case_of(pair, "subjects" in pair) for pair in PLAIN)])
 def test_it_fits_predicts_decodes_and_is_kept(name, tmp_path):
     case, fit = fitted(name)
     assert fit.converged

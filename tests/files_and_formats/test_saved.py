@@ -96,6 +96,8 @@ def test_the_file_holds_no_subjects_or_rows(saved, cav, tmp_path):
 
 def test_methods_that_need_data_ask_for_them(saved, fit, cav):
     loaded = pm.load(saved)
+    for each in (fit, loaded):  # a first call may tabulate a smooth, which moves the last digits
+        each.prevalence(data=panel(cav))
     for method in ("prevalence", "decode", "influence", "kaplan_meier", "check_k"):
         with pytest.raises(pm.DataError, match="holds no data"):
             getattr(loaded, method)()
