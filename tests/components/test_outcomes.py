@@ -384,7 +384,6 @@ def test_values_that_cannot_be_measurements_are_refused():
 
 
 @pytest.mark.usefixtures("few_draws")
-@pytest.mark.usefixtures("few_draws")
 def test_the_model_file_takes_outcomes_and_a_stay(tmp_path):
     from pymsmgam.cli import main
 
