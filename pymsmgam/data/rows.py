@@ -18,7 +18,7 @@ UNKNOWN = "(unknown)"  # the label of a row that says nothing of the state
 _ANONYMOUS: ContextVar[bool] = ContextVar("anonymous", default=False)
 _PER_ROW = (
     "source", "subject", "time", "state", "exact", "known", "weight", "entered", "measured",
-    "flags", "person", "began",
+    "flags", "person", "began", "twins",
 )  # fmt: skip
 
 
@@ -65,6 +65,7 @@ class Rows:
 
     flags: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))  # sums of `Flag`
     counts: bool = False  # the weights are numbers of identical subjects
+    twins: Floats | None = None  # where rows that were alike have been merged, how many
 
     def __post_init__(self) -> None:
         if len(self.flags) != len(self.time):

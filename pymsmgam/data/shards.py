@@ -195,7 +195,7 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def _shuffled(workers: Workers, key: str, parts: list[Handle]) -> list[Handle]:
     """Each subject goes to the shard that a hash of their label names."""
-    dealt, _ = workers.derive(partial(_dealt, key, len(parts)), parts)
+    dealt, _ = workers.derive([(partial(_dealt, key, len(parts)), part) for part in parts])
     return [
         workers.lazy(_gathered, *(workers.lazy(itemgetter(k), hands) for hands in dealt))
         for k in range(len(parts))

@@ -23,6 +23,7 @@ from pymsmgam.errors import ModelError
 
 T = TypeVar("T")
 Handle = Any
+Call = tuple[Any, ...]  # some work, and then the handles of its arguments
 MOST_KEPT = 400 * 2**20  # bytes that one process holds in memory; the rest goes to a file
 _ALIGNMENT = 64
 
@@ -34,10 +35,8 @@ class Workers(Protocol):
     def ask(self, work: Callable[[Any], T], handles: Sequence[Handle]) -> list[T]:
         """The answer for each."""
 
-    def derive(
-        self, work: Callable[[Any], tuple[Any, T]], handles: Sequence[Handle]
-    ) -> tuple[list[Handle], list[T]]:
-        """``work`` gives a value to keep, and an answer. A value of None is not kept."""
+    def derive(self, calls: Sequence[Call]) -> tuple[list[Handle], list[Any]]:
+        """Each call gives a value to keep, and an answer. A value of None is not kept."""
 
 
 def workers_for(client: object, threads: int = 1) -> Workers:
@@ -112,11 +111,9 @@ class Local:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def derive(
-        self, work: Callable[[Any], tuple[Any, T]], handles: Sequence[Handle]
-    ) -> tuple[list[Handle], list[T]]:
-        def keeping(value: object) -> tuple[Handle, T]:
-            kept, answer = work(value)
+    def derive(self, calls: Sequence[Call]) -> tuple[list[Handle], list[Any]]:
+        def keeping(both: tuple[object, T]) -> tuple[Handle, T]:
+            kept, answer = both
             if kept is None:
                 return None, answer
             skeleton, buffers = _taken_apart(kept)
@@ -125,7 +122,7 @@ class Local:
                 return _InMemory(kept, size), answer
             return _OnDisk(skeleton, buffers), answer
 
-        results = self.ask(keeping, handles)
+        results = self.ask(keeping, [self.lazy(*call) for call in calls])
         return [kept for kept, _ in results], [answer for _, answer in results]
 
 
@@ -165,10 +162,8 @@ class Cluster:
     def ask(self, work: Callable[[Any], T], handles: Sequence[Handle]) -> list[T]:
         return list(self.client.gather([self.lazy(work, handle).future for handle in handles]))
 
-    def derive(
-        self, work: Callable[[Any], tuple[Any, T]], handles: Sequence[Handle]
-    ) -> tuple[list[Handle], list[T]]:
-        boxes = [self.lazy(partial(_boxed, work), handle) for handle in handles]
+    def derive(self, calls: Sequence[Call]) -> tuple[list[Handle], list[Any]]:
+        boxes = [self.lazy(partial(_boxed, work), *inputs) for work, *inputs in calls]
         opened = [self.client.submit(_opened, x.future, pure=False, workers=x.site) for x in boxes]
         results = self.client.gather(opened)
         kept = [box if is_kept else None for box, (is_kept, _) in zip(boxes, results, strict=True)]
@@ -183,8 +178,8 @@ class _Task:
         return self.work(*(x.value if isinstance(x, _Box) else x for x in inputs))
 
 
-def _boxed(work: Callable[[Any], tuple[Any, object]], value: object) -> _Box:
-    kept, answer = work(value)
+def _boxed(work: Callable[..., tuple[Any, object]], *values: object) -> _Box:
+    kept, answer = work(*values)
     skeleton, buffers = _taken_apart(kept)
     return _Box(kept, answer, len(skeleton) + sum(buffer.nbytes for buffer in buffers))
 

@@ -68,6 +68,9 @@ class Design:
         design.__dict__["_tables"] = self._tables
         return design
 
+    def without(self, bases: Collection[Basis]) -> "Design":
+        return replace(self, bases=tuple(tuple(b for b in x if b not in bases) for x in self.bases))
+
     @cached_property
     def names(self) -> list[str]:
         """Of the coefficients."""

@@ -60,30 +60,39 @@ class Training:
 
 def learn(specification: Specification, sample: Sample, enlarge: bool = False) -> Design:
     """``enlarge`` doubles each k, as far as the data allow."""
-    groups, training = _grouping(specification, sample), Training.of(specification, sample)
-    if sum(len(codes) * uses for codes, uses in groups.values()) < MAX_COEFFICIENTS:
+    levels = {name: np.unique(sample.columns[name]) for name in groupings(specification, sample)}
+    return learn_with(specification, Training.of(specification, sample), levels, enlarge)
+
+
+def learn_with(
+    specification: Specification, training: Training, levels: Mapping[str, Floats], enlarge: bool
+) -> Design:
+    """``levels`` has all the values of each of the `groupings`."""
+    uses = groupings(specification, training)
+    groups = {name: codes for name, codes in levels.items() if len(codes) >= MANY_LEVELS}
+    if sum(len(codes) * uses[name] for name, codes in groups.items()) < MAX_COEFFICIENTS:
         try:
             return learn_from(specification, training, enlarge)
         except ModelError:  # if only for the size of a random effect, the next attempt succeeds
             if not groups:
                 raise
-    return learn_from(specification, training, enlarge, {n: x for n, (x, _) in groups.items()})
+    return learn_from(specification, training, enlarge, groups)
 
 
-def _grouping(specification: Specification, sample: Sample) -> dict[str, tuple[Floats, int]]:
-    """Variables of many levels that only plain random effects use: their values, and how many."""
+def groupings(specification: Specification, rows: Sample | Training) -> dict[str, int]:
+    """The variables that only plain random effects use, and how many of those use each."""
     found = {}
-    for name, values in sample.columns.items():
+    for name in rows.columns:
         texts = [b.formula.text for b in specification.blocks if name in b.formula.variables]
         written = rf"`?{re.escape(name)}`?"
         factor = rf"(as\.)?factor\({written}\)" + f"|{written}" * (
-            sample.variables[name].kind != "number"
+            rows.variables[name].kind != "number"
         )
         effect = re.compile(rf"""\bs\(({factor}),bs=["']re["'](,sp=[0-9.e+-]+)?\)""")
         rests = [effect.subn("", text.replace(" ", "")) for text in texts]
         elsewhere = any(re.search(rf"(?<![\w.]){written}(?![\w.])", rest) for rest, _ in rests)
-        if rests and not elsewhere and len(codes := np.unique(values)) >= MANY_LEVELS:
-            found[name] = codes, sum(count for _, count in rests)
+        if rests and not elsewhere:
+            found[name] = sum(count for _, count in rests)
     return found
 
 

@@ -4,18 +4,19 @@ The variances of those effects count as known: so many levels determine them wel
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference import algebra
-from pymsmgam.inference.arrow import ArrowFactor
+from pymsmgam.inference.arrow import ArrowFactor, Eliminated
 from pymsmgam.inference.block_hessian import BlockHessian
 from pymsmgam.inference.coordinates import Coordinates
 from pymsmgam.inference.criteria import ridge
 from pymsmgam.inference.curvature import Curvature
 from pymsmgam.inference.posterior import LevelCovariance
-from pymsmgam.inference.profile import Profile, Variances
+from pymsmgam.inference.profile import BySubject, Profile, Variances
 from pymsmgam.inference.protocol import BlockLikelihood, Point
 from pymsmgam.inference.significance import scores_test
 from pymsmgam.inference.sp_uncertainty import at_signed_roots, expected_deviance
@@ -52,7 +53,7 @@ class _Profiled:
 class BlockProfile(Profile):
     def __init__(self, whole: BlockLikelihood, point: Point, sp: Floats, information: str) -> None:
         self._whole, self._point, self._sp, coordinates = whole, point, sp, whole.coordinates
-        self._penalties = coordinates.penalties
+        self.whole, self._penalties = whole, coordinates.penalties
         self._penalty, hessian = self._penalties.total(sp), BlockHessian(coordinates, whole.unit)
         prior = replace(self._penalty, corner=0 * self._penalty.corner)
         observed = whole.information(point.phi)
@@ -74,13 +75,9 @@ class BlockProfile(Profile):
     def ordinary(self, by_penalty: Bools) -> Bools:
         return self._penalties.parted(by_penalty.astype(float))[0] > 0
 
-    def by_subject(self) -> tuple[Floats, Floats, Floats]:
-        logliks, scores, by_effect = self._whole.by_subject(self._point.phi)
-        response, local = (
-            x[..., self._whole.level] for x in (self._levels.response, self._levels.local)
-        )
-        scores = scores - np.einsum("kpn,kn->np", response, by_effect)
-        return logliks, scores, np.einsum("jn,jkn,kn->n", by_effect, local, by_effect)
+    @property
+    def by_subject(self) -> BySubject:
+        return partial(_by_subject, self._point.phi, self._levels)
 
     def filling(self, prior: Floats) -> Floats:
         response = self._levels.response
@@ -129,3 +126,12 @@ class BlockProfile(Profile):
             factor.solve(self._steadied @ point.phi + point.score)
         )
         return 1 / factor.variances[k] - sp[j], fitted[1][k] / factor.variances[k]
+
+
+def _by_subject(
+    phi: Floats, levels: Eliminated, likelihood: BlockLikelihood
+) -> tuple[Floats, Floats, Floats]:
+    logliks, scores, by_effect = likelihood.by_subject(phi)
+    response, local = (x[..., likelihood.level] for x in (levels.response, levels.local))
+    scores = scores - np.einsum("kpn,kn->np", response, by_effect)
+    return logliks, scores, np.einsum("jn,jkn,kn->n", by_effect, local, by_effect)

@@ -39,7 +39,7 @@ class Clusters:
 
     def of_scores(self, profile: Profile) -> Floats:
         """`filling`, at an estimate."""
-        return self.filling(profile.by_subject()[1])
+        return self.filling(profile.by_subject(profile.whole)[1])
 
     def filling(self, scores: Floats) -> Floats:
         """The variance of the total of the subjects' scores.

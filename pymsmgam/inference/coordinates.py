@@ -30,6 +30,7 @@ class Penalised:
     matrices: tuple[Floats, ...]
     ranks: tuple[int, ...]
 
+    @cached_property
     def split(self) -> tuple[Floats, Floats]:
         """Bases of the directions that no penalty touches, and of the others."""
         values, vectors = linalg.eigh(sum(m / np.linalg.norm(m) for m in self.matrices))
@@ -202,7 +203,7 @@ def _coordinates(to_gamma: Floats, smooths: Sequence[Penalised]) -> tuple[Floats
     free, bound = [], [np.empty((size, 0))]
     for smooth in smooths:
         plain[smooth.span] = False
-        null, rest = smooth.split()
+        null, rest = smooth.split
         free.append(identity[:, smooth.span] @ null)
         bound.append(identity[:, smooth.span] @ rest)
     unpenalised = _whitened(to_gamma, np.hstack([identity[:, plain], *free]))

@@ -1,12 +1,19 @@
 """An estimate as its covariance sees it: dense, with any levels solved for."""
 
-from typing import Protocol
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from pymsmgam._types import Bools, Floats
 from pymsmgam.inference.posterior import LevelCovariance
-from pymsmgam.inference.protocol import DenseLikelihood, DenseSurface, Point
+from pymsmgam.inference.protocol import DenseLikelihood, DenseSurface, Likelihood, Point
+
+BySubject: TypeAlias = Callable[[Any], tuple[Floats, Floats, Floats]]
+"""From a likelihood, its subjects' log-likelihoods and scores, and the squared standardised scores
+of their own levels.
+"""
 
 
 class Variances(Protocol):
@@ -21,7 +28,8 @@ class Profile:
     """The likelihood of the ordinary coefficients. With no levels, that is all of them."""
 
     def __init__(self, likelihood: DenseLikelihood, point: Point, sp: Floats) -> None:
-        self._dense_likelihood, self.point, self.sp = likelihood, point, sp
+        self.whole: Likelihood = likelihood
+        self.point, self.sp = point, sp
         self.likelihood: DenseSurface = likelihood
         self.levels = LevelCovariance.none()
 
@@ -29,10 +37,10 @@ class Profile:
         """The entries of the dense penalties."""
         return by_penalty
 
-    def by_subject(self) -> tuple[Floats, Floats, Floats]:
-        """Log-likelihoods, scores, and the squared standardised scores of subjects' own levels."""
-        logliks, scores = self._dense_likelihood.by_subject(self.point.phi)
-        return logliks, scores, np.zeros(len(logliks))
+    @property
+    def by_subject(self) -> BySubject:
+        """It holds no data, so it can be sent to the likelihood of a shard."""
+        return partial(_by_subject, self.point.phi)
 
     def filling(self, prior: Floats) -> Floats:
         """What the penalty adds to the middle of a sandwich."""
@@ -53,3 +61,8 @@ class Profile:
     def _similar(self, matrix: Floats) -> Floats:
         to_theta = self.likelihood.coordinates.to_theta
         return to_theta @ np.linalg.solve(to_theta.T, matrix.T).T
+
+
+def _by_subject(phi: Floats, likelihood: DenseLikelihood) -> tuple[Floats, Floats, Floats]:
+    logliks, scores = likelihood.by_subject(phi)
+    return logliks, scores, np.zeros(len(logliks))

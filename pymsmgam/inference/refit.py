@@ -100,7 +100,8 @@ def without_each(
     """
     inverses = Inverses(likelihood, point, sp, "observed")
     root = inverses.identified @ inverses.observed
-    logliks, scores, of_levels = (np.add.reduceat(x, heads) for x in inverses.profile.by_subject())
+    by_stretch = inverses.profile.by_subject(likelihood)
+    logliks, scores, of_levels = (np.add.reduceat(x, heads) for x in by_stretch)
     standardised = scores @ root
     changes = -standardised @ inverses.profile.to_theta(root)[index].T
     return logliks, (standardised**2).sum(axis=1) + of_levels, changes

@@ -1,12 +1,16 @@
 """The likelihood that a model and its settings call for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias, cast
 
+from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError
+from pymsmgam.inference.block_coordinates import BlockCoordinates
+from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.priors import NormalPriors
 from pymsmgam.likelihood.collapsed import Collapsed
 from pymsmgam.likelihood.continuous import ContinuousLikelihood
 from pymsmgam.likelihood.features import assemble, require_estimable
@@ -56,30 +60,23 @@ def likelihood_of(
     ``blocks`` allows the levels of a random effect to be set apart. ``estimable`` refuses terms
     that are collinear.
     """
-    likelihood = _of_data(design, timeline, options, blocks, estimable)
-    for component in design.specification.having(AddsPrior):
-        likelihood = WithPrior.of(likelihood, component.prior(design, timeline), design.size)
-    return likelihood
+    found = of_rows(design, timeline, options, blocks)
+    if estimable:
+        require_identified(design, found.coordinates, timeline.sample)
+    likelihood: ModelLikelihood = found
+    if type(found) in (MarkovLikelihood, ContinuousLikelihood):
+        likelihood = Collapsed.of(cast(MarkovLikelihood, found), design, timeline) or found
+    return with_priors(likelihood, design, priors_of(design, timeline))
 
 
-def panel_likelihood(design: Design, timeline: Timeline, options: Builder) -> PanelLikelihood:
-    """That of the rows alone, with every coefficient an ordinary one."""
+def of_rows(
+    design: Design, timeline: Timeline, options: Builder, blocks: bool
+) -> PanelLikelihood | LevelLikelihood:
+    """That of the rows alone, each taken as it is."""
     builder: Build = options
     for component in design.specification.having(BuildsLikelihood):
         builder = component.likelihood(builder, options)
-    return builder(design, timeline)
-
-
-def _of_data(
-    design: Design, timeline: Timeline, options: Builder, blocks: bool, estimable: bool
-) -> ModelLikelihood:
-    def build(design: Design) -> PanelLikelihood:
-        likelihood = panel_likelihood(design, timeline, options)
-        if estimable:
-            require_estimable(design, likelihood.coordinates, timeline.sample)
-        return likelihood
-
-    if blocks and (likelihood := LevelLikelihood.of(design, timeline, build)):
+    if blocks and (likelihood := LevelLikelihood.of(design, timeline, builder)):
         return likelihood
     if design.has_many_levels:
         raise ModelError(
@@ -87,6 +84,28 @@ def _of_data(
             "on transitions that have an intercept, of one factor that is constant within each "
             "subject, and without sp=0. Otherwise merge levels."
         )
-    whole = build(design)
-    is_plain = type(whole) in (MarkovLikelihood, ContinuousLikelihood)
-    return (is_plain and Collapsed.of(cast(MarkovLikelihood, whole), design, timeline)) or whole
+    return builder(design, timeline)
+
+
+def require_identified(
+    design: Design, coordinates: Coordinates | BlockCoordinates, sample: Sample | None
+) -> None:
+    """Refuse terms that are collinear. With a ``sample``, the error can name empty cells."""
+    if isinstance(coordinates, BlockCoordinates):
+        apart = {s.basis for s in design.smooths if s.span.start in coordinates.index[:, 0]}
+        design, coordinates = design.without(apart), coordinates.dense
+    require_estimable(design, coordinates, sample)
+
+
+def priors_of(design: Design, timeline: Timeline) -> list[NormalPriors]:
+    return [
+        component.prior(design, timeline) for component in design.specification.having(AddsPrior)
+    ]
+
+
+def with_priors(
+    likelihood: ModelLikelihood, design: Design, priors: Iterable[NormalPriors]
+) -> ModelLikelihood:
+    for prior in priors:
+        likelihood = WithPrior.of(likelihood, prior, design.size)
+    return likelihood

@@ -1,7 +1,7 @@
 """The likelihood of the Kolmogorov equations, on a mesh that is refined until it is accurate."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymsmgam.likelihood.predictors import Predictors
 from pymsmgam.likelihood.quadrature import MARGIN, Blend, Quadrature
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.likelihood.transition_matrices import TransitionMatrices
+from pymsmgam.numerics import across
 from pymsmgam.numerics.graph import push
 from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
@@ -47,7 +48,11 @@ class ContinuousLikelihood(MarkovLikelihood):
     ) -> "ContinuousLikelihood":
         mesh, held = first_mesh(design, timeline), held_matrices(design, timeline)
         timeline = laid_on(mesh, timeline)
-        plain = assemble(design, timeline, method, held=held)
+        plain, steps, longest = across.together(
+            lambda: assemble(design, timeline, method, held=held),
+            lambda: across.total(len(mesh)),
+            lambda: across.largest(np.bincount(mesh.interval).max(initial=0)),
+        )
         return cls(
             plain.observations,
             plain.emitted,
@@ -59,8 +64,8 @@ class ContinuousLikelihood(MarkovLikelihood):
             timeline=timeline,
             mesh=mesh,
             held=held,
-            most_steps=max(_MOST_GROWTH * len(mesh), _ALWAYS_AFFORDABLE),
-            most_in_one=int(np.bincount(mesh.interval).max(initial=0)) + _MOST_IN_ONE,
+            most_steps=max(_MOST_GROWTH * steps, _ALWAYS_AFFORDABLE),
+            most_in_one=int(longest) + _MOST_IN_ONE,
         )
 
     @property
@@ -92,7 +97,7 @@ class ContinuousLikelihood(MarkovLikelihood):
         """Halve steps where halving changes the likelihood, until little would change."""
         halving = _Halving(self, theta, allowed, blend or self.unblended)
         mesh, assessment = refine(self.mesh, halving.assess, halving.finer, _MOST_ROUNDS)
-        if mesh is self.mesh:
+        if len(mesh) == len(self.mesh):
             return self, assessment.error
         del halving  # the new features are about to be built beside the old ones
         self.release()
@@ -131,55 +136,67 @@ class _Halving:
     ) -> None:
         self._of, self._theta, self._allowed, self._blend = likelihood, theta, allowed, blend
         observations = likelihood.observations
-        self._gamma = gamma = likelihood.coordinates.theta_to_gamma @ theta
-        self._emitted = likelihood.emitted.fixed_at(gamma[likelihood.rates.size :])
-        self._held = self._log_rates(likelihood.held, len(observations))
-        self._run = np.cumsum(observations.opens) - 1
+        self._gamma = likelihood.coordinates.theta_to_gamma @ theta
+        self._run, self._weight = np.cumsum(observations.opens) - 1, observations.weight
         self._values, self._finer_values = np.zeros((2, len(observations)))  # of log L
         self._stale = np.flatnonzero(observations.weight > 0)
 
     def assess(self, mesh: Mesh) -> Assessment:
-        of = self._of
         with np.errstate(all="ignore"):
-            if mesh is of.mesh and len(mesh) <= _WORTH_KEEPING:
-                self._values = of.blended(self._gamma, self._blend)
-                self._finer_values = of.finer().blended(self._gamma, self._blend)
-            else:
-                for index in self._in_slabs(self._stale):
-                    part = mesh.within(index)[0]
-                    self._values[index] = self._logliks(part, index)
-                    self._finer_values[index] = self._logliks(part.halved(), index)
-            allowed = self._allowed * (1 if mesh is of.mesh else MARGIN)
-            return assess_sum(
-                self._finer_values - self._values, allowed, partial(self._halve_again, mesh)
-            )
+            both = across.once(partial(self._measured, mesh))
+            self._values[self._stale], self._finer_values[self._stale] = both
+            allowed = self._allowed * (1 if mesh is self._of.mesh else MARGIN)
+            changes = self._finer_values - self._values
+            return assess_sum(changes, self._weight, allowed, partial(self._halve_again, mesh))
 
     def finer(self, mesh: Mesh, rough: Bools) -> Mesh | None:
-        self._stale, blame = np.flatnonzero(self._whole_runs(rough)), np.full(len(mesh), -1.0)
+        self._stale = np.flatnonzero(self._whole_runs(rough))
+        # A step that errs far less than the least of the rough intervals can stay as it is.
+        errors = np.abs(self._finer_values - self._values)[rough] / self._weight[rough]
+        harmless = _HARMLESS * across.smallest(np.nanmin(errors, initial=1))
+        split = across.once(partial(self._to_halve, mesh, harmless))
+        counts = np.bincount(mesh.interval, 1 + split)
+        halved, steps, crowded = across.total(
+            (split.sum(), counts.sum(), (counts > self._of.most_in_one).sum())
+        )
+        return (
+            mesh.halved(split) if halved and steps <= self._of.most_steps and not crowded else None
+        )
+
+    def _measured(self, mesh: Mesh) -> Floats:
+        """The log L of the stale intervals, on a mesh and on its halves."""
+        of = self._of
+        if mesh is of.mesh and len(mesh) <= _WORTH_KEEPING:
+            both = [x.blended(self._gamma, self._blend) for x in (of, of.finer())]
+            return np.array(both)[:, self._stale]
+        found = [np.empty((2, 0))]
+        for index in self._in_slabs(self._stale):
+            part = mesh.within(index)[0]
+            found.append(np.array([self._logliks(x, index) for x in (part, part.halved())]))
+        return np.hstack(found)
+
+    def _to_halve(self, mesh: Mesh, harmless: float) -> Bools:
+        blame = np.full(len(mesh), -1.0)
         for index in self._in_slabs(self._stale):
             part, steps = mesh.within(index)
             blame[steps] = self._blame(part, index)
         run, worst = self._run[mesh.interval], np.zeros(self._run[-1] + 1)
         np.maximum.at(worst, run, blame)
-        # A step that errs far less than the least of the rough intervals can stay as it is.
-        harmless = _HARMLESS * np.nanmin(
-            np.abs(self._finer_values - self._values)[rough], initial=1
-        )
         split = blame >= np.clip(harmless, _LEAST_SHARE * worst[run], _SURE_SHARE * worst[run])
-        split &= mesh.length > 8 * np.spacing(np.abs(mesh.right))
-        counts = np.bincount(mesh.interval, 1 + split)
-        if (
-            not split.any()
-            or counts.sum() > self._of.most_steps
-            or counts.max() > self._of.most_in_one
-        ):
-            return None
-        return mesh.halved(split)
+        return split & (mesh.length > 8 * np.spacing(np.abs(mesh.right)))
+
+    @cached_property
+    def _emitted(self) -> Predictors:
+        return self._of.emitted.fixed_at(self._gamma[self._of.rates.size :])
+
+    @cached_property
+    def _held(self) -> Floats:
+        return self._log_rates(self._of.held, len(self._weight))
 
     def _in_slabs(self, index: Ints) -> list[Ints]:
         """Whole runs, few enough at a time to keep the memory small."""
         heads = np.flatnonzero(self._of.observations.opens[index])
-        return np.split(index, heads[_RUNS_AT_ONCE::_RUNS_AT_ONCE])
+        return np.split(index, heads[_RUNS_AT_ONCE::_RUNS_AT_ONCE]) if len(index) else []
 
     def _whole_runs(self, intervals: Bools | Ints) -> Bools:
         return np.isin(self._run, self._run[intervals])

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
+from pymsmgam.numerics import across
 
 
 class Emission(ABC):
@@ -98,7 +99,7 @@ class Joint(Emission):
         return sum(logs[1:], logs[0]), np.vstack(slopes)
 
     def starting_values(self, guess: Floats) -> Floats:
-        return np.concatenate([part.starting_values(guess) for part in self.parts])
+        return np.concatenate(across.each(lambda part: part.starting_values(guess), self.parts))
 
     def centres(self, predictors: Floats) -> Floats:
         return np.concatenate([part.centres(x) for part, x in self._each(predictors)])

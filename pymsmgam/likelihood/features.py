@@ -16,6 +16,7 @@ from pymsmgam.inference.coordinates import CollinearError, Coordinates, Penalise
 from pymsmgam.likelihood.markov import MarkovLikelihood
 from pymsmgam.likelihood.predictors import Group, Predictors, features_of, orthonormalise
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
 
 MAX_ENTRIES = 400_000_000  # pieces times distinct design columns
 MAX_FEATURES = 10_000  # coefficients, counting a shared one once for each of its transitions
@@ -26,17 +27,30 @@ def assemble(
 ) -> MarkovLikelihood:
     """The arrays of the likelihood. ``held`` spares a second call of `held_matrices`."""
     observations = timeline.observations
-    rates, rate_map = rate_predictors(design, timeline, held)
-    emitted, emitted_map = row_predictors(design, design.emitted, timeline, timeline.closing_row)
-    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), penalised(design))
+    (rates, rate_map), (emitted, emitted_map), smooths = across.together(
+        lambda: rate_predictors(design, timeline, held),
+        lambda: row_predictors(design, design.emitted, timeline, timeline.closing_row),
+        lambda: penalised(design),
+    )
+    coordinates = Coordinates(np.vstack([rate_map, emitted_map]), smooths)
     return MarkovLikelihood(observations, emitted, coordinates, rates, method, threads=threads)
 
 
 def penalised(design: Design) -> tuple[Penalised, ...]:
-    smooths = (slot for slot in design.smooths if slot.basis.penalties)
-    return tuple(
-        Penalised(s.span, s.basis.penalties, tuple(map(int, s.basis.ranks))) for s in smooths
+    slots = (slot for slot in design.smooths if slot.basis.penalties)
+    smooths = tuple(
+        Penalised(s.span, s.basis.penalties, tuple(map(int, s.basis.ranks))) for s in slots
     )
+    if across.present_run() is None or not smooths:
+        return smooths
+    return across.combined(lambda: smooths, _split_once)
+
+
+def _split_once(shares: list[tuple[Penalised, ...]]) -> tuple[Penalised, ...]:
+    """Eigenvectors differ between machines, so every shard takes the client's."""
+    for smooth in shares[0]:
+        _ = smooth.split
+    return shares[0]
 
 
 def row_predictors(
@@ -165,12 +179,17 @@ def _predictors(
     """
     _require_finite(matrices, rows, row)
     groups, maps = [], [np.empty((0, design.size))]
-    for place, (bases, members) in enumerate(_groups(design, which).items()):
-        blocks = [matrices[basis][0] for basis in bases]
+    grouped, twins = _groups(design, which), None if rows.twins is None else rows.twins[row]
+    columns = [[matrices[basis][0] for basis in bases] for bases in grouped]
+    found = across.each(
+        lambda blocks: orthonormalise(blocks, twins, design.applied), () if like else columns
+    )
+    for place, (bases, members) in enumerate(grouped.items()):
+        blocks = columns[place]
         if like is not None:
             from_columns = like.groups[place].from_columns
         else:
-            from_columns, to_features = orthonormalise(blocks, design.applied)
+            from_columns, to_features = found[place]
             for k in members:
                 maps.append(np.zeros((len(from_columns), design.size)))
                 slots = design.slots_of([k])
@@ -179,9 +198,8 @@ def _predictors(
         numbers = tuple(k - which.start for k in members)
         groups.append(Group(numbers, features_of(from_columns, blocks), from_columns))
     offset, subject = _offset(design, which, matrices, len(row)), rows.number[row]
-    return Predictors(
-        len(which), len(row), tuple(groups), offset, tuple(which), subject
-    ), np.vstack(maps)
+    arrays = tuple(groups), offset, tuple(which), subject, twins
+    return Predictors(len(which), len(row), *arrays), np.vstack(maps)
 
 
 def point_predictors(

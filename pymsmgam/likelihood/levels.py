@@ -5,7 +5,7 @@ A level's score is the score along a shift of those rates, summed over its own s
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from pymsmgam.likelihood.panel import PanelLikelihood, summing
 from pymsmgam.likelihood.predictors import Offsets
 from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,10 @@ class LevelLikelihood:
 
     @classmethod
     def of(
-        cls, design: Design, timeline: Timeline, build: Callable[[Design], PanelLikelihood]
+        cls,
+        design: Design,
+        timeline: Timeline,
+        build: Callable[[Design, Timeline], PanelLikelihood],
     ) -> "LevelLikelihood | None":
         """None unless the design has effects that can be set apart."""
         if not (slots := [slot for slot in design.smooths if _is_plain(design, slot)]):
@@ -43,25 +47,33 @@ class LevelLikelihood:
         slots = [slot for slot in slots if slot.basis.variables == (name,)]
         rows = timeline.sample.rows
         values, codes = timeline.sample.columns[name], slots[0].basis.codes
-        codes, apart = np.unique(values) if codes is None else codes, {s.basis for s in slots}
-        rest = replace(
-            design, bases=tuple(tuple(b for b in x if b not in apart) for x in design.bases)
+        seen, varies = across.together(
+            lambda: across.combined(lambda: np.unique(values), partial(reduce, np.union1d)),
+            lambda: across.anywhere((changes(values) & ~rows.first).any()),
         )
+        codes, apart = seen if codes is None else codes, {s.basis for s in slots}
+        rest = design.without(apart)
         if (
             any(slot.basis.width != len(codes) for slot in slots)
-            or (changes(values) & ~rows.first).any()
+            or varies
             or rest.has_many_levels
             or rest.size + len(slots) * len(codes) != design.size
             or not all(rest.slots_of([k]) for k in design.rates)
         ):
             return None
-        plain, loadings = build(rest), np.zeros((len(slots), len(design.specification.predictors)))
+        plain, loadings = (
+            build(rest, timeline),
+            np.zeros((len(slots), len(design.specification.predictors))),
+        )
         for row, slot in zip(loadings, slots, strict=True):
             row[list(slot.block.predictors)] = slot.block.multipliers
         if (shifts := plain.starts.shifting(loadings)) is None:
             return None
         level = Indicators.among(codes, values[rows.first], slots[0].basis.terms[0]).level
-        intervals = np.bincount(level[timeline.observations.subject], minlength=len(codes))
+        observations = timeline.observations
+        intervals = across.total(
+            np.bincount(level[observations.subject], observations.originals, len(codes))
+        )
         penalised = [slot for slot in design.smooths if slot.basis.penalties]
         coordinates = BlockCoordinates(
             plain.coordinates,
@@ -128,7 +140,8 @@ class LevelLikelihood:
         if (ordered := self.plain.in_order(head)) is head:
             return phi
         moved = np.r_[ordered, effects.ravel()]
-        return moved if np.isclose(self.at(moved).loglik, self.at(phi).loglik) else phi
+        both = across.total(lambda: (self.at(moved).loglik, self.at(phi).loglik))
+        return moved if np.isclose(*both) else phi
 
     @property
     def pilot(self) -> PanelLikelihood | None:
@@ -160,6 +173,9 @@ class LevelLikelihood:
 
     def changed(self, change: Callable[[PanelLikelihood], PanelLikelihood]) -> "LevelLikelihood":
         return self if (plain := change(self.plain)) is self.plain else replace(self, plain=plain)
+
+    def prepare(self) -> None:
+        self.plain.prepare()
 
     def finer(self) -> "LevelLikelihood":
         return self.changed(lambda plain: plain.finer())

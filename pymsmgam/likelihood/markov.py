@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -18,6 +18,7 @@ from pymsmgam.likelihood.panel import PanelLikelihood, gathered
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.likelihood.sojourns import Sojourns, are_sojourns
 from pymsmgam.likelihood.starting_values import Starts
+from pymsmgam.numerics import across
 
 _SIDE_BY_SIDE, _MOST_COPIES = 20_000, 8  # pieces in all the copies of the data
 T = TypeVar("T", Observations, Predictors)
@@ -34,14 +35,15 @@ class MarkovLikelihood(PanelLikelihood):
         measured. So fits on frozen rates or a grid keep the cautious costs that they began with.
         """
         observations = self.observations
-        known = not any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
         if observations.magnus:
             return self.rates.count // 2 + 2
-        if known and len(observations.length) == len(observations):
+        is_hidden = any(isinstance(chunk, HiddenStates) for chunk in self._chunks)
+        if not across.anywhere(is_hidden or len(observations.length) > len(observations)):
             return self.rates.count + 1
         return self.coordinates.penalties.size
 
-    @cached_property
+    @property
+    @across.cached
     def starts(self) -> Starts:
         return Starts.of(self.observations, self.rates, self.emitted)
 

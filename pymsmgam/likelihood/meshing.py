@@ -12,6 +12,8 @@ from pymsmgam.errors import ModelError
 from pymsmgam.likelihood.grid import MAX_PIECES
 from pymsmgam.likelihood.observations import Kind
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
 from pymsmgam.numerics.jumps import find_jumps
 from pymsmgam.numerics.magnus import NODES
 from pymsmgam.numerics.mesh import Mesh, ranges
@@ -31,15 +33,21 @@ def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     """Steps that end at every jump of a formula, and are shorter where moves are dense."""
     observations, time = timeline.observations, timeline.sample.rows.time
     start, end = time[timeline.opening_row], time[timeline.closing_row]
-    moves = np.r_[time.min(), end[observations.start != observations.end], time.max()]
-    marks = np.unique(np.quantile(moves, np.linspace(0, 1, 21)))
-    pace = np.searchsorted(np.sort(moves), marks) / len(moves) + marks / (np.ptp(marks) or 1)
+    moved = observations.start != observations.end
+    seen, first, last = across.together(
+        lambda: Frequencies.of(end[moved], observations.originals[moved]),
+        lambda: across.smallest(time.min()),
+        lambda: across.largest(time.max()),
+    )
+    moves = Frequencies(np.r_[first, seen.values, last], np.r_[1, seen.counts, 1])
+    marks = np.unique(moves.quantiles(np.linspace(0, 1, 21)))
+    pace = moves.below(marks) / moves.total + marks / (np.ptp(marks) or 1)
     low, high = np.interp(start, marks, pace), np.interp(end, marks, pace)
     inner = np.maximum(np.ceil((high - low) * _FIRST_STEPS / 2).astype(np.intp) - 1, 0)
     owner = np.repeat(np.arange(len(observations)), inner)
     share = ranges(np.ones_like(inner), inner) / (inner + 1)[owner]
     cuts = np.interp(low[owner] + share * (high - low)[owner], pace, marks)
-    known = (c.cuts(timeline, bends) for c in design.specification.having(CutsMesh))
+    known = [c.cuts(timeline, bends) for c in design.specification.having(CutsMesh)]
     all_cuts = zip((owner, cuts), _formula_jumps(design, timeline), *known, strict=True)
     return Mesh.between(start, end, *map(np.concatenate, all_cuts))
 

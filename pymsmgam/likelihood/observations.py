@@ -10,6 +10,7 @@ from pymsmgam._types import Bools, Copies, Floats, Ints
 from pymsmgam.design.initial import InitialDistribution
 from pymsmgam.likelihood.channels import Channels
 from pymsmgam.likelihood.emissions import Joint
+from pymsmgam.numerics import across
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.mesh import ranges
 
@@ -23,6 +24,7 @@ _PER_INTERVAL = (
     "misread",
     "watched",
     "pieces",
+    "twins",
 )
 
 
@@ -62,6 +64,7 @@ class Observations:
     time: Floats  # at which its log rates are given
     magnus: bool = False
     counts: bool = False  # the weights are numbers of subjects
+    twins: Floats | None = None  # where intervals that were alike have been merged, how many
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -73,7 +76,8 @@ class Observations:
     def take(self, index: Ints) -> "Observations":
         """Some intervals, which must make whole runs between known states."""
         pieces = self.pieces_of(index)
-        taken = {name: getattr(self, name)[index] for name in _PER_INTERVAL}
+        arrays = {name: getattr(self, name) for name in _PER_INTERVAL}
+        taken = {name: x[index] for name, x in arrays.items() if x is not None}
         taken["emission"] = self.emission.take(index)
         return replace(self, length=self.length[pieces], time=self.time[pieces], **taken)
 
@@ -115,8 +119,16 @@ class Observations:
 
     @property
     def unit(self) -> float:
-        """The weight of one typical subject."""
-        return 1.0 if self.counts else float(self.weight[self.weight > 0].mean())
+        """The weight of one typical subject, across all the data."""
+        if self.counts:
+            return 1.0
+        weight, count = across.total((self.weight.sum(), self.originals[self.weight > 0].sum()))
+        return float(weight / count)
+
+    @property
+    def originals(self) -> Floats:
+        """How many of the data's intervals each one stands for."""
+        return np.ones(len(self)) if self.twins is None else self.twins
 
     @cached_property
     def first_piece(self) -> Ints:

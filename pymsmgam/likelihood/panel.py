@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.likelihood.quadrature import Blend, Quadrature, tolerance
 from pymsmgam.likelihood.starting_values import Starts
+from pymsmgam.numerics import across
 from pymsmgam.numerics.refinement import total_error
 
 _FEW_GUESSES, _FEW_CONFINEMENTS = 3, 4  # of the search that is made unasked
@@ -160,7 +161,8 @@ class PanelLikelihood(ABC):
     def information_cost(self) -> int:
         return self.coordinates.penalties.size
 
-    @cached_property
+    @property
+    @across.cached
     def unit(self) -> float:
         return self.observations.unit
 
@@ -237,22 +239,26 @@ class PanelLikelihood(ABC):
         coordinates = self.coordinates
         if not coordinates.relabellings:
             return phi
-        gamma = (coordinates.to_gamma @ phi)[self.starts.emitted]
+        gamma = (coordinates.to_gamma @ phi)[len(coordinates.to_gamma) - self.emitted.size :]
         centres = self.observations.emission.centres(self.emitted.values(gamma))
         best = min(coordinates.relabellings, key=lambda exchange: exchange.rank(centres))
         if tuple(centres[best.order]) <= best.rank(centres):
             return phi
         return coordinates.phi_of(best.applied(coordinates.to_theta @ phi))
 
-    @cached_property
+    @property
+    @across.cached
     def _guesses(self) -> list[Floats]:
         """The crude starts that differ, the likeliest first."""
         if len(self.starts.crude) == 1:
             return self.starts.crude
         to_gamma, nearest = self.coordinates.to_gamma, self.coordinates.nearest
-        values = [self.by_interval(to_gamma @ nearest(guess)).sum() for guess in self.starts.crude]
+        crude = self.starts.crude
+        values = across.total(
+            lambda: np.array([self.by_interval(to_gamma @ nearest(x)).sum() for x in crude])
+        )
         rounded = np.round(np.nan_to_num(values, nan=-np.inf, neginf=-1e200) / self.unit, 3)
-        return [self.starts.crude[k] for k in np.unique(-rounded, return_index=True)[1]]
+        return [crude[k] for k in np.unique(-rounded, return_index=True)[1]]
 
     def summed(self, work: Callable[[Chunk, Floats], list[Floats]]) -> list[Floats]:
         """Some arrays, each summed over the chunks with their weights."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import TypeAlias
 
 import numpy as np
 
 from pymsmgam._types import Floats, Ints
 from pymsmgam.inference.algebra import qr_triangle
+from pymsmgam.numerics import across
 
 Offsets: TypeAlias = Floats | None
 """(predictors, subjects): what each subject's own effects add to each linear predictor."""
@@ -34,6 +35,7 @@ class Predictors:
     offset: Floats | None
     numbers: tuple[int, ...] = ()  # of the predictors, among all of the model's
     subject: Ints | None = None  # of each row
+    twins: Floats | None = None  # how many of the data's rows each stands for, if not one
 
     @classmethod
     def fixed(cls, values: Floats, numbers: tuple[int, ...], subject: Ints | None) -> "Predictors":
@@ -105,31 +107,79 @@ class Predictors:
         sums = [(gradient[list(g.members)] @ g.features.T).ravel() for g in self.groups]
         return np.concatenate([np.empty(0), *sums])
 
-    def shift(self, amounts: Floats) -> Floats:
-        """The change in ``gamma`` that comes closest to adding some amount to each predictor."""
-        return self.total(np.broadcast_to(amounts[:, None], (self.count, self.rows))) / self.rows
+    @property
+    def originals(self) -> Floats:
+        return np.ones(self.rows) if self.twins is None else self.twins
+
+    def projected(self, values: Floats) -> Floats:
+        """The ``gamma`` that comes closest to some values of the predictors, across all the data.
+
+        One row of ``values`` serves for every predictor.
+        """
+
+        def sums() -> tuple[Floats, float]:
+            weighted = values if self.twins is None else values * self.twins
+            if weighted.ndim > 1:
+                return self.total(weighted), self.originals.sum()
+            each = [np.tile(g.features @ weighted, len(g.members)) for g in self.groups]
+            return np.concatenate([np.empty(0), *each]), self.originals.sum()
+
+        total, rows = across.total(sums)
+        return total / rows
+
+    @property
+    def member(self) -> Ints:
+        """The predictor of each entry of ``gamma``."""
+        each = [np.repeat(group.members, len(group.features)) for group in self.groups]
+        return np.concatenate([np.arange(0), *each])
+
+    def levels(self) -> "Levels":
+        ones, of_offset = across.together(
+            lambda: self.projected(np.ones(self.rows)),
+            lambda: np.zeros(self.size) if self.offset is None else self.projected(self.offset),
+        )
+        return Levels(ones * (self.member == np.arange(self.count)[:, None]), of_offset)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How to hold some `Predictors` constant, as nearly as their features allow."""
+
+    shifts: Floats  # (predictors, gamma): the changes that add one to each
+    of_offset: Floats
 
     def nearest(self, levels: Floats) -> Floats:
-        """The ``gamma`` that comes closest to a constant level for each."""
-        return self.shift(levels) - (
-            0 if self.offset is None else self.total(self.offset) / self.rows
-        )
+        """The ``gamma`` for a level of each."""
+        return levels @ self.shifts - self.of_offset
 
 
-def orthonormalise(blocks: Sequence[Floats], spanning: bool) -> tuple[Floats, Floats]:
+def orthonormalise(
+    blocks: Sequence[Floats], twins: Floats | None, spanning: bool
+) -> tuple[Floats, Floats]:
     """Maps W and R: the features F are ``W @ columns``, and ``columns.T == F.T @ R``.
 
     The columns come in blocks of shape (columns, rows). QR never squares them, so a covariate
     far from zero, such as a calendar year, loses no accuracy. ``spanning`` keeps the directions
-    that these rows do not determine, for a finer mesh may need them.
+    that these rows do not determine, for a finer mesh may need them. All shards get the same maps.
     """
-    size, rows = sum(len(block) for block in blocks), blocks[0].shape[1]
-    if size == 0:
+    if not sum(len(block) for block in blocks):
         return np.empty((0, 0)), np.empty((0, 0))
-    triangle = np.empty((0, size))
-    for _, columns in _slabs(blocks):
-        triangle = qr_triangle(np.vstack([triangle, qr_triangle(columns.T)]))
-    triangle /= np.sqrt(rows)
+    return across.combined(partial(_triangle, blocks, twins), partial(_maps, spanning))
+
+
+def _triangle(blocks: Sequence[Floats], twins: Floats | None) -> tuple[Floats, float]:
+    """Of the QR decomposition, and the number of rows."""
+    triangle = np.empty((0, sum(len(block) for block in blocks)))
+    for slab, columns in _slabs(blocks):
+        weighted = columns if twins is None else columns * np.sqrt(twins[slab])
+        triangle = qr_triangle(np.vstack([triangle, qr_triangle(weighted.T)]))
+    return triangle, blocks[0].shape[1] if twins is None else twins.sum()
+
+
+def _maps(spanning: bool, shares: list[tuple[Floats, float]]) -> tuple[Floats, Floats]:
+    triangles, rows = zip(*shares, strict=True)
+    triangle = reduce(lambda a, b: qr_triangle(np.vstack([a, b])), triangles) / np.sqrt(sum(rows))
+    size = triangle.shape[1]
     scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1
     _, singular, directions = np.linalg.svd(triangle / scale)

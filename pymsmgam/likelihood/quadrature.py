@@ -9,6 +9,7 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.likelihood.observations import Observations
 from pymsmgam.likelihood.predictors import Offsets
+from pymsmgam.numerics import across
 from pymsmgam.numerics.mesh import Mesh
 
 _TOLERANCE = 0.002  # in log L
@@ -32,8 +33,7 @@ class Quadrature:
 
 def tolerance(observations: Observations) -> float:
     """The error in log L that one rule may leave."""
-    return tolerance_for(len(observations), observations.unit)
-
-
-def tolerance_for(intervals: int, unit: float) -> float:
-    return _TOLERANCE * unit * max(1.0, float(np.sqrt(intervals / _ORDINARY)))
+    intervals, unit = across.together(
+        lambda: across.total(observations.originals.sum()), lambda: observations.unit
+    )
+    return float(_TOLERANCE * unit * max(1.0, np.sqrt(intervals / _ORDINARY)))

@@ -1,8 +1,9 @@
 """Starting values: constant rates from counts of moves, and ways towards other maxima."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import shortest_path
 from pymsmgam._types import Floats
 from pymsmgam.likelihood.observations import Kind, Observations
 from pymsmgam.likelihood.predictors import Predictors
+from pymsmgam.numerics import across
 
 _FALL = 20.0  # fall of a log rate across the whole range of a clock
 
@@ -31,32 +33,22 @@ class Starts:
     slowing: Floats  # lowers every log rate by one
 
     confinements: list[Floats]
-    emitted: slice  # the coefficients of the rows' predictors
     constants: Floats  # (predictors, gamma): the changes nearest to adding one to each
 
     @classmethod
     def of(cls, observations: Observations, rates: Predictors, emitted: Predictors) -> "Starts":
-        emission, constant, crude = observations.emission, Tally.of(observations).rates(), []
-        recorded = observations.sets[:, observations.end] * observations.weight
-        guesses: Iterable[Floats] = [recorded]
-        for part in emission.parts:
-            if isinstance(part, RevealsStates):
-                constant, guesses = part.guesses(observations, constant)
-        if (loops := observations.graph.loops).any():
-            constant[loops] = _crude_loops(observations)[loops]
-        of_rates = rates.nearest(np.log(constant))
-        for guess in guesses:
-            by_row = np.r_[emission.starting_values(guess), _initial_logits(observations, guess)]
-            crude.append(np.r_[of_rates, emitted.nearest(by_row)])
-        slowing = np.pad(rates.shift(-np.ones(rates.count)), (0, emitted.size))
-        constants = linalg.block_diag(
-            *(
-                np.reshape(list(map(x.shift, np.eye(x.count))), (x.count, x.size))
-                for x in (rates, emitted)
-            )
+        """Those of all the data, wherever they lie."""
+        (constant, by_guess), of_rates, of_rows, ways = across.together(
+            lambda: _crude_levels(observations),
+            rates.levels,
+            emitted.levels,
+            lambda: confinements(observations, rates),
         )
-        span = slice(rates.size, len(slowing))
-        return cls(crude, slowing, confinements(observations, rates), span, constants)
+        first = of_rates.nearest(np.log(constant))
+        crude = [np.r_[first, of_rows.nearest(levels)] for levels in by_guess]
+        slowing = np.pad(-of_rates.shifts.sum(axis=0), (0, emitted.size))
+        constants = linalg.block_diag(of_rates.shifts, of_rows.shifts)
+        return cls(crude, slowing, ways, constants)
 
     def shifting(self, loadings: Floats) -> Floats | None:
         """Changes that add each row of ``loadings`` to the predictors; None if there are none."""
@@ -69,47 +61,52 @@ class Starts:
         )
 
 
-@dataclass(frozen=True)
-class Tally:
-    """Weighted sums from which crude rates follow. Those of parts of the data add up."""
+def _crude_levels(observations: Observations) -> tuple[Floats, list[Floats]]:
+    """A constant for each rate; and for each guess at the states, one for each row's predictor."""
+    emission, constant = observations.emission, _crude_rates(observations)
+    guesses: Iterable[Floats] = [observations.sets[:, observations.end] * observations.weight]
+    for part in emission.parts:
+        if isinstance(part, RevealsStates):
+            constant, guesses = part.guesses(observations, constant)
+    if (loops := observations.graph.loops).any():
+        constant[loops] = _crude_loops(observations)[loops]
 
-    moves: Floats  # by transition
-    at_risk: Floats  # the time in each one's starting state
-    weight: float
-    time: float
-    intervals: int
+    def levels(guess: Floats) -> Floats:
+        return np.r_[emission.starting_values(guess), _initial_logits(observations, guess)]
 
-    @classmethod
-    def of(cls, observations: Observations) -> "Tally":
-        """Count each move along a shortest path, and share its time among those states."""
-        graph, labels = observations.graph, observations.sets.shape[1]
-        pair = observations.start * labels + observations.end
-        lengths = np.add.reduceat(observations.length, observations.first_piece)
-        counts = np.bincount(pair, observations.weight, labels**2)
-        times = np.bincount(pair, observations.weight * lengths, labels**2)
-        previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
-        moves, at_risk = np.zeros((graph.n_states,) * 2), np.zeros(graph.n_states)
-        for code in np.flatnonzero(counts):
-            starts, ends = (
-                np.flatnonzero(observations.sets[:, label]) for label in divmod(code, labels)
-            )
-            path = [starts[0] if np.isin(starts, ends).any() else ends[0]]
-            while path[-1] != starts[0] and previous[starts[0], path[-1]] >= 0:
-                path.append(previous[starts[0], path[-1]])
-                moves[path[-1], path[-2]] += counts[code]
-            living = [state for state in path if not graph.absorbing[state]]
-            at_risk[living] += times[code] / max(len(living), 1)
-        by_transition = moves[graph.source, graph.target], at_risk[graph.source]
-        return cls(*by_transition, counts.sum(), times.sum(), len(observations))
+    return constant, across.each(levels, guesses)
 
-    @classmethod
-    def pooled(cls, parts: Sequence["Tally"]) -> "Tally":
-        return cls(*(np.sum(x, axis=0) for x in zip(*map(astuple, parts), strict=True)))
 
-    def rates(self) -> Floats:
-        """Half a move in one typical interval keeps an unseen transition away from zero."""
-        typical, spare = self.weight / self.intervals, (self.time or 1) / self.intervals
-        return (self.moves + typical / 2) / (self.at_risk + spare)
+def _crude_rates(observations: Observations) -> Floats:
+    """Half a move in one typical interval keeps an unseen transition away from zero."""
+    moves, at_risk, weight, time, intervals = across.total(partial(_counted, observations))
+    return (moves + weight / intervals / 2) / (at_risk + (time or 1) / intervals)
+
+
+def _counted(observations: Observations) -> tuple[Floats, Floats, float, float, float]:
+    """Count each move along a shortest path, and share its time among those states.
+
+    Gives each transition's moves and time at risk; then the weight, time and intervals in all.
+    """
+    graph, labels = observations.graph, observations.sets.shape[1]
+    pair = observations.start * labels + observations.end
+    lengths = np.add.reduceat(observations.length, observations.first_piece)
+    counts = np.bincount(pair, observations.weight, labels**2)
+    times = np.bincount(pair, observations.weight * lengths, labels**2)
+    previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
+    moves, at_risk = np.zeros((graph.n_states,) * 2), np.zeros(graph.n_states)
+    for code in np.flatnonzero(counts):
+        starts, ends = (
+            np.flatnonzero(observations.sets[:, label]) for label in divmod(code, labels)
+        )
+        path = [starts[0] if np.isin(starts, ends).any() else ends[0]]
+        while path[-1] != starts[0] and previous[starts[0], path[-1]] >= 0:
+            path.append(previous[starts[0], path[-1]])
+            moves[path[-1], path[-2]] += counts[code]
+        living = [state for state in path if not graph.absorbing[state]]
+        at_risk[living] += times[code] / max(len(living), 1)
+    by_transition = moves[graph.source, graph.target], at_risk[graph.source]
+    return *by_transition, counts.sum(), times.sum(), observations.originals.sum()
 
 
 def _crude_loops(observations: Observations) -> Floats:
@@ -119,7 +116,9 @@ def _crude_loops(observations: Observations) -> Floats:
     time = np.add.reduceat(observations.length, observations.first_piece) * weight
     events = (observations.channels.signals[:, None] == observations.signal) * weight
     counts = (shares[:, observations.end] * events).sum(axis=1)
-    return (counts + weight.mean() / 2) / (shares[:, observations.start] @ time + time.mean())
+    sums = counts, shares[:, observations.start] @ time, weight.sum(), time.sum()
+    counts, at_risk, all_weight, all_time, n = across.total((*sums, observations.originals.sum()))
+    return (counts + all_weight / n / 2) / (at_risk + all_time / n)
 
 
 def confinements(observations: Observations, rates: Predictors) -> list[Floats]:
@@ -128,30 +127,40 @@ def confinements(observations: Observations, rates: Predictors) -> list[Floats]:
     Where an unseen detour can explain the same rows as a direct move, the likelihood may have one
     maximum for each way of dividing time between them.
     """
-    graph, changes = observations.graph, []
-    if (observations.kind >= Kind.EXACT).all():
+    graph, time = observations.graph, observations.time
+    bypassed = [
+        edge
+        for edge, (start, end) in enumerate(graph.edges)
+        if start != end
+        and graph.keeping(np.array([x != (start, end) for x in graph.edges])).reach[start, end]
+    ]
+    if not bypassed:
         return []
-    for edge, (start, end) in enumerate(graph.edges):
-        if (
-            start == end
-            or not graph.keeping(np.array([x != (start, end) for x in graph.edges])).reach[
-                start, end
-            ]
-        ):
-            continue
-        share = (observations.time - observations.time.min()) / (np.ptp(observations.time) or 1)
-        for fall in (share, 1 - share):
-            change, one = 1 - _FALL * fall, np.arange(rates.count)[:, None] == edge
-            gamma = rates.total(one * change) / rates.rows
+    is_unseen = (observations.kind < Kind.EXACT).any()
+    is_unseen, before, last = across.largest(np.array([is_unseen, -time.min(), time.max()]))
+    if not is_unseen:
+        return []
+    share, twins = (time + before) / (last + before or 1), rates.originals
+    ones, slopes, (rows, first, second) = across.together(
+        lambda: rates.projected(np.ones(len(time))),
+        lambda: rates.projected(share),
+        lambda: across.total((twins.sum(), twins @ share, twins @ share**2)),
+    )
+    mean, variance, changes = first / rows, second / rows - (first / rows) ** 2, []
+    for edge in bypassed:
+        for fall, mean_fall in ((slopes, mean), (ones - slopes, 1 - mean)):
+            gamma = (ones - _FALL * fall) * (rates.member == edge)
             # A formula that ignores time can follow the mean alone.
-            if gamma @ gamma - change.mean() ** 2 > change.var() / 4:
+            if gamma @ gamma - (1 - _FALL * mean_fall) ** 2 > _FALL**2 * variance / 4 + 1e-9:
                 changes.append(gamma)
     return changes
 
 
 def _initial_logits(observations: Observations, guess: Floats) -> Floats:
-    states = observations.initial.estimated
+    if not (states := list(observations.initial.estimated)):
+        return np.empty(0)
     opening = observations.kind == Kind.OPENING
-    counts = guess[list(states)] @ opening
-    counts += observations.weight.mean()
+    sums = guess[states] @ opening, observations.weight.sum(), len(observations)
+    counts, weight, intervals = across.total(sums)
+    counts = counts + weight / intervals
     return np.log(counts[1:] / counts[:1])

@@ -57,6 +57,7 @@ class Timeline:
             length=pieces.end - pieces.start,
             time=pieces.time,
             counts=rows.counts,
+            twins=None if rows.twins is None else rows.twins[closing],
         )
         for component in specification.having(Observes):
             observations = component.observe(specification, observations, rows.take(closing))

@@ -16,6 +16,7 @@ from pymsmgam.likelihood.timeline import Timeline
 
 SD_ROOTS = np.linspace(-4, 4, 41)
 SMOOTH_CONTRAST = "contrast of smooth "  # with its number, a key of `Record.learnt`
+IN_SHARDS = "shards:"  # opens a fingerprint that depends on how the data were dealt out
 _QUICK_WHEN_DENSE = 600  # coefficients
 
 
@@ -50,13 +51,19 @@ class Settings:
         dense: bool = False,
         **options: bool,
     ) -> ModelLikelihood:
+        builder, blocks = self.builder(threads), self.uses_blocks(design, dense)
+        return likelihood_of(design, timeline, builder, blocks, **options)
+
+    def builder(self, threads: int = 1) -> Builder:
+        return Builder(self.continuous, self.method, threads)
+
+    def uses_blocks(self, design: Design, dense: bool = False) -> bool:
         """UBRE often cycles on a random effect of many levels, and its answer then depends on the
         route. So it keeps the dense one while that is quick, as the sandwich does while it can.
         """
         quick = self.criterion == "ubre" and design.size <= _QUICK_WHEN_DENSE
         blocks = design.has_many_levels or not (dense or quick or self.cluster is not None)
-        builder = Builder(self.continuous, self.method, threads)
-        return likelihood_of(design, timeline, builder, blocks and bool(self.sp.all()), **options)
+        return blocks and bool(self.sp.all())
 
     def refit(
         self, theta: Floats | None, sp: Floats, slack: float = 1.0, starts: int | None = 1

@@ -30,8 +30,7 @@ def on_each(
     everyone: bool = False,
 ) -> list[T]:
     """The shards are read again, and those without an interval are left out."""
-    tasks = Tasks.of(data)
-    frames, _ = tasks.frames(data, record.design.specification, columns)
+    tasks, frames = Tasks.of(data).frames(data, record.design.specification, columns)
     found = tasks.ask(partial(_on_one, record, data._options, work, everyone), frames)
     return [answer for answer in found if answer is not None]
 

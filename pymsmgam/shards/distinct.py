@@ -4,12 +4,14 @@ Between two known states a Markov model's interval is a term of its own. So all 
 times, states and covariates make one term, with the sum of their weights.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.data.columns import distinct_rows
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
@@ -26,29 +28,49 @@ class Distinct:
 
     sample: Sample
 
-    @classmethod
-    def of(
-        cls, specification: Specification, sample: Sample
-    ) -> tuple["Distinct | None", Sample | None]:
-        """Those that can be counted, and the subjects who are left."""
-        rows = sample.rows
-        is_markov = all(part.name == "priors" for part in specification.components)
-        if not is_markov or rows.flags.any() or len(rows) < FEWEST_INTERVALS:
-            return None, sample
-        vague = rows.has_state(sample.censored) & ~rows.last
-        whole = (np.bincount(rows.number, vague) > 0)[rows.number]
-        opening = np.flatnonzero(~whole & ~rows.last)
-        counted = _counted(sample, opening, rows.weight[opening + 1])
-        if not 0 < len(counted.rows) / 2 <= len(opening) / _LEAST_SAVING:
-            return None, sample
-        return cls(counted), sample.take(whole) if whole.any() else None
+
+@dataclass(frozen=True)
+class Kinds:
+    """The way back from a shard's kinds of interval to its subjects."""
+
+    kind: Ints  # of each interval that was counted
+    subject: Ints
+    weight: Floats
+    subjects: int
+
+    def summed(self, values: Floats) -> Floats:
+        """From a row of values for each kind, each subject's weighted sum."""
+        shape = self.subjects, len(values)
+        return sparse.csr_array((self.weight, (self.subject, self.kind)), shape) @ values
 
 
-def _counted(sample: Sample, opening: Ints, weight: Floats) -> Sample:
+def parted(
+    specification: Specification, sample: Sample, allowed: bool
+) -> tuple[Distinct | None, Kinds | None, Bools]:
+    """The intervals that are worth counting, if any, and the subjects who are left."""
+    rows, everyone = sample.rows, np.ones(int(sample.rows.first.sum()), dtype=bool)
+    is_markov = all(part.name == "priors" for part in specification.components)
+    if not (allowed and is_markov) or rows.flags.any() or len(rows) < FEWEST_INTERVALS:
+        return None, None, everyone
+    vague = rows.has_state(sample.censored) & ~rows.last
+    left = np.bincount(rows.number, vague) > 0
+    opening = np.flatnonzero(~left[rows.number] & ~rows.last)
+    weight = rows.weight[opening + 1]
+    counted, kind = _counted(sample, opening, weight, None)
+    if not 0 < len(counted.rows) / 2 <= len(opening) / _LEAST_SAVING:
+        return None, None, everyone
+    return Distinct(counted), Kinds(kind, rows.number[opening], weight, len(left)), left
+
+
+def _counted(
+    sample: Sample, opening: Ints, weight: Floats, twins: Floats | None
+) -> tuple[Sample, Ints]:
+    """The kinds of some intervals, and the kind of each."""
     rows, closing = sample.rows, opening + 1
     keys = [
         (rows.state[opening] * len(rows.labels) + rows.state[closing]) * 2 + rows.exact[closing],
         rows.time[closing],
+        *([] if weight.all() else [weight > 0]),
         *(values[opening] for values in sample.columns.values()),
     ]
     chosen, kind = distinct_rows(keys, len(opening))
@@ -63,13 +85,13 @@ def _counted(sample: Sample, opening: Ints, weight: Floats) -> Sample:
         subjects=names,
         persons=names,
         weight=np.bincount(kind, weight, len(chosen)).astype(float).repeat(2),
-        counts=True,
+        twins=np.bincount(kind, twins, len(chosen)).astype(float).repeat(2),
         entered=None,
     )
-    return replace(pairs, rows=counted, given_from={})
+    return replace(pairs, rows=counted, given_from={}), kind
 
 
-def joined(parts: Sequence[Distinct], design: Design) -> Distinct:
+def _joined(parts: Sequence[Distinct], design: Design) -> tuple[Distinct, Ints]:
     """Counted again, as shards have many kinds in common."""
     samples = [part.sample for part in parts]
     labels = tuple(dict.fromkeys(label for x in samples for label in x.rows.labels))
@@ -88,14 +110,26 @@ def joined(parts: Sequence[Distinct], design: Design) -> Distinct:
     )
     whole = replace(samples[0], rows=rows, columns=columns, variables=design.variables)
     weight = np.concatenate([x.rows.weight[::2] for x in samples])
-    return Distinct(_counted(whole, np.arange(0, len(number), 2), weight))
+    twins = np.concatenate([cast(Floats, x.rows.twins)[::2] for x in samples])
+    counted, kind = _counted(whole, np.arange(0, len(number), 2), weight, twins)
+    return Distinct(counted), kind
 
 
-def pooled(parts: Sequence[Distinct], design: Design) -> Iterator[Sample]:
-    """The kinds of interval in all the shards, in a few new ones."""
+def pooled(parts: Sequence[Distinct], design: Design) -> tuple[list[Sample], list[Ints], Floats]:
+    """The kinds of interval in all the shards, in a few new ones.
+
+    Also gives the places of each shard's kinds among them, and their weights.
+    """
     whole: list[Distinct] = []
+    places: list[Ints] = []
     for start in range(0, len(parts), 16):  # a few at a time, to keep the memory small
-        whole = [joined([*whole, *parts[start : start + 16]], design)]
-    for sample in (part.sample for part in whole):
-        for start in range(0, len(sample.rows), 2 * _AT_ONCE):
-            yield sample.take(slice(start, start + 2 * _AT_ONCE))
+        some = [*whole, *parts[start : start + 16]]
+        merged, kind = _joined(some, design)
+        new = np.split(kind, np.cumsum([len(x.sample.rows) // 2 for x in some[:-1]]))
+        places = [new[0][earlier] for earlier in places] + new[len(whole) :]
+        whole = [merged]
+    if not whole:
+        return [], [], np.empty(0)
+    sample, step = whole[0].sample, 2 * _AT_ONCE
+    samples = [sample.take(slice(k, k + step)) for k in range(0, len(sample.rows), step)]
+    return samples, places, sample.rows.weight[::2]

@@ -1,28 +1,31 @@
 """The likelihood as a sum over shards. Only coefficients, and sums of their size, travel.
 
-Each shard has a likelihood of its own, in coordinates that suit its own rows. The sum has the
-coordinates that all the rows together would have, and a matrix for each shard leads from those.
+The shards build their likelihoods together, so they have the same coordinates, and they choose
+starting values and refine their quadrature together too. A fit then takes the very steps that it
+would take in memory.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from pymsmgam._types import Copies, Floats, Ints
 from pymsmgam.data.workers import Handle
+from pymsmgam.design.portable import sparing_r
 from pymsmgam.errors import ModelError
-from pymsmgam.inference.algebra import qr_triangle
-from pymsmgam.inference.coordinates import Coordinates, Penalised
+from pymsmgam.inference.block_coordinates import BlockCoordinates
+from pymsmgam.inference.coordinates import Coordinates
+from pymsmgam.inference.curvature import Curvature
 from pymsmgam.inference.protocol import Point
-from pymsmgam.likelihood import quadrature
+from pymsmgam.likelihood.levels import LevelLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.quadrature import Quadrature
-from pymsmgam.likelihood.starting_values import Tally
 from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.shards.robust import Membership
+from pymsmgam.numerics import across
 from pymsmgam.shards.tasks import Tasks
 
 T = TypeVar("T")
@@ -32,134 +35,91 @@ T = TypeVar("T")
 class Part:
     """What stays with a shard."""
 
-    likelihood: PanelLikelihood
+    likelihood: PanelLikelihood | LevelLikelihood
     timeline: Timeline
-    membership: Membership | None = None
 
-    def phi(self, theta: Floats) -> Floats:
-        return self.likelihood.coordinates.phi_of(theta)
-
-    def theta(self, phi: Floats) -> Floats:
-        return self.likelihood.coordinates.to_theta @ phi
-
-    def holding(self, likelihood: PanelLikelihood) -> "Part":
-        """Its chunks are made now, so that they are kept with it."""
+    def holding(self, likelihood: PanelLikelihood | LevelLikelihood) -> "Part | None":
+        """None if that is the one it has. Chunks are made now, so that they are kept with it."""
+        if likelihood is self.likelihood:
+            return None
         likelihood.prepare()
         return replace(self, likelihood=likelihood)
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What the sum must know of a part."""
+    """What the sum must know of a part. All but the last two are alike in every part."""
 
-    to_theta: Floats
-    triangle: Floats  # its map from ``theta`` to ``gamma``, less a rotation
-    smooths: tuple[Penalised, ...]
+    coordinates: Coordinates | BlockCoordinates
+    has_pilot: bool
     intervals: int
     subjects: int
-    information_cost: int
-    strictness: float  # its tolerance, over that of a plain likelihood
-    has_pilot: bool
-    floor: Floats  # under M, for a unit of one
-    tally: Tally
 
     @classmethod
-    def of(cls, likelihood: PanelLikelihood, to_gamma: Floats | None = None) -> "Shape":
-        coordinates, observations = likelihood.coordinates, likelihood.observations
-        return cls(
-            coordinates.to_theta,
-            qr_triangle(coordinates.theta_to_gamma if to_gamma is None else to_gamma),
-            coordinates.smooths,
-            len(observations),
-            likelihood.subjects,
-            likelihood.information_cost,
-            likelihood.tolerance / quadrature.tolerance(observations),
-            likelihood.pilot is not None,
-            _floor(likelihood) / likelihood.unit,
-            Tally.of(observations),
-        )
+    def of(cls, part: Part) -> "Shape":
+        likelihood, intervals = part.likelihood, len(part.timeline.observations)
+        return cls(likelihood.coordinates, bool(likelihood.pilot), intervals, likelihood.subjects)
 
 
 @dataclass(frozen=True)
 class Sharded:
-    """A `ModelLikelihood`. The largest shard alone suggests where to start."""
+    """A `ModelLikelihood`."""
 
     tasks: Tasks
-    handles: tuple[Handle, ...]  # the largest first
+    handles: tuple[Handle, ...]
     shapes: tuple[Shape, ...]
-    order: tuple[int, ...]  # the place that each had among the shards
-    coordinates: Coordinates
     unit: float
-    intervals: int  # before any were counted together
-    _maps: dict[str, list[Floats]] = field(default_factory=dict)
+    tolerance: float
+    information_cost: int
 
     @classmethod
-    def of(
-        cls, tasks: Tasks, handles: Sequence[Handle], shapes: Sequence[Shape], unit: float, n: int
-    ) -> "Sharded":
-        order = sorted(range(len(shapes)), key=lambda k: -shapes[k].intervals)
-        total, triangle = sum(x.intervals for x in shapes), shapes[0].triangle[:0]
-        for shape in shapes:
-            weighted = shape.triangle * np.sqrt(shape.intervals / total)
-            triangle = qr_triangle(np.vstack([triangle, weighted]))
-        coordinates = Coordinates(triangle, shapes[0].smooths)
-        parts = tuple(handles[k] for k in order), tuple(shapes[k] for k in order)
-        return cls(tasks, *parts, tuple(order), coordinates, unit, n)
+    def of(cls, tasks: Tasks, make: Callable[[Any], Part], inputs: Sequence[Handle]) -> "Sharded":
+        """``make`` builds a part from each input."""
+        handles, shapes = tasks.derive(partial(_made, make), inputs)
+        return cls(tasks, tuple(handles), tuple(shapes), *tasks.agreed(_constants, handles))
 
     @property
-    def maps(self) -> list[Floats]:
-        """From the sum's ``phi`` to each shard's."""
-        if "to shards" not in self._maps:
-            common = self.coordinates.to_theta
-            scale = np.abs(common).max(axis=1)[:, None]
-            self._maps["to shards"] = [
-                np.linalg.solve(shape.to_theta / scale, common / scale) for shape in self.shapes
-            ]
-        return self._maps["to shards"]
-
-    def each(self, work: Callable[[Floats, Part], T], phi: Floats) -> list[T]:
-        """``work`` takes ``theta``, which means the same in every shard."""
-        return self.tasks.ask(partial(work, self.coordinates.to_theta @ phi), self.handles)
+    def coordinates(self) -> Coordinates | BlockCoordinates:
+        return self.shapes[0].coordinates
 
     def largest(self, work: Callable[[Part], T]) -> T:
-        return self.tasks.ask(work, self.handles[:1])[0]
+        return self.tasks.ask(work, [self.handles[self._largest]])[0]
+
+    @property
+    def _largest(self) -> int:
+        return int(np.argmax([shape.intervals for shape in self.shapes]))
+
+    def _agreed(self, work: Callable[[Any], T]) -> T:
+        """``work`` takes a shard's likelihood."""
+        return self.tasks.agreed(lambda part: work(part.likelihood), self.handles)
 
     # Its value and derivatives.
 
     def at(self, phi: Floats) -> Point:
-        """The floor under M is counted once, however many shards there are."""
-        pairs = list(zip(self.each(_at, phi), self.maps, strict=True))
-        floor = self.unit * self.maps[0].T @ self.shapes[0].floor @ self.maps[0]
+        points = self.tasks.ask(lambda part: part.likelihood.at(phi), self.handles)
         with np.errstate(all="ignore"):
-            score = np.sum([point.score @ to_own for point, to_own in pairs], axis=0)
-            outer = np.sum([to_own.T @ point.outer @ to_own for point, to_own in pairs], axis=0)
-        return Point(phi, sum(point.loglik for point, _ in pairs), score, outer + floor)
+            sums = zip(*((x.loglik, x.score, x.outer) for x in points), strict=True)
+            return Point(phi, *(reduce(add, terms) for terms in sums))
 
-    def information(self, phi: Floats) -> Floats:
-        pairs = zip(self.each(_information, phi), self.maps, strict=True)
+    def information(self, phi: Floats) -> Curvature:
+        each = self.tasks.together(lambda part: part.likelihood.information(phi), self.handles)
         with np.errstate(all="ignore"):
-            return np.sum([to_own.T @ own @ to_own for own, to_own in pairs], axis=0)
+            return reduce(add, each)
 
-    @property
-    def information_cost(self) -> int:
-        return self.shapes[0].information_cost
-
-    # Its quadrature. Each shard has its own, and a share of the error that is allowed.
-
-    @property
-    def tolerance(self) -> float:
-        return quadrature.tolerance_for(self.intervals, self.unit) * self.shapes[0].strictness
+    # Its quadrature.
 
     def refined(self, phi: Floats, allowed: float) -> tuple["Sharded", float]:
         return self.accurate(self.coordinates.to_theta @ phi, allowed)
 
     def accurate(self, theta: Floats, allowed: float) -> tuple["Sharded", float]:
-        for_each = allowed / sum(shape.intervals for shape in self.shapes)
-        finer, errors = self.tasks.derive(partial(_accurate, theta, for_each), self.handles)
-        return self._with(finer), sum(errors)
+        finer, errors = self.tasks.derive(partial(_accurate, theta, allowed), self.handles)
+        return self._with(finer), errors[0]
 
     def changed(self, change: Callable[[PanelLikelihood], PanelLikelihood]) -> "Sharded":
-        return self._with(self.tasks.derive(partial(_changed, change), self.handles)[0])
+        def work(part: Part) -> tuple[Part | None, None]:
+            return part.holding(part.likelihood.changed(change)), None
+
+        return self._with(self.tasks.derive(work, self.handles)[0])
 
     def finer(self) -> "Sharded":
         return self.changed(lambda likelihood: likelihood.finer())
@@ -174,41 +134,37 @@ class Sharded:
     # The search for a maximum.
 
     def starting_values(self, slowed: float = 0.0) -> Floats:
-        """Those of the largest shard, moved to the crude rates of all the data."""
-        tallies = [shape.tally for shape in self.shapes]
-        whole = replace(Tally.pooled(tallies), intervals=self.intervals)
-        change = np.log(whole.rates() / tallies[0].rates())
-        return self.coordinates.phi_of(self.largest(partial(_starting_values, slowed, change)))
+        return self._agreed(lambda likelihood: likelihood.starting_values(slowed))
 
     @cached_property
     def pilot(self) -> "Sharded | None":
-        if not self.shapes[0].has_pilot:
-            return None
-        handles, shapes = self.tasks.derive(_pilot, self.handles)
-        return Sharded.of(self.tasks, handles, shapes, self.unit, self.intervals)
+        return Sharded.of(self.tasks, _pilot, self.handles) if self.shapes[0].has_pilot else None
 
     def from_pilot(self, phi: Floats) -> Floats:
-        assert self.pilot is not None
-        theta = self.largest(partial(_from_pilot, self.pilot.coordinates.to_theta @ phi))
-        return self.coordinates.phi_of(theta)
+        return self._agreed(lambda likelihood: likelihood.from_pilot(phi))
 
     def other_starts(self, point: Point, most: int | None) -> list[Floats]:
-        theta = self.coordinates.to_theta @ point.phi
-        return list(map(self.coordinates.phi_of, self.largest(partial(_other_starts, theta, most))))
+        return self._agreed(lambda likelihood: likelihood.other_starts(point, most))
 
     def in_order(self, phi: Floats) -> Floats:
-        ordered = self.largest(partial(_in_order, self.coordinates.to_theta @ phi))
-        return phi if ordered is None else self.coordinates.phi_of(ordered)
+        ordered = self._agreed(lambda likelihood: likelihood.in_order(phi))
+        return phi if np.array_equal(ordered, phi) else ordered
 
     @property
     def subjects(self) -> int:
-        """Those whom `resampled` can draw."""
-        return self.shapes[0].subjects
+        return sum(shape.subjects for shape in self.shapes)
 
     def resampled(self, copies: Copies, units: Ints | None = None) -> "Sharded":
-        """Of the largest shard alone, which is enough to scout for other maxima."""
-        alone = replace(self, handles=self.handles[:1], shapes=self.shapes[:1], _maps={})
-        return alone.changed(lambda likelihood: likelihood.resampled(copies))
+        """For scouting. Of large data, as many subjects come from the largest shard alone."""
+        sizes = [shape.subjects for shape in self.shapes]
+        each: dict[int, Any] = dict(enumerate(np.split(copies, np.cumsum(sizes)[:-1])))
+        if not self.tasks.is_exact:
+            every = max(sizes[self._largest] // int(np.count_nonzero(copies)), 1)
+            each = {self._largest: 1 * (np.arange(sizes[self._largest]) % every == 0)}
+        each = {k: own for k, own in each.items() if own.any()}
+        calls = [(partial(_resampled, own), self.handles[k]) for k, own in each.items()]
+        handles = self.tasks.workers.derive(calls)[0]
+        return replace(self, handles=tuple(handles), shapes=tuple(self.shapes[k] for k in each))
 
     def detached(self) -> "Sharded":
         return self
@@ -227,54 +183,27 @@ class Sharded:
         raise ModelError("This needs every row in one place, and these data lie in shards.")
 
 
-def _at(theta: Floats, part: Part) -> Point:
-    point = part.likelihood.at(part.phi(theta))
-    return replace(point, outer=point.outer - _floor(part.likelihood))
+def _made(make: Callable[[Any], Part], value: object) -> tuple[Part, Shape]:
+    (part := make(value)).likelihood.prepare()
+    return part, Shape.of(part)
 
 
-def _floor(likelihood: PanelLikelihood) -> Floats:
-    to_gamma = likelihood.coordinates.to_gamma
-    return to_gamma.T @ likelihood.floored(np.zeros((len(to_gamma),) * 2)) @ to_gamma
+def _constants(part: Part) -> list[Any]:
+    of = part.likelihood
+    return across.together(lambda: of.unit, lambda: of.tolerance, lambda: of.information_cost)
 
 
-def _information(theta: Floats, part: Part) -> Floats:
-    return part.likelihood.information(part.phi(theta))
+def _accurate(theta: Floats, allowed: float, part: Part) -> tuple[Part | None, float]:
+    finer, error = part.likelihood.accurate(theta, allowed)
+    return part.holding(finer), error
 
 
-def _accurate(theta: Floats, for_each: float, part: Part) -> tuple[Part | None, float]:
-    likelihood = part.likelihood
-    finer, error = likelihood.accurate(theta, for_each * len(likelihood.observations))
-    return None if finer is likelihood else part.holding(finer), error
-
-
-def _changed(change: Callable[[Any], PanelLikelihood], part: Part) -> tuple[Part | None, None]:
-    changed = part.likelihood.changed(change)
-    return None if changed is part.likelihood else part.holding(changed), None
-
-
-def _starting_values(slowed: float, change: Floats, part: Part) -> Floats:
-    likelihood = part.likelihood
-    moved = likelihood.coordinates.nearest(change @ likelihood.starts.constants[: len(change)])
-    return part.theta(likelihood.starting_values(slowed) + moved)
-
-
-def _pilot(part: Part) -> tuple[Part, Shape]:
+def _pilot(part: Part) -> Part:
     pilot = part.likelihood.pilot
     assert pilot is not None
-    return part.holding(pilot), Shape.of(pilot)
+    return replace(part, likelihood=pilot)
 
 
-def _from_pilot(theta: Floats, part: Part) -> Floats:
-    pilot = part.likelihood.pilot
-    assert pilot is not None
-    return part.theta(part.likelihood.from_pilot(pilot.coordinates.phi_of(theta)))
-
-
-def _other_starts(theta: Floats, most: int | None, part: Part) -> list[Floats]:
-    point = part.likelihood.at(part.phi(theta))
-    return list(map(part.theta, part.likelihood.other_starts(point, most)))
-
-
-def _in_order(theta: Floats, part: Part) -> Floats | None:
-    ordered = part.likelihood.in_order(phi := part.phi(theta))
-    return None if ordered is phi else part.theta(ordered)
+def _resampled(copies: Copies, part: Part) -> tuple[Part | None, None]:
+    with sparing_r():
+        return part.holding(part.likelihood.resampled(copies)), None

@@ -9,124 +9,115 @@ from typing import Any
 
 import pandas as pd
 
-from pymsmgam._types import Label
-from pymsmgam.components.outcomes.component import Outcomes
-from pymsmgam.data.columns import label_order, plain_label
+from pymsmgam._types import Bools, Label
+from pymsmgam.data.columns import label_order
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.workers import Handle
 from pymsmgam.design.specification import ReadsData, Specification
 from pymsmgam.errors import NoIntervals, collected
 from pymsmgam.likelihood.sampling import sample_for
-from pymsmgam.record.contents import Totals
+from pymsmgam.record.contents import IN_SHARDS, Totals
 from pymsmgam.record.from_estimate import totals_of
-from pymsmgam.shards.distinct import Distinct
+from pymsmgam.shards.distinct import Distinct, Kinds, parted
 from pymsmgam.shards.robust import Membership, Units
 from pymsmgam.shards.tasks import Tasks
-from pymsmgam.shards.training import FEWEST_VALUES, MOST_ROWS, Values
+from pymsmgam.shards.training import Values, declared_orders
 
 
 @dataclass(frozen=True)
-class Rows:
-    """What a shard keeps."""
+class Kept:
+    """What stays with a shard: the subjects who are fitted in full, and what a sandwich needs."""
 
-    fitted: Sample | None  # the subjects whose intervals were not counted
-    whole: Sample | None  # all of them, for a sandwich
+    rest: Sample | None
     membership: Membership | None
+    in_rest: Bools  # of each subject
+    kinds: Kinds | None  # of the others' intervals
+
+
+@dataclass(frozen=True)
+class Split:
+    """What it sends back, for the likelihood."""
+
+    distinct: Distinct | None
+    has_rest: bool
+    units: Units | None
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Sets apart the intervals that can be counted, and finds the subjects' clusters."""
+
+    specification: Specification
+    cluster: str | None
+    strata: str | None
+    may_count: bool  # a site may not, as its kinds of interval would leave it
+
+    def __call__(self, data: PanelData, sample: Sample) -> tuple[Kept | None, Split]:
+        distinct, kinds, in_rest = parted(self.specification, sample, self.may_count)
+        rest = sample if distinct is None else sample.take(in_rest[sample.rows.number])
+        membership, units = None, None
+        if self.cluster is not None:
+            membership, units = Membership.of(data, sample.rows, self.cluster, self.strata)
+        has_rest = bool(in_rest.any())
+        kept = Kept(rest if has_rest else None, membership, in_rest, kinds if membership else None)
+        return kept if has_rest or membership else None, Split(distinct, has_rest, units)
 
 
 @dataclass(frozen=True)
 class Report:
-    """What it sends back."""
+    """What a shard sends back when it is first read."""
 
     totals: Totals
     values: Values
-    distinct: Distinct | None
-    units: Units | None
-    has_rest: bool  # it has subjects to fit, beside the distinct intervals
+    split: Split
     entering: float  # the weight of its first rows
-    weighed: int  # intervals with a weight above zero
 
 
 @dataclass(frozen=True)
 class Reader:
     options: dict[str, Any]  # of `PanelData`
-    specification: Specification
-    rows: int  # in all the shards
-    cluster: str | None
-    strata: str | None
-    is_site: bool
+    splitter: Splitter
+    rows: int | None  # in all the shards; None for sites
 
-    def __call__(self, frame: pd.DataFrame) -> tuple[Rows | None, Report | int]:
+    def __call__(self, frame: pd.DataFrame) -> tuple[Kept | None, Report | int]:
         """A shard with nothing usable reports only its number of rows."""
+        specification = self.splitter.specification
+        if (both := self.usable(frame)) is None:
+            return None, len(frame)
+        data, sample = both
+        values = Values.of(specification, sample, declared_orders(frame), self.rows)
+        kept, split = self.splitter(data, sample)
+        entering = float(sample.rows.weight[sample.rows.enrolment].sum())
+        return kept, Report(totals_of(specification, data, sample), values, split, entering)
+
+    def usable(self, frame: pd.DataFrame) -> tuple[PanelData, Sample] | None:
         if not len(frame):
-            return None, 0
+            return None
         try:
             data = PanelData(frame, **self.options)
-            sample = sample_for(self.specification, data, is_part=True)
+            return data, sample_for(self.splitter.specification, data, is_part=True)
         except NoIntervals:
-            return None, len(frame)
-        rows, categories = sample.rows, _categories(frame)
-        most = max(FEWEST_VALUES, -(-MOST_ROWS * len(rows) // self.rows))
-        most = len(rows) if self.rows <= MOST_ROWS else most
-        values = Values.of(self.specification, sample, categories, None if self.is_site else most)
-        distinct, rest = (None, sample) if self.is_site else Distinct.of(self.specification, sample)
-        membership, units = None, None
-        if self.cluster is not None:
-            membership, units = Membership.of(data, rows, self.cluster, self.strata)
-        report = Report(
-            totals_of(self.specification, data, sample),
-            values,
-            distinct,
-            units,
-            rest is not None,
-            float(rows.weight[rows.enrolment].sum()),
-            int((rows.weight[~rows.first] > 0).sum()),
-        )
-        if rest is None and membership is None:
-            return None, report
-        return Rows(rest, sample if membership else None, membership), report
-
-
-def _categories(frame: pd.DataFrame) -> dict[str, tuple[Label, ...]]:
-    return {
-        str(name): tuple(map(plain_label, column.cat.categories))
-        for name, column in frame.items()
-        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) < 10_000
-    }
+            return None
 
 
 def settled(
     tasks: Tasks, specification: Specification, data: PanelData, frames: Sequence[Handle]
 ) -> Specification:
-    """As the largest shard settles it, but with the outcomes' categories and states of them all."""
-    if not specification.having(ReadsData):
+    """With what its components leave for the data to decide."""
+    readers = specification.having(ReadsData)
+    if all(type(component).settled is ReadsData.settled for component in readers):
         return specification
-    found = tasks.ask(partial(_settled, data._options, specification), frames)
-    each = [x for _, x in sorted(filter(None, found), key=lambda pair: -pair[0])]
-    if not each or (first := each[0].find(Outcomes)) is None:
-        return each[0] if each else specification
-    columns = []
-    for k, (name, outcome) in enumerate(first.columns):
-        versions = [x.having(Outcomes)[0].columns[k][1] for x in each]
-        states = {state for version in versions for state in version.states or ()}
-        outcome = replace(outcome, states=[x for x in specification.states if x in states])
-        seen = {label for version in versions for label in version.categories or ()}
-        if seen - set(outcome.categories or ()):
-            outcome = replace(outcome, categories=sorted(seen, key=label_order))
-        columns.append((name, outcome))
-    parts = (replace(x, columns=tuple(columns)) if x is first else x for x in each[0].components)
-    return replace(each[0], components=tuple(parts))
+    found = tasks.together(partial(_settled, data._options, specification), frames)
+    return next(filter(None, found), specification)
 
 
 def _settled(
     options: dict[str, Any], specification: Specification, frame: pd.DataFrame
-) -> tuple[int, Specification] | None:
-    if not len(frame) or not frame.filter(specification.measured).notna().any().all():
-        return None
+) -> Specification | None:
     with collected(quietly=True):  # the rows are read again, and warned of then
         try:
-            return len(frame), specification.settled(PanelData(frame, **options))
+            return specification.settled(PanelData(frame, **options)) if len(frame) else None
         except NoIntervals:
             return None
 
@@ -146,7 +137,8 @@ def summed(reports: Sequence[Report], unused: int) -> Totals:
     starts, ends = (sorted({pair[k] for pair in moves}, key=label_order) for k in (0, 1))
     counts = ("subjects", "intervals", "weighted_intervals", "exact_rows")
     digests: dict[str, Any] = {
-        name: hashlib.sha256("".join(sorted(getattr(x, name) for x in each)).encode()).hexdigest()
+        name: IN_SHARDS
+        + hashlib.sha256("".join(sorted(getattr(x, name) for x in each)).encode()).hexdigest()
         for name in ("fingerprint", "unweighted")
     }
     changed: dict[str, Any] = {name: sum(getattr(x, name) for x in each) for name in counts}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pymsmgam.errors import DataError, listing
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.inference.profile import Profile
 from pymsmgam.likelihood.sampling_design import codes_by_row
+
+Moments: TypeAlias = tuple[Floats, Floats | None]  # see `Membership.moments`
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Membership:
         own = unit[first], rows.person_number[first], rows.copies[first]
         return cls(*own, len(keys), of_subjects), units
 
-    def moments(self, scores: Floats) -> tuple[Floats, Floats | None]:
+    def moments(self, scores: Floats) -> Moments:
         """Each unit's total score; and, of subjects, the sum of the outer products in each."""
         heads = np.flatnonzero(np.diff(self.person, prepend=-1))
         scores, unit = np.add.reduceat(scores, heads), self.unit[heads]
@@ -78,22 +80,22 @@ class Membership:
         return totals, np.array([(x := scores[unit == k]).T @ x for k in range(self.count)])
 
 
-Moments = Callable[[Any, Floats], Sequence[tuple[Floats, Floats | None]]]
-"""From the fitted likelihood and ``phi``, each shard's `Membership.moments`."""
-
-
 @dataclass(frozen=True)
 class ShardedClusters(Clusters):
     """Its ``codes`` number the shards' `Units`, one after another."""
 
-    moments: Moments = field(kw_only=True)
+    moments: Callable[[Profile], Sequence[Moments]] = field(kw_only=True)  # of each shard
     sampled: Ints | None = field(kw_only=True)  # persons in each stratum, if they are the clusters
     freedom: float = field(kw_only=True)
     sizes: tuple[int, float] = field(kw_only=True)  # clusters, and their worth in equal ones
 
     @classmethod
     def of(
-        cls, shards: Sequence[Units], cluster: str, strata: str | None, moments: Moments
+        cls,
+        shards: Sequence[Units],
+        cluster: str,
+        strata: str | None,
+        moments: Callable[[Profile], Sequence[Moments]],
     ) -> "ShardedClusters":
         places: dict[tuple[Label, Label], int] = {}
         codes = np.array([places.setdefault(key, len(places)) for x in shards for key in x.keys])
@@ -128,7 +130,7 @@ class ShardedClusters(Clusters):
         return self.freedom
 
     def of_scores(self, profile: Profile) -> Floats:
-        totals, products = zip(*self.moments(profile.likelihood, profile.point.phi), strict=True)
+        totals, products = zip(*self.moments(profile), strict=True)
         if self.sampled is None:
             return self.filling(np.vstack(totals))
         stacked, size = np.concatenate(products), totals[0].shape[1]

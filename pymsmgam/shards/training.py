@@ -5,21 +5,27 @@ counts those, for each group of variables that some term uses together, and the 
 out again side by side. Up to `MOST_ROWS` rows that is exact. Beyond, the values are thinned evenly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymsmgam._types import Floats, Ints, Label
-from pymsmgam.data.columns import Variable, distinct_rows, label_order
+from pymsmgam.data.columns import Variable, distinct_rows, label_order, plain_label
 from pymsmgam.data.sample import Sample
-from pymsmgam.design.learning import Training
+from pymsmgam.design.arguments import EVENTS
+from pymsmgam.design.design import Design
+from pymsmgam.design.learning import Training, groupings, learn_with, moves
 from pymsmgam.design.portable.syntax import Call, Tree, parse, variables_in
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
+from pymsmgam.shards.tasks import FEWEST_VALUES, MOST_ROWS, SITE_VALUES
 
-MOST_ROWS = 200_000
-FEWEST_VALUES, SITE_VALUES = 2000, 200  # of one group, that a shard or a site may send
 _MOST_LEVELS = 3000
 _BETWEEN_TERMS = ("+", "-", "*", "/", ":", "^", "(", "%in%")
 
@@ -91,6 +97,7 @@ class Values:
     training: Training  # without its columns
     tallies: list[Tally]
     categories: dict[str, tuple[Label, ...]]  # in the order that a categorical column declares
+    levels: dict[str, Floats]  # of the variables that only random effects use
 
     @classmethod
     def of(
@@ -98,17 +105,60 @@ class Values:
         specification: Specification,
         sample: Sample,
         categories: dict[str, tuple[Label, ...]],
-        most: int | None,
+        rows: int | None,
     ) -> "Values":
-        """``most`` of None is for a site, which tells of each variable alone."""
+        """``rows`` counts those of all the shards. At a site it is None: variables go singly."""
+        most = None
+        if rows is not None:
+            share = -(-MOST_ROWS * len(sample.rows) // rows)
+            most = len(sample.rows) if rows <= MOST_ROWS else max(FEWEST_VALUES, share)
         training, weight = Training.of(specification, sample, repeated=False), sample.rows.weight
         names, counts = list(training.columns), None if (weight % 1).any() else weight
         groups = groups_of(specification, names) if most else [[name] for name in names]
+        levels = {
+            name: np.unique(sample.columns[name]) for name in groupings(specification, sample)
+        }
         tallies = []
         for group in groups:
             room = _MOST_LEVELS if sample.variables[group[0]].levels else SITE_VALUES
-            tallies.append(Tally.of({x: training.columns[x] for x in group}, counts, most or room))
-        return cls(replace(training, columns={}, moves=None), tallies, categories)
+            limit = max(most or room, _MOST_LEVELS * (group[0] in levels))
+            tallies.append(Tally.of({x: training.columns[x] for x in group}, counts, limit))
+        return cls(replace(training, columns={}, moves=None), tallies, categories, levels)
+
+
+def declared_orders(frame: pd.DataFrame) -> dict[str, tuple[Label, ...]]:
+    return {
+        str(name): tuple(map(plain_label, column.cat.categories))
+        for name, column in frame.items()
+        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) < 10_000
+    }
+
+
+def at_moves(
+    specification: Specification, edges: Iterable[int], sample: Sample
+) -> dict[str, Floats]:
+    """As `learning.moves` gives across all the shards, for each variable with knots there alone."""
+    columns = moves(specification, sample, edges)
+    names = [name for name, at in specification.knots if at == EVENTS and name in columns]
+    seen = across.each(lambda name: Frequencies.of(columns[name]), names)
+    length = min(round(seen[0].total), MOST_ROWS) if seen else 0
+    shares = np.linspace(0, 1, length)
+    return {name: x.quantiles(shares) for name, x in zip(names, seen, strict=True)}
+
+
+def learnt(
+    specification: Specification,
+    shards: Sequence[Values],
+    agreed: Callable[[Callable[[Sample], Any]], Any],
+    enlarge: bool = False,
+) -> Design:
+    """``agreed`` runs some work on the shards' samples together, should knots need the moves."""
+    training = replace(
+        merged(shards), moves=lambda edges: agreed(partial(at_moves, specification, list(edges)))
+    )
+    each = [recoded(x.levels, x.training.variables, training.variables) for x in shards]
+    levels = {name: np.unique(np.concatenate([own[name] for own in each])) for name in each[0]}
+    return learn_with(specification, training, levels, enlarge)
 
 
 def merged(shards: Sequence[Values]) -> Training:

@@ -19,6 +19,7 @@ from pymsmgam.errors import DataError, ModelError
 from pymsmgam.likelihood.building import Build, Builder, BuildsLikelihood
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
 from pymsmgam.record.contents import Record
 from pymsmgam.record.roles import Reports
 
@@ -71,7 +72,7 @@ class LateEntry(Component, HasOrigin, BuildsLikelihood, Reports):
     def likelihood(self, build: Build, options: Builder) -> Build:
         def conditional(design: Design, timeline: Timeline) -> PanelLikelihood:
             specification, rows = design.specification, timeline.sample.rows
-            if not (late := self._late(timeline.sample)).any():
+            if not across.anywhere((late := self._late(timeline.sample)).any()):
                 return build(design, timeline)
             if not options.continuous:
                 raise ModelError(

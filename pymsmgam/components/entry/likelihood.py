@@ -12,7 +12,6 @@ the shadows, whose terms are subtracted.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class GivenEntry(PanelLikelihood):
     owner: Ints  # of each inner subject: themselves, or the subject whom they shadow
     intervals: Ints  # the inner interval that matches each of the data's
 
-    @cached_property
+    @property
     def starts(self) -> Starts:
         return self.inner.starts
 

@@ -12,6 +12,8 @@ from scipy import special
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.components.outcomes.families import Family
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
 
 _LINKS = {"identity": np.asarray, "log": np.log, "logit": special.logit}
 _SHARPNESS = 6  # of the bend at a parameter's limit
@@ -118,18 +120,25 @@ class Parametric:
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.round(high) if self.family.support.discrete else high
 
-    def starting_values(self, y: Floats, trials: Floats, weights: Floats) -> Floats:
-        """From the moments of the rows that ``weights`` (states, rows) gives to each state."""
-        y = np.clip(
-            y / np.maximum(trials, 1), *np.quantile(y / np.maximum(trials, 1), [0.001, 0.999])
-        )
-        weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        weights = weights + _POOLING / len(y)
-        weights /= weights.sum(axis=1, keepdims=True)
-        means, link = weights @ y, self.family.parameters[0].link
+    def tamed(self, y: Floats, trials: Floats) -> tuple[Floats, float]:
+        """Values for one trial, with the wildest drawn in; and their median."""
+        y = y / np.maximum(trials, 1)
+        if not (frequencies := Frequencies.of(y)).total:
+            return y, np.nan
+        return np.clip(y, *frequencies.quantiles([0.001, 0.999])), frequencies.median
+
+    def starting_values(self, y: Floats, centre: float, weights: Floats) -> Floats:
+        """From the moments of the `tamed` rows that ``weights`` (states, rows) gives each state."""
+        powers = (y - centre) ** np.arange(3)[:, None]
+        by_state, overall = across.total((powers @ weights.T, powers.sum(axis=1)))
+        overall = overall / overall[0]
+        moments = by_state / np.maximum(by_state[0], 1e-300) + _POOLING * overall[:, None]
+        _, first, second = moments / moments[0]
+        means, link = centre + first, self.family.parameters[0].link
         if link != "identity":
-            means = np.clip(means, 1e-3 * max(y.mean(), 1e-9), 0.999 if link == "logit" else np.inf)
-        variances = ((y - means[:, None]) ** 2 * weights).sum(axis=1)
+            least = 1e-3 * max(centre + overall[1], 1e-9)
+            means = np.clip(means, least, 0.999 if link == "logit" else np.inf)
+        variances = second - first**2 + (centre + first - means) ** 2
         variances = np.maximum(
             variances, (1e-3 * (self.unit if link == "identity" else means)) ** 2
         )
@@ -235,9 +244,13 @@ class Categorical:
         )
         return (cumulative <= shares * cumulative[-1]).sum(axis=0).astype(float)
 
-    def starting_values(self, y: Floats, trials: Floats, weights: Floats) -> Floats:
+    def tamed(self, y: Floats, trials: Floats) -> tuple[Floats, float]:
+        return y, 0.0 if across.anywhere(len(y)) else np.nan
+
+    def starting_values(self, y: Floats, centre: float, weights: Floats) -> Floats:
         seen = y == np.arange(len(self.fixed))[:, None]
-        counts = seen @ (weights + _POOLING * weights.mean(axis=1, keepdims=True)).T + 0.5
+        counts, overall = across.total((seen @ weights.T, seen.sum(axis=1)))
+        counts = counts + _POOLING * np.outer(overall / overall.sum(), counts.sum(axis=0)) + 0.5
         first = np.isnan(self.fixed).argmax(axis=0)
         return np.log(counts / counts[first, np.arange(len(first))])[self.free]
 

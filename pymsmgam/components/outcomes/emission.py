@@ -12,6 +12,8 @@ from pymsmgam.components.outcomes.distributions import Distribution
 from pymsmgam.likelihood.emissions import Emission, Joint
 from pymsmgam.likelihood.observations import Kind, Observations
 from pymsmgam.likelihood.starting_values import RevealsStates
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
 
 _MOST_ORDERS = 24  # of the states along the outcomes; past this, only rising and falling
 _BAND_POWERS = (1, 2, 0.5)  # equal bands, a wide lowest one, and a wide highest one
@@ -62,20 +64,24 @@ class Measured(Emission):
             row[rows] = slope
         return logs, slopes
 
+    @across.cached
+    def tamed(self) -> tuple[Floats, float]:
+        """The values that are present, and their centre, which is NaN if no shard has any."""
+        return self.model.tamed(self.values[self.present], self.trials[self.present])
+
     def starting_values(self, guess: Floats) -> Floats:
-        if not len(rows := self.present):
+        values, centre = self.tamed()
+        if np.isnan(centre):
             return np.zeros(len(self.bears_on))
-        weights = guess[np.ix_(np.array(self.model.states), rows)]
-        return (
-            self.model.starting_values(self.values[rows], self.trials[rows], weights)
-            / self.model.units
-        )
+        weights = guess[np.ix_(np.array(self.model.states), self.present)]
+        return self.model.starting_values(values, centre, weights) / self.model.units
 
     def centres(self, predictors: Floats) -> Floats:
         """Each state's location, averaged over the measured rows; zero if it has none."""
         centres = np.zeros(self.n_states)
         scaled = predictors[:, self.present] * self.model.units[:, None]
-        centres[list(self.model.states)] = self.model.centres(scaled).mean(axis=1)
+        sums, rows = across.total((self.model.centres(scaled).sum(axis=1), len(self.present)))
+        centres[list(self.model.states)] = sums / rows
         return centres
 
 
@@ -88,20 +94,23 @@ class Measurements(Joint, RevealsStates):
 
     def guesses(self, observations: Observations, rates: Floats) -> tuple[Floats, Iterable[Floats]]:
         states = sorted({state for part in self.parts for state in part.model.states})
-        return _unseen_rates(observations, states, rates), _guesses(
-            observations, states, self.parts
+        rates, ranks, _ = across.together(
+            lambda: _unseen_rates(observations, states, rates),
+            lambda: _ranks(self.parts) if len(states) > 1 else None,
+            lambda: across.each(Measured.tamed, self.parts),  # once, and not for each guess
         )
+        return rates, _guesses(observations, states, ranks)
 
 
 def _guesses(
-    observations: Observations, states: list[int], measured: Sequence[Measured]
+    observations: Observations, states: list[int], ranks: Floats | None
 ) -> Iterator[Floats]:
     """Weights (states, rows). Where the state column is silent, bands of the outcomes decide."""
     recorded = observations.sets[:, observations.end] * observations.weight
-    if len(states) < 2 or not any(len(column.present) for column in measured):
+    if ranks is None:
         yield recorded
         return
-    ranks, count = _ranks(measured), len(states)
+    count = len(states)
     orders = list(islice(permutations(states), _MOST_ORDERS + 1))
     if len(orders) > _MOST_ORDERS:
         orders = [tuple(states), tuple(states[::-1])]
@@ -113,36 +122,42 @@ def _guesses(
             yield weights / np.maximum(weights.sum(axis=0), 1e-300) * observations.weight
 
 
-def _ranks(measured: Sequence[Measured]) -> Floats:
+def _ranks(measured: Sequence[Measured]) -> Floats | None:
     """Between 0 and 1, along the first principal component of the outcomes' own ranks."""
     scores = np.zeros((len(measured), len(measured[0].values)))
-    for row, column in zip(scores, measured, strict=True):
-        row[column.present] = (
-            _midranks((column.values / np.maximum(column.trials, 1))[column.present]) - 0.5
-        )
-    direction = np.linalg.eigh(scores @ scores.T)[1][:, -1]
+    values = [(x.values / np.maximum(x.trials, 1))[x.present] for x in measured]
+    for row, column, ranks in zip(scores, measured, across.each(_midranks, values), strict=True):
+        row[column.present] = ranks - 0.5
+    products, count = across.total((scores @ scores.T, sum(map(len, values))))
+    if not count:
+        return None
+    direction = np.linalg.eigh(products)[1][:, -1]
     some = np.unique(np.concatenate([column.present for column in measured]))
     ranks = np.full(scores.shape[1], 0.5)
-    ranks[some] = _midranks(np.copysign(1, direction[0]) * direction @ scores[:, some])
+    along = np.copysign(1, direction[0]) * direction @ scores[:, some]
+    ranks[some] = _midranks(along.round(12))  # so that rounding errors part no ties
     return ranks
 
 
 def _midranks(values: Floats) -> Floats:
-    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ((np.cumsum(counts) - counts / 2) / len(values))[index]
+    frequencies = Frequencies.of(values)
+    return frequencies.midranks(values) if len(values) else values
 
 
 def _unseen_rates(observations: Observations, states: list[int], crude: Floats) -> Floats:
     """Counts say nothing of moves that only the outcomes show, nor of who dies from where."""
-    if (observations.sets.sum(axis=0) == 1)[observations.start].mean() > 0.5:
+    graph, sets = observations.graph, observations.sets
+    is_known, moved = (
+        (sets.sum(axis=0) == 1)[observations.start],
+        observations.start != observations.end,
+    )
+    flags = is_known, ~is_known, observations.kind != Kind.OPENING, observations.first
+    arrivals = (sets / sets.sum(axis=0))[:, observations.end] @ moved
+    (known, unknown, gaps, subjects), total, dying = across.total(
+        (np.sum(flags, axis=1), observations.length.sum(), arrivals)
+    )
+    if known > unknown:
         return crude
-    graph, total = observations.graph, observations.length.sum()
-    hidden = np.isin(graph.target, states)
-    gap = total / max((observations.kind != Kind.OPENING).sum(), 1)
-    follow_up = total / observations.first.sum()
+    hidden, gap, follow_up = np.isin(graph.target, states), total / max(gaps, 1), total / subjects
     moving = 0.5 / np.sqrt(gap * follow_up) / np.maximum(graph.leaving @ hidden, 1)[graph.source]
-    dying = (
-        (observations.sets / observations.sets.sum(axis=0))[:, observations.end]
-        * (observations.start != observations.end)
-    ).sum(axis=1)
     return np.where(hidden, moving, (dying[graph.target] + 0.5) / total)

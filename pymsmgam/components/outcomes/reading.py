@@ -11,12 +11,22 @@ from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Label
 from pymsmgam.components.outcomes.arguments import CATEGORICAL, Columns, Outcome, infinite_ends
 from pymsmgam.components.outcomes.families import FAMILIES
-from pymsmgam.data.columns import BEYOND, coded, column_of, content, numbers
+from pymsmgam.data.columns import (
+    BEYOND,
+    coded,
+    column_of,
+    content,
+    label_order,
+    numbers,
+    plain_label,
+)
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.roles import HidesStates, Misreads
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, DataWarning, listing, warn
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
 
 _MOST_CATEGORIES = 50
 
@@ -35,20 +45,24 @@ def settled(specification: Specification, given: Columns, data: PanelData) -> Co
         column = column_of(data._frame, name, "outcomes=").iloc[
             rows.source[_may_be_in(data, rows, states)]
         ]
-        if column.isna().all():
+        if not across.anywhere(column.notna().any()):
             raise DataError(f"The outcome {name!r} has no values in the states {listing(states)}.")
         outcome = replace(outcome, states=states)
         if outcome.family == CATEGORICAL:
-            outcome = replace(
-                outcome, categories=outcome.categories or _categories(name, coded(column)[1])
-            )
+            outcome = replace(outcome, categories=outcome.categories or _categories(name, column))
         elif FAMILIES[outcome.family].parameters[0].link == "identity":
             values = _numbers(outcome, column)
-            values = values[np.isfinite(values)]
-            spread = np.ptp(np.quantile(values, [0.16, 0.84])) / 2 if len(values) else 1
-            outcome = replace(outcome, _unit=float(spread or values.std() or 1))
+            outcome = replace(outcome, _unit=_spread(Frequencies.of(values[np.isfinite(values)])))
         outcomes[name] = outcome
     return tuple(outcomes.items())
+
+
+def _spread(seen: Frequencies) -> float:
+    """From quantiles; or else the standard deviation, if most values are alike."""
+    if len(seen.values) < 2:
+        return 1.0
+    spread = np.ptp(seen.quantiles([0.16, 0.84])) / 2
+    return float(spread or np.sqrt(np.cov(seen.values, aweights=seen.counts, bias=True)))
 
 
 def _deaths(specification: Specification, data: PanelData) -> set[Label]:
@@ -60,13 +74,15 @@ def _deaths(specification: Specification, data: PanelData) -> set[Label]:
     present = [column_of(data._frame, name, "outcomes=").notna() for name in names]
     measured = np.any(present, axis=0)[rows.source]
     deaths = {state for code in data._exact_death for state in data._censored.get(code, (code,))}
-    for state in set(specification.absorbing) - confused:
+    for state in (x for x in specification.states if x in set(specification.absorbing) - confused):
         recorded = rows.has_state({state})
         goes_on = (np.roll(recorded, 1) & ~rows.first & measured).any()
         allowed = (_may_be_in(data, rows, (state,)) & measured).any()
         # A confirmed state differs from a death in that its own measurements vary.
         varies = any(data._frame[name].iloc[rows.source[recorded]].nunique() > 1 for name in names)
-        if not allowed or (recorded.any() and not (goes_on and varies)):
+        flags = np.array([allowed, recorded.any(), goes_on, varies])
+        allowed, is_recorded, goes_on, varies = across.largest(flags)
+        if not allowed or (is_recorded and not (goes_on and varies)):
             deaths.add(state)
     return deaths
 
@@ -77,13 +93,22 @@ def _may_be_in(data: PanelData, rows: Rows, states: Sequence[Label]) -> Bools:
     )
 
 
-def _categories(name: str, labels: tuple[Label, ...]) -> tuple[Label, ...]:
+def _categories(name: str, column: pd.Series) -> tuple[Label, ...]:
+    declared = tuple(map(plain_label, getattr(column.dtype, "categories", ())))
+    labels = across.combined(lambda: (coded(column)[1], declared), _all_labels)
     if not 1 < len(labels) <= _MOST_CATEGORIES:
         raise DataError(
             f"A categorical outcome needs 2 to {_MOST_CATEGORIES} categories, and {name!r} has "
             f"{len(labels)}. Group its values, or choose another family."
         )
     return labels
+
+
+def _all_labels(shares: list[tuple[tuple[Label, ...], tuple[Label, ...]]]) -> tuple[Label, ...]:
+    """From each shard's labels, and the order that its column declares."""
+    seen = {label for labels, _ in shares for label in labels}
+    orders = (order for share in shares for order in share if seen <= set(order))
+    return tuple(x for x in next(orders, sorted(seen, key=label_order)) if x in seen)
 
 
 def with_measurements(outcomes: Columns, data: PanelData, warned: bool) -> Rows:

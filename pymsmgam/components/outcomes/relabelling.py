@@ -11,6 +11,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.design.specification import AddsRates
 from pymsmgam.inference.coordinates import Relabelling
 from pymsmgam.likelihood.observations import Observations
+from pymsmgam.numerics import across
 
 _MOST_STATES = 7  # whose every order is tried; with more, only the reverse
 
@@ -19,11 +20,14 @@ def relabellings(
     design: Design, observations: Observations, measures: list[Measure]
 ) -> Iterator[Relabelling]:
     initial, hidden = observations.initial, measures[0].model.states
-    if observations.misread.any() or design.emitted.start < measures[0].which.start:
-        return
     sets, adjacent = observations.sets[:, np.unique(observations.end)], observations.graph.adjacent
+    is_misread, told_apart = across.total(
+        (int(observations.misread.any()), (sets[:, None] != sets).sum(axis=2))
+    )
+    if is_misread or design.emitted.start < measures[0].which.start:
+        return
     estimated = np.isin(np.arange(len(sets)), initial.estimated)
-    traits = np.column_stack([sets, initial.fixed, estimated])
+    traits = np.column_stack([told_apart == 0, initial.fixed, estimated])
     for order in permutations(hidden) if len(hidden) <= _MOST_STATES else [hidden[::-1]]:
         old = np.arange(len(sets))
         old[list(hidden)] = order

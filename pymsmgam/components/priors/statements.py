@@ -8,13 +8,15 @@ import numpy as np
 from pymsmgam._types import Bools, Floats
 from pymsmgam.components.misclassification import Misclassification
 from pymsmgam.components.priors.arguments import Prior
+from pymsmgam.components.priors.spreads import spreads_of
 from pymsmgam.data.columns import changes, suggestion
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.design.specification import Specification
-from pymsmgam.design.typical import rates_and_odds, typical_rows
+from pymsmgam.design.typical import rates_and_odds
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.inference.priors import Statement
+from pymsmgam.numerics import across
 
 FRAILTY = "sd of frailty"
 _WIDE = 2.0  # on the scale of logs: a factor of 50 either way, at 95%
@@ -81,26 +83,28 @@ def weak(design: Design, sample: Sample, covered: Bools) -> Iterator[Statement]:
     specification, rows = design.specification, sample.rows
     time = rows.weight[~rows.last] @ np.diff(rows.time)[~rows.last[:-1]]
     moves = rows.weight @ ((changes(rows.state) | (rows.signal > 0)) & ~rows.first)
+    (time, moves), spreads = across.together(
+        lambda: across.total((time, moves)),
+        lambda: spreads_of(design, sample, rates_and_odds(design)),
+    )
     usual_rate = float(np.log((moves + 1) / time / np.bincount(specification.process.source).max()))
     errors = [k for which in specification.numbered(Misclassification).values() for k in which]
     done = covered.copy()
-    for typical in typical_rows(design, sample, rates_and_odds(design)):
-        k, contrasts = typical.predictor, typical.contrasts
+    for spread in spreads:
+        k, columns = spread.predictor, spread.columns
         mean, sd = (usual_rate, _WIDE) if k in design.intensities else (0.0, _WIDE)
-        mean, sd = _WEAK_ERROR if k in errors else (mean - float(typical.offsets.mean()), sd)
-        constant = typical.columns[typical.parametric & (contrasts == 0)]
+        mean, sd = _WEAK_ERROR if k in errors else (mean - spread.offset, sd)
+        constant = columns[spread.contrasts == 0]
         if len(constant) and not done[constant].all():
-            centre = typical.matrix.mean(axis=0) * typical.parametric
-            yield Statement(typical.in_theta(centre, design.size), mean, sd)
+            centre = np.bincount(columns, spread.means, design.size).astype(float)
+            yield Statement(centre, mean, sd)
         done[constant] = True
-        for column in np.flatnonzero(typical.parametric & ~done[typical.columns]).tolist():
+        for column in np.flatnonzero(~done[columns]).tolist():
             # With no intercept, a factor has a column for every level, and each is a baseline.
-            is_baseline = not len(constant) and typical.indicators[column]
-            unit = np.eye(1, design.size, typical.columns[column])[0]
-            yield Statement(
-                unit * contrasts[column], *((mean, sd) if is_baseline else (0.0, _WIDE))
-            )
-        done[typical.columns] = True
+            is_baseline = not len(constant) and spread.indicators[column]
+            change = np.eye(1, design.size, columns[column])[0] * spread.contrasts[column]
+            yield Statement(change, *((mean, sd) if is_baseline else (0.0, _WIDE)))
+        done[columns] = True
     if FRAILTY in specification.predictors:
         yield from (x for _, x in stated(_WEAK_FRAILTY, design) if not x.weights @ covered)
 

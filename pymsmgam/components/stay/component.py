@@ -71,7 +71,7 @@ class Stay(
         """Add a column of plausible stays. Bases are built on it; no likelihood is taken at it."""
         states, name = np.flatnonzero(semi_markov(specification)).tolist() or [0], self.variable
         labels = [sample.labels_of(specification.states[state]) for state in states]
-        columns = sample.columns | {name: plausible_stays(sample.rows, labels)}
+        columns = sample.columns | {name: plausible_stays(sample, labels)}
         return replace(
             sample, columns=columns, variables=sample.variables | {name: Variable(name, "number")}
         )

@@ -11,6 +11,7 @@ from pymsmgam.design.design import Design
 from pymsmgam.errors import DataWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Kind
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
 from pymsmgam.numerics.mesh import Mesh
 
 
@@ -42,17 +43,11 @@ def is_time(timeline: Timeline, state: int) -> bool:
     """Whether everyone in a state entered it at one moment, so that their stay is the time."""
     graph, rows, first = timeline.observations.graph, timeline.sample.rows, first_states(timeline)
     entered = (rows.time - rows.first_stay)[rows.first][first[state]]
-    can_enter = (
-        graph.reach
-        @ (
-            graph.leaving
-            @ ((graph.target == state) & (timeline.observations.channels.signals != Signal.VISIT))
-            > 0
-        )
-    )[first.any(axis=1)].any()
-    return bool(
-        not can_enter and np.ptp(np.r_[entered, entered[:1].sum()]) <= 1e-9 * np.ptp(rows.time)
-    )
+    moves = timeline.observations.channels.signals != Signal.VISIT
+    leads_there = graph.reach @ (graph.leaving @ ((graph.target == state) & moves) > 0)
+    ends = [x.max(initial=-np.inf) for x in (entered, -entered, rows.time, -rows.time)]
+    can_enter, *ends = across.largest(np.r_[leads_there[first.any(axis=1)].any(), ends])
+    return bool(not can_enter and ends[0] + ends[1] <= 1e-9 * (ends[2] + ends[3]))
 
 
 def prevalent(timeline: Timeline, state: int) -> Bools:
@@ -67,7 +62,9 @@ def longest_stays(design: Design, timeline: Timeline) -> Floats:
     """For each transition, the longest that anyone may have been seen at risk of it."""
     specification, sample = design.specification, timeline.sample
     spells, whole = Spells.of(sample.rows), np.ones(1)
-    longest = [spells.at_risk(sample.labels_of(state), whole)[0] for state in specification.states]
+    longest = across.each(
+        lambda state: spells.at_risk(sample.labels_of(state), whole)[0], specification.states
+    )
     return np.array(longest)[specification.graph.source]
 
 

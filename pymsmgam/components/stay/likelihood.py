@@ -22,6 +22,7 @@ from pymsmgam.likelihood.predictors import Predictors
 from pymsmgam.likelihood.quadrature import MARGIN, Blend, Quadrature
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
 from pymsmgam.numerics.mesh import Mesh
 from pymsmgam.numerics.quadrature import SIZES, gauss_rule
 from pymsmgam.numerics.refinement import Assessment, assess_sum, refine
@@ -46,6 +47,7 @@ class _Builder:
     emitted: Predictors
     held: Matrices
     graded: bool
+    runs: int  # in all the data
 
     def segments(self, foresight: bool) -> Segments:
         timeline, rows, mesh = self.timeline, self.timeline.sample.rows, self.mesh
@@ -59,7 +61,7 @@ class _Builder:
     ) -> Iterator[tuple[Ints, Volterra]]:
         """Some runs, in chunks that share a rule."""
         points, size = segments.points(np.take(SIZES, sizes)), self.like.size + self.emitted.size
-        by_interval = len(sizes) < _RUNS_PER_COEFFICIENT * size
+        by_interval = self.runs < _RUNS_PER_COEFFICIENT * size
         for size_place in np.unique(sizes[runs]):
             rule = gauss_rule(SIZES[size_place], self.graded, True)
             alike = runs[sizes[runs] == size_place]
@@ -141,14 +143,16 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         markov = assemble(design, laid_on(mesh, timeline), "auto")
         like, held = markov.rates.take(np.arange(0)), held_matrices(design, timeline)
         graded = design.may_be_singular(timeline.sample.moving)
-        builder = _Builder(design, timeline, mesh, like, markov.emitted, held, graded)
+        builder = _Builder(design, timeline, mesh, like, markov.emitted, held, graded, 0)
         arrays = markov.emitted, markov.coordinates, markov.starts
         del markov
         segments = builder.segments(foresight=True)
         sizes = np.full(len(segments.heads), _FIRST_GRADED * graded)
         points = segments.points(np.take(SIZES, sizes))
         _check_size(builder, segments, points)
-        affordable = min(builder.most_points, max(_MOST_GROWTH * points.sum(), _ALWAYS_AFFORDABLE))
+        runs, room, used = across.total((len(sizes), builder.most_points, points.sum()))
+        builder = replace(builder, runs=runs)
+        affordable = min(room, max(_MOST_GROWTH * used, _ALWAYS_AFFORDABLE))
         return cls(
             timeline.observations, *arrays, threads=threads,
             builder=builder, segments=segments, sizes=sizes, affordable=affordable,
@@ -193,7 +197,7 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         plain = self._raised(gamma, allowed, blend)
         if plain[1] <= allowed or self.builder.graded or len(stay_breaks(self.builder.design)):
             return plain
-        if self.segments.points(SIZES[_FIRST_GRADED]).sum() > self.affordable:
+        if across.total(self.segments.points(SIZES[_FIRST_GRADED]).sum()) > self.affordable:
             return plain
         graded = self.on(Quadrature(sizes=np.full_like(self.sizes, _FIRST_GRADED), graded=True))
         return min(plain, graded._raised(gamma, allowed, blend), key=lambda attempt: attempt[1])
@@ -206,37 +210,39 @@ class CheckedSemiMarkov(SemiMarkovLikelihood):
         weight = self.observations.weight[self._heads]
         values, finer_values = np.zeros((2, len(self.sizes)))
 
-        def evaluate(chunks: Iterable[tuple[Ints, Volterra]], into: Floats) -> Floats:
+        def evaluate(chunks: Iterable[tuple[Ints, Volterra]]) -> Floats:
+            into = np.zeros(len(self.sizes))
             for runs, chunk in chunks:
-                into[runs] = 0
                 for share, offsets in blend:
                     part = share[subject[runs]] * weight[runs]
                     into[runs] += np.where(part > 0, part * chunk.logliks(gamma, offsets), 0)
             return into
 
-        def at(sizes: Ints, runs: Ints, into: Floats) -> Floats:
+        def at(sizes: Ints, runs: Ints) -> Floats:
             sizes = np.minimum(sizes, len(SIZES) - 1)
-            return evaluate(self.builder.chunks(self.segments, sizes, runs), into)
+            return evaluate(self.builder.chunks(self.segments, sizes, runs))
 
         def assess(sizes: Ints) -> Assessment:
             def next_changes(runs: Ints) -> Floats:
-                return (at(sizes + 2, runs, finer_values.copy()) - finer_values)[runs]
+                return (at(sizes + 2, runs) - finer_values)[runs]
 
             margin = 1 if sizes is self.sizes else MARGIN
-            return assess_sum(finer_values - values, allowed * margin, next_changes)
+            return assess_sum(finer_values - values, weight, allowed * margin, next_changes)
 
         def finer(sizes: Ints, rough: Bools) -> Ints | None:
             raised = rough & (sizes < len(SIZES) - 2)
             points = self.segments.points(np.take(SIZES, sizes + raised)).sum()
-            if not raised.any() or points > self.affordable:
+            count, points = across.total((raised.sum(), points))
+            if not count or points > self.affordable:
                 return None
             values[raised] = finer_values[raised]
-            at(sizes + 2, np.flatnonzero(raised), finer_values)
+            runs = np.flatnonzero(raised)
+            finer_values[runs] = across.once(lambda: at(sizes + 2, runs)[runs])
             return sizes + raised
 
         with np.errstate(all="ignore"):
-            evaluate(self._numbered_chunks, values)
-            at(self.sizes + 1, np.flatnonzero(weight), finer_values)
+            values[:] = across.once(lambda: evaluate(self._numbered_chunks))
+            finer_values[:] = across.once(lambda: at(self.sizes + 1, np.flatnonzero(weight)))
             sizes, assessment = refine(self.sizes, assess, finer, _MOST_ROUNDS)
         if sizes is self.sizes:
             return self, assessment.error

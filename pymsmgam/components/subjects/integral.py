@@ -26,6 +26,7 @@ from pymsmgam.data.columns import changes
 from pymsmgam.likelihood.chunks import DIFFERENCE_STEP
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.predictors import Offsets, Predictors
+from pymsmgam.numerics import across
 
 _GROWS, _KEPT = 2e-5, 2e-6  # posterior weights at which a node needs neighbours, and keeps them
 _NEGLIGIBLE = 2e-6  # a layer with no greater weight adds nothing to the information
@@ -93,7 +94,7 @@ class SubjectIntegral:
 
     def information(self, gamma: Floats, offsets: Offsets, weight: Floats) -> Floats:
         """The rows of the effects' few coefficients come from differences of the score."""
-        size, weighed = self._inner_size, self.weighed(gamma, offsets)
+        size, weighed = self._inner_size, self.weighed_once(gamma, offsets)
         means = np.zeros((self.count, size))
         curvature = np.zeros((self.size, self.size))
         least = _NEGLIGIBLE / (20 if self.lattice.active.sum() > 1 else 1)
@@ -124,11 +125,8 @@ class SubjectIntegral:
         """
         subject, parameters = self.lattice.subject(weighed.nodes), self.parameters(gamma)
         order = np.lexsort((-weighed.weights, subject))
-        layers = [
-            order[x]
-            for x in self.lattice.layers(weighed.nodes)
-            if weighed.weights[order[x]].max() > least
-        ]
+        layers = [order[x] for x in self.lattice.layers(weighed.nodes)]
+        layers = layers[: across.largest(sum(weighed.weights[x].max() > least for x in layers))]
         used = np.concatenate(layers)
         totals = np.bincount(subject[used], weighed.weights[used])
         for layer in layers:
@@ -177,6 +175,13 @@ class SubjectIntegral:
                 nodes, lattice.around(nodes[weighed.weights > _KEPT]), assume_unique=True
             )
             self.known = [*self.known[1 - _REMEMBERED :], (gamma, kept)]
+        return weighed
+
+    def weighed_once(self, gamma: Floats, offsets: Offsets, nodes: Ints | None = None) -> Weighed:
+        """As `weighed`, for code that a shard may run several times."""
+        weighed, self.known = across.once(
+            lambda: (self.weighed(gamma, offsets, nodes=nodes), self.known)
+        )
         return weighed
 
     def normalised(self, nodes: Ints, logs: Floats) -> Weighed:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import partial, reduce
 from typing import cast
 
 import numpy as np
@@ -26,7 +26,8 @@ from pymsmgam.likelihood.predictors import Offsets, Predictors
 from pymsmgam.likelihood.quadrature import Blend, Quadrature
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.numerics.refinement import Assessment, refine, total_error, worst
+from pymsmgam.numerics import across
+from pymsmgam.numerics.refinement import Assessment, Errors, refine, total_error
 
 _FIRST_LOADING, _FIRST_ODDS = 0.6, -1.5
 _PEAKED, _SPIKED = 0.55, 0.95  # the largest weight along an effect, at which the spacing shrinks
@@ -45,6 +46,7 @@ class Mixture(PanelLikelihood):
     shifts: Floats  # (loadings, inner gamma): the changes that add each one's pattern
     spacing: Floats  # (effects, persons)
     person: Ints  # of each subject, counting up from zero; see `Rows`
+    floor: float  # under M; the shards have a share each
     held: Mapping[int, float] = field(default_factory=dict)  # by parameter
     known: tuple[tuple[Floats, Ints], ...] = ()  # nodes to start from
 
@@ -54,11 +56,17 @@ class Mixture(PanelLikelihood):
     ) -> "Mixture":
         rows, which = timeline.sample.rows, design.specification.at(Site.SUBJECT, Site.SUBJECT)
         first = np.flatnonzero(rows.enrolment)
-        subject, to_gamma = row_predictors(design, which, timeline, first)
+        (subject, to_gamma), smooths, starts, unit, shards = across.together(
+            lambda: row_predictors(design, which, timeline, first),
+            lambda: penalised(design),
+            lambda: inner.starts,
+            lambda: inner.unit,
+            lambda: across.total(1),
+        )
         inner_map = inner.coordinates.theta_to_gamma
         inner_map = np.pad(inner_map, ((0, 0), (0, design.size - inner_map.shape[1])))
-        coordinates = Coordinates(np.vstack([inner_map, to_gamma]), penalised(design))
-        if (shifts := inner.starts.shifting(effects.patterns)) is None:
+        coordinates = Coordinates(np.vstack([inner_map, to_gamma]), smooths)
+        if (shifts := starts.shifting(effects.patterns)) is None:
             raise ModelError(
                 "A frailty or a level shifts an intercept, and one of the formulas that it acts on "
                 "has none. Add one, or share one."
@@ -72,19 +80,20 @@ class Mixture(PanelLikelihood):
                 )
                 spacing[j] /= np.sqrt(1 + counts)
         arrays = inner.observations, inner.emitted, coordinates
-        return cls(
-            *arrays, inner, effects, subject, shifts, spacing, rows.person_number[rows.first]
-        )
+        person, floor = rows.person_number[rows.first], unit / shards
+        return cls(*arrays, inner, effects, subject, shifts, spacing, person, floor)
 
     @property
     def integral(self) -> SubjectIntegral:
         return cast(SubjectIntegral, self._chunks[0])
 
-    @cached_property
+    @property
+    @across.cached
     def starts(self) -> Starts:
-        inner, levels = self.inner.starts, np.zeros(len(self.effects.fixed))
+        inner, own = across.together(lambda: self.inner.starts, self.subject.levels)
+        levels = np.zeros(len(self.effects.fixed))
         levels[self.effects.first], levels[-1] = _FIRST_LOADING, _FIRST_ODDS
-        added = self.subject.nearest(levels[self.effects.estimated])
+        added = own.nearest(levels[self.effects.estimated])
         return replace(
             inner,
             crude=[np.r_[crude, added] for crude in inner.crude],
@@ -109,7 +118,7 @@ class Mixture(PanelLikelihood):
             floor[-self.subject.size :][span] = (
                 parameter < len(self.effects.effect) or parameter in self.held
             )
-        return outer + np.diag(self.unit * floor)
+        return outer + np.diag(self.floor * floor)
 
     @property
     def pilot(self) -> PanelLikelihood:
@@ -142,7 +151,8 @@ class Mixture(PanelLikelihood):
             and (ordered := self.inner.in_order(head := inner.phi_of(theta[:size]))) is not head
         ):
             moved = coordinates.phi_of(np.r_[inner.to_theta @ ordered, theta[size:]])
-            return moved if np.isclose(self.at(moved).loglik, self.at(phi).loglik) else phi
+            both = across.total(lambda: (self.at(moved).loglik, self.at(phi).loglik))
+            return moved if np.isclose(*both) else phi
         return phi
 
     def accurate(
@@ -268,8 +278,8 @@ class _Spacing:
     def __init__(self, mixture: Mixture, gamma: Floats, allowed: float) -> None:
         self._gamma, self._allowed = gamma, allowed
         self._weight = mixture.integral.weight
-        self._shrinking = np.ones_like(mixture.spacing)
-        self.weighed = mixture.integral.weighed(gamma, mixture.offsets)
+        self._shrinking, self._only_scanned = np.ones_like(mixture.spacing), False
+        self.weighed = mixture.integral.weighed_once(gamma, mixture.offsets)
 
     def assess(self, mixture: Mixture) -> Assessment:
         """The parts are the subjects."""
@@ -278,32 +288,41 @@ class _Spacing:
         allowed = self._allowed / max(len(lattice.active), 1)
         self._shrinking[:] = 1
         for j in effects.tolist():
-            peak = _peak(lattice, self.weighed, j) * (self._weight > 0)
+            peak = across.once(partial(_peak, lattice, self.weighed, j)) * (self._weight > 0)
             self._shrinking[j] = np.select([peak > _SPIKED, peak > _PEAKED], [2.5, 1.4], 1)
-        if (self._shrinking > 1).any():  # too few nodes for the error to be worth measuring
-            return Assessment(self._allowed, self._shrinking.max(axis=0, initial=1) > 1)
+        peaked = self._shrinking.max(axis=0, initial=1) > 1
+        if across.anywhere(peaked.any()):  # too few nodes for the error to be worth measuring
+            return self._to_shrink(self._allowed, True)
+        is_rough = False
         for j in effects.tolist():
-            total += (errors := self._errors(mixture, j))
-            if total_error(errors) > allowed:
-                self._shrinking[j, worst(errors, allowed)] = 1.4
-        rough = self._shrinking.max(axis=0, initial=1) > 1
-        if not rough.any() and self._allowed < _WORTH_SCANNING * mixture.unit:
-            # Another peak may lie beyond a trough. Finding it is a change too.
-            before, nodes = self.weighed.logliks, _scanning(lattice, self.weighed)
-            self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
-            gains = (self.weighed.logliks - before) * self._weight
-            rough = (gains > 0) & (gains.sum() >= self._allowed / 10)
-            return Assessment(total_error(total) + abs(float(gains.sum())), rough)
-        return Assessment(total_error(total), rough)
+            total += (found := across.once(partial(self._errors, mixture, j)))
+            if (errors := Errors.of(found, self._weight)).total > allowed:
+                self._shrinking[j, errors.worst(allowed)], is_rough = 1.4, True
+        error, unit = across.together(lambda: total_error(total), lambda: mixture.unit)
+        if is_rough or self._allowed >= _WORTH_SCANNING * unit:
+            return self._to_shrink(error, is_rough)
+        # Another peak may lie beyond a trough. Finding it is a change too.
+        before, nodes = self.weighed.logliks, across.once(lambda: _scanning(lattice, self.weighed))
+        self.weighed = mixture.integral.weighed_once(self._gamma, mixture.offsets, nodes)
+        gains = (self.weighed.logliks - before) * self._weight
+        gain, self._only_scanned = float(across.total(gains.sum())), True
+        is_rough = gain >= self._allowed / 10
+        return Assessment(error + abs(gain), (gains > 0) & is_rough, is_rough)
+
+    def _to_shrink(self, error: float, is_rough: bool) -> Assessment:
+        self._only_scanned = False
+        return Assessment(error, self._shrinking.max(axis=0, initial=1) > 1, is_rough)
 
     def finer(self, mixture: Mixture, rough: Bools) -> Mixture:
-        if (self._shrinking == 1).all():
+        if self._only_scanned:
             return replace(mixture, known=tuple(mixture.integral.known[-1:]))
         old, likely = mixture.integral.lattice, self.weighed.nodes[self.weighed.weights > 1e-4]
         mixture = replace(mixture, spacing=mixture.spacing / self._shrinking, known=())
         new = mixture.integral.lattice
-        nodes = new.around(new.at(old.subject(likely), old.z(likely), old.stayer(likely)))
-        self.weighed = mixture.integral.weighed(self._gamma, mixture.offsets, nodes=nodes)
+        nodes = across.once(
+            lambda: new.around(new.at(old.subject(likely), old.z(likely), old.stayer(likely)))
+        )
+        self.weighed = mixture.integral.weighed_once(self._gamma, mixture.offsets, nodes)
         return mixture
 
     def _errors(self, mixture: Mixture, effect: int) -> Floats:

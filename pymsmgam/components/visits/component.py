@@ -37,6 +37,8 @@ from pymsmgam.likelihood.meshing import CutsMesh
 from pymsmgam.likelihood.panel import PanelLikelihood
 from pymsmgam.likelihood.sampling import absorbed
 from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
 from pymsmgam.prediction.batch import exp_rates
 from pymsmgam.prediction.cohorts import DrawsVisits, Followed, Simulated, recorded_as
 from pymsmgam.prediction.quantities import Quantity, at_rows, by_row
@@ -193,12 +195,12 @@ class VisitProcess(
         if SINCE not in sample.columns or not bends:
             return row[:0], np.empty(0)
         visited = sample.rows.time[row] - sample.columns[SINCE][row]
-        cuts = visited[:, None] + np.median(gaps(sample)) * _FIRST_CUTS
+        cuts = visited[:, None] + Frequencies.of(gaps(sample)).median * _FIRST_CUTS
         return np.arange(len(row)).repeat(len(_FIRST_CUTS)), cuts.ravel()
 
     def check_data(self, design: Design, timeline: Timeline) -> None:
         rows = timeline.sample.rows
-        if not (sought := rows.signal == Signal.VISIT).any():
+        if not across.anywhere((sought := rows.signal == Signal.VISIT).any()):
             raise DataError("No visit is marked as sought. Check initiated=, or leave visits= out.")
         if (cut := sought & rows.last).any():
             warn(
@@ -277,7 +279,7 @@ def gaps(sample: Sample) -> Floats:
     rows = sample.rows
     waited = sample.columns[SINCE] + np.roll(rows.time, -1) - rows.time
     waited = np.where(rows.last, np.roll(waited, 1), waited)
-    return np.where(waited > 0, waited, np.median(waited))
+    return np.where(waited > 0, waited, Frequencies.of(waited).median)
 
 
 def visit_rates(design: Design, times: Times | None) -> Quantity:
