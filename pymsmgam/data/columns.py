@@ -11,6 +11,7 @@ import pandas as pd
 from pymsmgam import rbridge, say
 from pymsmgam._types import Bools, Floats, Ints, Label, Plain
 from pymsmgam.errors import DataError, listing
+from pymsmgam.numerics import across
 
 BEYOND = "<>\u2264\u2265= "  # what may stand before a limit of detection
 # What a frame's ``attrs`` may hold: R's contrasts by factor, and a converter's words for plots.
@@ -103,6 +104,22 @@ def coded(column: pd.Series) -> tuple[Ints, tuple[Label, ...]]:
     order = sorted(range(len(labels)), key=lambda i: label_order(labels[i]))
     ranks = np.append(np.argsort(order), -1).astype(np.intp)
     return ranks[codes], tuple(labels[i] for i in order)
+
+
+def coded_across(column: pd.Series) -> tuple[Ints, tuple[Label, ...]]:
+    """As `coded`, with the labels that any shard uses."""
+    codes, own = coded(column)
+    declared = tuple(map(plain_label, getattr(column.dtype, "categories", ())))
+    labels = across.combined(lambda: (own, declared), _all_labels)
+    places = {label: place for place, label in enumerate(labels)}
+    return np.array([*(places[label] for label in own), -1])[codes], labels
+
+
+def _all_labels(shares: list[tuple[tuple[Label, ...], tuple[Label, ...]]]) -> tuple[Label, ...]:
+    """From each shard's labels, and the order that its column declares."""
+    seen = {label for labels, _ in shares for label in labels}
+    orders = (order for share in shares for order in share if seen <= set(order))
+    return tuple(x for x in next(orders, sorted(seen, key=label_order)) if x in seen)
 
 
 def content(column: pd.Series) -> str:

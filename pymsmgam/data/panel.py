@@ -227,9 +227,8 @@ class PanelData:
             if name.startswith("__") or name[0] != "_" or self._shards is None:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             raise DataError(
-                "This needs every row in one place, and these data lie in shards. Predictions, "
-                "prevalence and check_counts work on shards. For the rest, pass some subjects that "
-                "fit in memory, as data=."
+                "This needs every row in one place, and these data lie in shards. Predictions "
+                "and checks work on shards. For the rest, use some subjects that fit in memory."
             )
 
     @classmethod

@@ -11,6 +11,7 @@ from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Rows, rising_pace
 from pymsmgam.data.times import DAYS_IN
 from pymsmgam.errors import DataError, DataWarning, listing, warn
+from pymsmgam.numerics import across
 
 _SERIALS = (21916, 29221, 55000)  # 1960, 1980 and 2050, in a spreadsheet's count of days
 _ENOUGH_SUBJECTS, _ENOUGH_MOVES = 3, 10
@@ -79,7 +80,8 @@ def keeps_only_changes(rows: Rows) -> bool:
     stayed = ~rows.first & ~changes(rows.state) & ~rows.exact
     again = stayed & np.roll(stayed, 1)
     moved = np.roll(stayed & ~rows.last, 1) & changes(rows.state)
-    return not again.any() and bool(moved.sum() >= _ENOUGH_MOVES)
+    thrice, moves = across.total((again.sum(), moved.sum()))
+    return bool(not thrice and moves >= _ENOUGH_MOVES)
 
 
 def require_every_visit(rows: Rows, consequence: str) -> None:

@@ -1,5 +1,7 @@
 """Nonparametric state probabilities for exactly timed data, beside those of the fit."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -12,7 +14,9 @@ from pymsmgam.diagnostics.survival import weight_before
 from pymsmgam.errors import DataError
 from pymsmgam.likelihood.grid import Pieces
 from pymsmgam.likelihood.predictors import Offsets
+from pymsmgam.numerics import across
 from pymsmgam.numerics.exponential import propagator
+from pymsmgam.numerics.frequencies import Frequencies, extent
 from pymsmgam.numerics.magnus import NODES, Exposure
 from pymsmgam.prediction.batch import checked_matrices
 from pymsmgam.prediction.context import Context
@@ -38,20 +42,19 @@ def aalen_johansen(
     begin, end, weight = rows.time[opening], rows.time[opening + 1], rows.weight[opening + 1]
     held, entered = state[opening], state[opening + 1]
     begin = np.where(begin == end, np.nextafter(begin, -np.inf), begin)  # at risk for an instant
-    origin = rows.time.min() if start is None else checked_times([start], "start")[0]
+    earliest, latest = extent(rows.time)
+    origin = earliest if start is None else checked_times([start], "start")[0]
     moved = (held != entered) & (end > origin if start is not None else True)
-    if end.max() <= origin or not (moved.any() or wanted is not None):
+    marks = Frequencies.of(end[moved])
+    if latest <= origin or not (marks.total or wanted is not None):
         raise DataError(f"No move was seen after {origin:g}, so there is nothing to estimate.")
-    marks, shares = (
-        end[moved] if moved.any() else end[[end.argmax()]],
-        np.linspace(0, 1, _CELLS + 1),
-    )
-    cells = np.unique(
-        np.r_[
-            np.linspace(origin, end.max(), _CELLS + 1), np.quantile(marks, shares, method="lower")
-        ]
-    )
-    times = shown = np.union1d(end[moved], cells)
+    if marks.total:  # a move at a time that its shard could not send is put at the next
+        end[moved] = marks.values[np.searchsorted(marks.values, end[moved])]
+    else:
+        marks = Frequencies(np.array([latest]), np.ones(1))
+    shares = np.linspace(0, 1, _CELLS + 1)
+    cells = np.union1d(np.linspace(origin, latest, _CELLS + 1), marks.quantiles(shares, lower=True))
+    times = shown = np.union1d(marks.values, cells)
     if wanted is not None:
         if ((shown := np.unique(checked_times(wanted, "times"))) < origin).any():
             raise DataError(f"times must be {origin:g} or later, where the estimate starts.")
@@ -67,16 +70,21 @@ def aalen_johansen(
     np.add.at(
         moves, (np.searchsorted(times, end[moved]), held[moved], entered[moved]), weight[moved]
     )
+    entries = rows.weight[rows.first] @ np.eye(graph.n_states)[state[rows.first]]
+    (at_risk, moves, entries), (expected, exposed), entry_times = across.together(
+        partial(across.total, (at_risk, moves, entries)),
+        lambda: across.total(lambda: _exposures(context, opening[end > origin], state, cells)),
+        lambda: extent(rows.time[rows.first]),
+    )
     moves /= np.maximum(at_risk, np.maximum(moves.sum(axis=2), 1e-300))[:, :, None]
     moves += np.eye(graph.n_states) * (1 - moves.sum(axis=2))[:, :, None]
 
     # As in R's survfit: the shares at entry if all enter at once, or else at the first move.
-    entries = rows.weight[rows.first] @ np.eye(graph.n_states)[state[rows.first]]
-    together = np.ptp(rows.time[rows.first]) == 0 or np.count_nonzero(entries) == 1
-    first = np.searchsorted(times, marks.min())
+    together = np.ptp(entry_times) == 0 or np.count_nonzero(entries) == 1
+    first = np.searchsorted(times, marks.values[0])
     at_entry = together and start is None
     initial = entries if at_entry else at_risk[first]
-    rates = _mean_rates(context, opening[end > origin], state, cells)
+    rates = expected / np.maximum(exposed, 1e-300)
     rates = rates[:, np.clip(np.searchsorted(cells, times) - 1, 0, len(cells) - 2)]
     # A state in which no one is at risk keeps its share, in both estimates.
     rates = np.maximum(rates * (at_risk.T > 1e-9)[graph.source], 1e-300)
@@ -113,7 +121,7 @@ def aalen_johansen(
         }
     )
     table = table.assign(**{name: values.ravel() for name, values in columns.items()})
-    table.loc[table["time"] > end.max(), list(columns)[1:]] = np.nan
+    table.loc[table["time"] > latest, list(columns)[1:]] = np.nan
     return table
 
 
@@ -138,13 +146,15 @@ def _product(initial: Floats, matrices: Floats) -> Floats:
     return shares
 
 
-def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
-    """(transitions, cells): the fitted intensities of those at risk, averaged over their time."""
+def _exposures(context: Context, opening: Ints, state: Ints, cells: Floats) -> Floats:
+    """(2, transitions, cells): the events expected of those at risk, and their time at risk."""
     record, rows, notes = context.record, context.sample.rows, Notes()
     design, specification = record.design, record.design.specification
     source, kinds = specification.graph.source, _unseen_kinds(context)
     expected, exposed = np.zeros((2, len(source), len(cells) - 1))
-    for some in np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1):
+    for some in (
+        np.array_split(opening, len(opening) // _INTERVALS_AT_ONCE + 1) if len(opening) else ()
+    ):
         # Pieces before the first cell add nothing, but tell of the subject's unseen effects.
         pieces = Pieces.of(rows.time[some], rows.time[some + 1], np.r_[cells[0] - 1, cells])
         length = pieces.end - pieces.start
@@ -162,7 +172,7 @@ def _mean_rates(context: Context, opening: Ints, state: Ints, cells: Floats) -> 
         np.add.at(expected.T, cell[counted], (exposure * weight).T[counted])
         np.add.at(exposed.T, cell[counted], (length * weight).T[counted])
     notes.give()
-    return expected / np.maximum(exposed, 1e-300)
+    return np.array([expected, exposed])
 
 
 def _unseen_kinds(context: Context) -> list[tuple[Floats, Offsets]]:

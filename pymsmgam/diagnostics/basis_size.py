@@ -7,12 +7,14 @@ import pandas as pd
 
 from pymsmgam import say
 from pymsmgam._types import Floats
+from pymsmgam.data.sample import Sample
 from pymsmgam.design.arguments import EVENTS
 from pymsmgam.design.design import Design, Slot
-from pymsmgam.design.learning import learn, moves
+from pymsmgam.design.learning import moves
 from pymsmgam.errors import ConvergenceWarning, ModelError, warn
 from pymsmgam.inference.covariance import covariance
-from pymsmgam.prediction.context import Context
+from pymsmgam.numerics import across
+from pymsmgam.prediction.source import Held, Source
 
 _CROWDED = 0.9  # share of the present basis that the larger fit may use
 _AIC_GAIN = 2.0
@@ -23,14 +25,14 @@ _COLUMNS = [
 ]  # fmt: skip
 
 
-def check_k(context: Context) -> pd.DataFrame:
-    record, design = context.record, context.record.design
-    context.at_optimum()
+def check_k(source: Source) -> pd.DataFrame:
+    record, design = source.record, source.record.design
+    source.at_optimum()
     if not design.smooths:
         return pd.DataFrame(columns=_COLUMNS)
-    larger = learn(design.specification, context.sample, enlarge=True)
-    _, edf, change = _refit(context, larger, "doubled k")
-    events_change, peaked = _at_events(context)
+    larger = source.learn(design.specification, enlarge=True)
+    _, edf, change = _refit(source, larger, "doubled k")
+    events_change, peaked = _at_events(source)
     rows = []
     for slot, doubled in zip(design.smooths, larger.smooths, strict=True):
         size, wanted, advice = slot.basis.width, edf[doubled.span].sum(), ""
@@ -53,9 +55,9 @@ def check_k(context: Context) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _at_events(context: Context) -> tuple[float, list[Slot]]:
+def _at_events(source: Source) -> tuple[float, list[Slot]]:
     """The change in AIC with the knots of time at the events, and the smooths that it is due to."""
-    design, sample = context.record.design, context.sample
+    design, fitted = source.record.design, source.record.theta
     timed = [
         s
         for s in design.smooths
@@ -68,12 +70,12 @@ def _at_events(context: Context) -> tuple[float, list[Slot]]:
         design.specification, knots=tuple((knots | {design.time: EVENTS}).items())
     )
     try:
-        moved = learn(specification, sample)
+        moved = source.learn(specification)
     except ModelError:  # a basis that takes no such knots
         return np.nan, []
-    theta, _, change = _refit(context, moved, "knots at the events")
+    theta, _, change = _refit(source, moved, "knots at the events")
 
-    def distance(slot: Slot) -> float:
+    def distance(slot: Slot, sample: Sample) -> float:
         """Between the two fits, summed over the moves of its transitions."""
         total = 0.0
         for edge in slot.block.predictors:
@@ -83,22 +85,25 @@ def _at_events(context: Context) -> tuple[float, list[Slot]]:
                     variant.predict(
                         variant.rates, variant.matrices(variant.rates, columns, n), b[:, None], n
                     )[edge]
-                    for variant, b in ((design, context.record.theta), (moved, theta))
+                    for variant, b in ((design, fitted), (moved, theta))
                 )
                 total += float(np.minimum((new - old) ** 2, 1).sum())
         return total
 
-    distances = [distance(slot) for slot in timed] if change < -_PEAK else []
+    def summed(held: Held) -> Floats:
+        return across.total(lambda: np.array([distance(slot, held.sample) for slot in timed]))
+
+    distances = source.agreed(summed).tolist() if change < -_PEAK else []
     least = min(max(distances, default=0), max(_PEAK, -change / 10))
     return change, [slot for slot, gap in zip(timed, distances, strict=False) if gap >= least]
 
 
-def _refit(context: Context, design: Design, how: str) -> tuple[Floats, Floats, float]:
+def _refit(source: Source, design: Design, how: str) -> tuple[Floats, Floats, float]:
     """Its coefficients, their edf, and the change in AIC with sp taken as known."""
-    record, settings = context.record, context.record.settings
+    record, settings = source.record, source.record.settings
     free = np.full(sum(len(slot.basis.penalties) for slot in design.slots), np.nan)
     refitted = settings.refit(None, free)(
-        replace(settings, sp=free).likelihood(design, context.timeline, estimable=True)
+        source.likelihood(design, replace(settings, sp=free), estimable=True)[0]
     )
     if not refitted.converged:
         warn(

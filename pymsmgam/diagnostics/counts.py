@@ -1,7 +1,7 @@
 """Observed against expected transition counts, with a parametric-bootstrap test."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral
 
 import numpy as np
@@ -9,23 +9,26 @@ import pandas as pd
 
 from pymsmgam._runtime import progress_bar, random_generator
 from pymsmgam._sizes import MOST_PERIODS, require_at_most
-from pymsmgam._types import Floats, Label, Seed, Times
+from pymsmgam._types import Bools, Floats, Label, Seed, Times
 from pymsmgam.data.columns import changes
 from pymsmgam.data.rounding import snapped
 from pymsmgam.data.rows import Rows, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import require_every_visit
 from pymsmgam.diagnostics.bootstrap import checked_replicates
-from pymsmgam.diagnostics.groups import Groups
+from pymsmgam.diagnostics.groups import By, Groups, labelled
 from pymsmgam.diagnostics.parametric_bootstrap import simulated_sample
 from pymsmgam.diagnostics.schedules import Attendance
 from pymsmgam.errors import ConvergenceWarning, ModelError, warn
 from pymsmgam.likelihood.observations import Kind
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies, extent
 from pymsmgam.numerics.graph import push
 from pymsmgam.prediction.batch import readings
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import checked_times
+from pymsmgam.prediction.source import Generators, Held, Source
 
 _STEADYING = 0.5  # added to each expected count, so that one rare move cannot decide the test
 _SLACK = 1e8  # a refit comes within a hundredth of a standard error
@@ -63,47 +66,40 @@ class CountCheck:
         )
 
 
+@dataclass(frozen=True)
+class _Plan:
+    """The cells of the table, and what some subjects at hand need to be counted and simulated."""
+
+    groups: Groups
+    edges: Floats  # of the periods
+    labels: tuple[Label, ...]
+    planned: Bools  # the rows that the process did not bring about
+    visits: Attendance
+
+
 def check_counts(
-    context: Context,
-    groups: Groups,
-    periods: int | Times,
-    replicates: int,
-    rng: Seed,
-    progress: bool,
+    source: Source, by: By, periods: int | Times, replicates: int, rng: Seed, progress: bool
 ) -> CountCheck:
-    require_countable(context)
-    context.at_optimum()
-    context = context.aligned()
-    generator, rows = random_generator(rng), context.sample.rows
-    replicates = 0 if replicates == 0 else checked_replicates(replicates)
-    if rows.counts and replicates:
+    source.agreed(lambda held: _require_countable(held.context))
+    source.at_optimum()
+    generator, replicates = (
+        random_generator(rng),
+        0 if replicates == 0 else checked_replicates(replicates),
+    )
+    if replicates and source.agreed(lambda held: held.sample.rows.counts):
         raise ModelError(
             "With frequency weights, subjects who share a history cannot be simulated apart. Pass "
             "replicates=0 for the table alone, or write the rows out."
         )
-    require_every_visit(
-        rows,
-        "counts by visit cannot test the model. Fit every visit, or check the fit with "
-        "check_incidence, kaplan_meier and check_k.",
-    )
-    cuts = _cuts(periods, rows)
-    labels = (*context.record.design.specification.states, *context.sample.censored)
-    observed, expected = _counts(context, groups, cuts, labels, generator)
+    source = source.changed(partial(_planned, by, periods))
+    observed, expected = _counted(source, generator)
     statistic, simulated = statistic_of(observed, expected), []
-    design = replace(context.record.design, tabulated=True)
-    context = Context(replace(context.record, design=design), context.sample)
-    planned = (rows.signal == 0) | rows.last
-    visits = _visits(Context(context.record, context.sample.take(planned)), cuts)
+    record = replace(source.record, design=replace(source.record.design, tabulated=True))
     with progress_bar(progress, "Simulating", "replicates", replicates) as bar:
         for _ in range(replicates):
-            schedule, source = visits.completed(generator)
-            source = np.flatnonzero(planned)[source]
-            if refitted := _refit(
-                Context(
-                    context.record, simulated_sample(context, schedule, source, labels, generator)
-                )
-            ):
-                simulated.append(statistic_of(*_counts(refitted, groups, cuts, labels, generator)))
+            copy = source.under(record).changed(partial(_simulated, source.generators(generator)))
+            if refitted := _refit(copy):
+                simulated.append(statistic_of(*_counted(refitted, generator)))
             bar.update()
     if failures := replicates - len(simulated):
         warn(
@@ -111,14 +107,12 @@ def check_counts(
             ConvergenceWarning,
         )
     p_value = (1 + sum(s >= statistic for s in simulated)) / (1 + len(simulated))
-
-    table = _table(
-        observed, expected, np.r_[rows.time.min(), cuts, rows.time.max()], labels, groups
-    )
+    cells = source.agreed(lambda x: (x.kept.edges, x.kept.labels, x.kept.groups.labels))
+    table = _table(observed, expected, *cells)
     return CountCheck(table, statistic, p_value if simulated else np.nan, len(simulated), failures)
 
 
-def require_countable(context: Context) -> None:
+def _require_countable(context: Context) -> None:
     if context.record.design.specification.measured:
         raise ModelError(
             "Moves between the states behind outcomes are not seen, so they cannot be counted. "
@@ -131,16 +125,55 @@ def require_countable(context: Context) -> None:
         )
 
 
-def table_of(
-    context: Context, groups: Groups, edges: Floats, rng: np.random.Generator
-) -> pd.DataFrame:
-    """The table alone, for the periods between some edges."""
-    labels = (*context.record.design.specification.states, *context.sample.censored)
-    return _table(*_counts(context, groups, edges[1:-1], labels, rng), edges, labels, groups)
+def _planned(by: By, periods: int | Times, held: Held) -> Held:
+    context = held.context.aligned()
+    sample, rows = context.sample, context.sample.rows
+    require_every_visit(
+        rows,
+        "counts by visit cannot test the model. Fit every visit, or check the fit with "
+        "check_incidence, kaplan_meier and check_k.",
+    )
+    groups, cuts, (first, last) = across.together(
+        lambda: Groups.of(held.data, rows, by),
+        lambda: _cuts(periods, rows),
+        lambda: extent(rows.time),
+    )
+    labels = (*context.record.design.specification.states, *sample.censored)
+    planned = (rows.signal == 0) | rows.last
+    with across.running(None):  # each shard's subjects lend their visits to one another
+        visits = _visits(Context(context.record, sample.take(planned)), cuts)
+    return Held(
+        context, held.data, _Plan(groups, np.r_[first, cuts, last], labels, planned, visits)
+    )
+
+
+def _simulated(generators: Generators, held: Held) -> Held:
+    plan, generator = held.kept, generators(held)
+    with across.running(None):
+        schedule, row = plan.visits.completed(generator)
+        row = np.flatnonzero(plan.planned)[row]
+        return held.with_sample(
+            simulated_sample(held.context, schedule, row, plan.labels, generator)
+        )
+
+
+def _counted(source: Source, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    generators = source.generators(generator)
+
+    def work(held: Held) -> tuple[Floats, Floats]:
+        plan, rng = held.kept, generators(held)
+        cells = plan.groups, plan.edges[1:-1], plan.labels
+        return across.total(partial(_counts, held.context, *cells, rng))
+
+    return source.agreed(work)
 
 
 def _table(
-    observed: Floats, expected: Floats, edges: Floats, labels: tuple[Label, ...], groups: Groups
+    observed: Floats,
+    expected: Floats,
+    edges: Floats,
+    labels: tuple[Label, ...],
+    groups: pd.DataFrame,
 ) -> pd.DataFrame:
     group, period, start, end = cells = np.nonzero((observed > 0) | (expected > 0))
     table = pd.DataFrame(
@@ -153,7 +186,7 @@ def _table(
             "expected": expected[cells],
         }
     )
-    return groups.labelled(table, group)
+    return labelled(table, groups, group)
 
 
 def _cuts(periods: int | Times, rows: Rows) -> Floats:
@@ -161,7 +194,8 @@ def _cuts(periods: int | Times, rows: Rows) -> Floats:
     later = rows.take(~rows.first)
     starts = np.where(later.exact, later.time, rows.time[~rows.last])
     counted = starts[~later.exact | changes(rows.state)[~rows.first]]
-    return cuts_among(periods, counted if len(counted) else starts, starts.max(), rows)
+    shared = counted if across.anywhere(len(counted)) else starts
+    return cuts_among(periods, shared, extent(starts)[1], rows)
 
 
 def cuts_among(periods: int | Times, shared: Floats, latest: float, rows: Rows) -> Floats:
@@ -171,10 +205,11 @@ def cuts_among(periods: int | Times, shared: Floats, latest: float, rows: Rows) 
     elif int(periods) >= 1:
         require_at_most("periods", int(periods), MOST_PERIODS)
         shares = np.arange(1, int(periods)) / int(periods)
-        cuts = np.quantile(shared, shares, method="lower")
+        cuts = Frequencies.of(shared).quantiles(shares, lower=True)
     else:
         raise ModelError("periods must be a positive count, or a list of cut points.")
-    return np.unique(cuts[(cuts > rows.time.min()) & (cuts <= latest) & (cuts < rows.time.max())])
+    first, last = extent(rows.time)
+    return np.unique(cuts[(cuts > first) & (cuts <= latest) & (cuts < last)])
 
 
 def _split(context: Context, sample: Sample, cuts: Floats) -> Sample:
@@ -202,13 +237,16 @@ def _visits(context: Context, cuts: Floats) -> Attendance:
     return Attendance(sample, sample.rows.has_state({*final, *sample.exact_death}), cuts)
 
 
-def _refit(context: Context) -> Context | None:
+def _refit(source: Source) -> Source | None:
     """The same bases and smoothing parameters, fitted to other data."""
-    record = context.record
+    record = source.record
     refit = record.settings.refit(record.theta, record.all_sp, _SLACK)
-    if isinstance(refitted := refit.attempt(context.first_likelihood), str):
-        return None
-    return Context(replace(record, theta=refitted.theta), context.sample)
+    refitted = refit.attempt(
+        lambda: source.likelihood(record.design.for_any_rows, record.settings)[0]
+    )
+    return (
+        None if isinstance(refitted, str) else source.under(replace(record, theta=refitted.theta))
+    )
 
 
 def _counts(

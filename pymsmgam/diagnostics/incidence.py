@@ -19,17 +19,18 @@ from pymsmgam.data.columns import changes
 from pymsmgam.data.rows import Rows
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
-from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
 from pymsmgam.diagnostics.counts import cuts_among
 from pymsmgam.errors import ConvergenceWarning, ModelError, listing, warn
+from pymsmgam.inference.profile import Profile
 from pymsmgam.inference.protocol import DenseLikelihood
-from pymsmgam.likelihood.sampling_design import Filling
-from pymsmgam.likelihood.timeline import Timeline
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import extent
 from pymsmgam.prediction.batch import at_estimate, exp_rates
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.histories import futures
 from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.source import Source
 
 _POINTS = 6  # in each period, at which those at risk are counted
 _FARTHEST = 7.0  # a log ratio that stands for zero, or for no bound
@@ -54,16 +55,18 @@ def cut_points(periods: int | Times, rows: Rows) -> Floats:
     closing = np.flatnonzero(~rows.first)
     middles = (rows.time[closing - 1] + rows.time[closing]) / 2
     moved = (changes(rows.state) | (rows.signal > 0))[closing]
-    return cuts_among(periods, middles[moved] if moved.any() else middles, np.inf, rows)
+    return cuts_among(
+        periods, middles[moved] if across.anywhere(moved.any()) else middles, np.inf, rows
+    )
 
 
-def check_incidence(
-    context: Context, cuts: Floats, edges: list[int], level: float, filling: Filling | None
-) -> pd.DataFrame:
-    rows, specification = context.sample.rows, context.record.design.specification
-    bounds = np.r_[rows.time.min(), cuts, rows.time.max()]
-    ratios, se = _log_ratios(context, cuts, edges, filling)
-    exposure, expected = (x[edges].ravel() for x in _at_risk(context, bounds))
+def check_incidence(source: Source, cuts: Floats, edges: list[int], level: float) -> pd.DataFrame:
+    specification = source.record.design.specification
+    first, last = source.agreed(lambda held: extent(held.sample.rows.time))
+    bounds = np.r_[first, cuts, last]
+    ratios, se = _log_ratios(source, cuts, edges)
+    sums = source.agreed(lambda held: across.total(lambda: _at_risk(held.context, bounds)))
+    exposure, expected = (x[edges].ravel() for x in sums)
     half, ratio = special.ndtri((1 + level) / 2) * se, np.exp(ratios) * (ratios > -_FARTHEST)
     edge, period = np.repeat(edges, len(cuts) + 1), np.tile(np.arange(len(cuts) + 1), len(edges))
     states = pd.Index(specification.states)
@@ -84,16 +87,16 @@ def check_incidence(
     return pd.DataFrame(table)[exposure > 0].reset_index(drop=True)
 
 
-def _with_ratios(context: Context, cuts: Floats, edges: list[int]) -> tuple[Design, int]:
+def _with_ratios(source: Source, cuts: Floats, edges: list[int]) -> tuple[Design, int]:
     """The design with a log ratio for each edge and period, and where their coefficients begin."""
-    design, specification = context.record.design, context.record.design.specification
+    design, specification = source.record.design, source.record.design.specification
     time = f"`{design.time}`"
     terms = [
         f"as.numeric({time} >= {low!r} & {time} < {high!r})"
         for low, high in zip([-1e300, *cuts.tolist()], [*cuts.tolist(), 1e300], strict=True)
     ]
     formula, pairs = " + ".join(["0", *terms]), [specification.transitions[k][0] for k in edges]
-    (steps,) = learn(Specification.of({pairs[0]: formula}), context.sample).bases
+    (steps,) = source.learn(Specification.of({pairs[0]: formula})).bases
     place = specification.n_rates + len(specification.shared)
     larger = replace(
         specification,
@@ -105,16 +108,13 @@ def _with_ratios(context: Context, cuts: Floats, edges: list[int]) -> tuple[Desi
     return Design(larger, bases, design.time, design.variables, design.ranges), first
 
 
-def _log_ratios(
-    context: Context, cuts: Floats, edges: list[int], filling: Filling | None
-) -> tuple[Floats, Floats]:
+def _log_ratios(source: Source, cuts: Floats, edges: list[int]) -> tuple[Floats, Floats]:
     """With their standard errors. Rates vary continuously here, whatever grid the fit had."""
-    record, count = context.record, len(edges) * (len(cuts) + 1)
-    design, first = _with_ratios(context, cuts, edges)
+    record, count = source.record, len(edges) * (len(cuts) + 1)
+    design, first = _with_ratios(source, cuts, edges)
     theta = np.insert(record.theta, first, np.zeros(count))
-    timeline = Timeline.of(design.specification, context.sample, None)
-    settings = replace(record.settings, continuous=True, cuts=None)
-    likelihood = settings.likelihood(design.for_any_rows, timeline, dense=True)
+    settings = replace(source.sampling(), continuous=True, cuts=None)
+    likelihood, sampled = source.likelihood(design.for_any_rows, settings, dense=True)
     likelihood = likelihood.accurate(theta, likelihood.tolerance)[0]
     phi = likelihood.coordinates.phi_of(theta)
     ways = np.column_stack(
@@ -133,10 +133,10 @@ def _log_ratios(
     information = (slopes - cost(found.x)[1]) / _DIFFERENCE * likelihood.unit
     information = (information + information.T) / 2 + np.eye(count) * likelihood.unit / _FARTHEST**2
     covariance = np.linalg.inv(information)
-    if filling is not None:
-        rows = context.sample.rows
-        scores = cast(DenseLikelihood, likelihood).by_subject(phi + ways @ found.x)[1] @ ways
-        covariance = covariance @ filling(np.flatnonzero(rows.first), scores) @ covariance
+    if (clusters := sampled()) is not None:
+        point = likelihood.at(phi + ways @ found.x)
+        filling = clusters.of_scores(Profile(cast(DenseLikelihood, likelihood), point, record.sp))
+        covariance = covariance @ ways.T @ filling @ ways @ covariance
     # A small ratio that the data hardly bound is on its way to zero.
     vanishing = (found.x < -3) & (np.linalg.inv(information).diagonal() * likelihood.unit > 25)
     with np.errstate(invalid="ignore"):

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymsmgam._types import Bools, Floats, Ints
 from pymsmgam.data.columns import changes
+from pymsmgam.numerics import across
 
 _MOST_ENTRIES = 20_000_000
 _FEWEST_TIMES = 100
@@ -41,20 +42,22 @@ def standard_errors(
     index: Ints,
 ) -> Floats:
     """(index, states). Among very many times, they are interpolated between some."""
-    states = len(initial)
-    most = max(_MOST_ENTRIES // (states * max(len(moves) * states, len(spells.held))), 1)
+    states, intervals = len(initial), across.total(len(spells.held))
+    most = max(_MOST_ENTRIES // (states * max(len(moves) * states, intervals)), 1)
     count = min(len(index), max(most, _FEWEST_TIMES))
     exact = index[np.linspace(0, len(index) - 1, count).round().astype(np.intp)]
     before = np.vstack([initial / initial.sum(), estimate[:-1]]) / np.where(
         at_risk > 1e-9, at_risk, np.inf
     )
-    errors = np.vstack(
-        [_at(spells, initial, before, moves, exact[i : i + most]) for i in range(0, count, most)]
+    batches = np.split(exact, np.arange(most, count, most))
+    errors = np.sqrt(
+        across.total(lambda: np.vstack([_at(spells, initial, before, moves, x) for x in batches]))
     )
     return np.transpose([np.interp(index, exact, column) for column in errors.T])
 
 
 def _at(spells: Exposures, initial: Floats, before: Floats, moves: Floats, index: Ints) -> Floats:
+    """The variances, as far as these spells make them."""
     steps, states = before.shape
     onward = np.zeros((steps + 1, states, len(index), states))  # P(k-, t), from each state
     current, identity = onward[-1].copy(), np.eye(states)[:, None]
@@ -74,4 +77,4 @@ def _at(spells: Exposures, initial: Floats, before: Floats, moves: Floats, index
     mean = np.tensordot(initial / initial.sum(), onward[0], 1)
     slopes[spells.initial] += (onward[0, held[spells.initial]] - mean) / initial.sum()
     heads = np.flatnonzero(changes(spells.subject))
-    return np.sqrt(np.tensordot(spells.weight[heads], np.add.reduceat(slopes, heads) ** 2, 1))
+    return np.tensordot(spells.weight[heads], np.add.reduceat(slopes, heads) ** 2, 1)

@@ -13,6 +13,7 @@ from pymsmgam.data.rounding import snapped, tied
 from pymsmgam.data.sample import Sample
 from pymsmgam.errors import DataError, ModelError, listing
 from pymsmgam.likelihood.sampling import absorbed
+from pymsmgam.numerics.frequencies import extent
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.forecasts import Request
 from pymsmgam.prediction.new_groups import NewGroup
@@ -67,7 +68,7 @@ class Landmarks:
                 f"The cause of death is not known for {rows.named(unknown)}, so they cannot be "
                 "scored for one cause. Score all causes, or give data without them."
             )
-        times = checked_times(rows.time.min() if landmarks is None else landmarks, "landmarks")
+        times = checked_times(extent(rows.time)[0] if landmarks is None else landmarks, "landmarks")
         return cls(times, ahead, causes)
 
     def aligned(self, context: Context) -> Context:

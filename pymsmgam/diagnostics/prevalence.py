@@ -1,5 +1,7 @@
 """Observed against expected prevalence."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,47 +11,76 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rounding import snapped
 from pymsmgam.data.rows import Rows
 from pymsmgam.data.suspicions import keeps_only_changes
-from pymsmgam.diagnostics.groups import Groups
+from pymsmgam.diagnostics.groups import By, apart
 from pymsmgam.errors import DataError, DataWarning, warn
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import extent
 from pymsmgam.numerics.graph import push
 from pymsmgam.prediction.batch import readings
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.histories import occupancy
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.prediction.quantities import checked_times
+from pymsmgam.prediction.source import Held, Source
+
+LONGEST = "(the longest follow-up)"  # as ``follow_up``: counted from each subject's entry
 
 
 def prevalence(
-    context: Context,
-    data: PanelData,
-    groups: Groups,
-    times: Times | None,
-    follow_up: float | str | None,
+    source: Source, by: By, times: Times | None, follow_up: float | str | None
 ) -> pd.DataFrame:
-    rows = context.sample.rows
-    if times is None:
-        times = np.linspace(rows.time.min(), rows.time.max(), 11)
-    when = np.unique(checked_times(times, "times"))
-    if keeps_only_changes(rows):
+    (first, last), is_sparse, longest = source.agreed(_overview)
+    when = np.unique(
+        checked_times(np.linspace(first, last, 11) if times is None else times, "times")
+    )
+    if is_sparse:
         warn(
             "These rows keep only the visits around each change, so the state last seen lags the "
             "true one, and even a correct model shows a gap here. Use check_incidence.",
             DataWarning,
         )
-    return groups.apart(context, lambda group: _table(group, data, when, follow_up))
+    states = pd.Index(source.record.design.specification.states)
+    cells = {
+        "time": when.repeat(len(states)),
+        "state": states[np.tile(range(len(states)), len(when))],
+    }
+
+    def summed(held: Held) -> Floats:
+        return across.total(lambda: _sums(held, when, follow_up, longest))
+
+    def check(group: Source) -> pd.DataFrame:
+        sums = dict(zip(("total", "observed", "expected"), group.agreed(summed), strict=True))
+        table = pd.DataFrame(cells | sums)
+        shares = {f"{x}_share": table[x] / table["total"] for x in ("observed", "expected")}
+        return table.assign(**shares)
+
+    return apart(source, by, check)
 
 
-def _table(
-    context: Context, data: PanelData, times: Floats, follow_up: float | str | None
-) -> pd.DataFrame:
+def _overview(held: Held) -> list[Any]:
+    rows = held.sample.rows
+    return across.together(
+        lambda: extent(rows.time),
+        lambda: keeps_only_changes(rows),
+        lambda: across.largest((rows.time[rows.last] - rows.time[rows.first]).max()),
+    )
+
+
+def _sums(held: Held, times: Floats, follow_up: float | str | None, longest: float) -> Floats:
+    """For each time and state: the total that counts, and the numbers observed and expected."""
+    context = held.context
     record, notes = context.record, Notes()
     specification = record.design.specification
     rows = (context := context.aligned(times)).sample.rows
     state, latest = _observed_states(context), latest_rows(rows, times)
     dead = ~specification.graph.absorbing @ state[:, rows.last] < 1e-9
+    if isinstance(follow_up, str) and follow_up == LONGEST:
+        ends = rows.time[rows.first] + longest
+    else:
+        ends = _follow_up(context, held.data, follow_up)
     until = np.where(
         dead,
-        np.maximum(snapped(_follow_up(context, data, follow_up), times), rows.time[rows.last]),
+        np.maximum(snapped(ends, times), rows.time[rows.last]),
         rows.time[rows.last],
     )
     weight = ((latest >= 0) & (times[:, None] <= until)) * rows.weight[rows.first]
@@ -59,18 +90,8 @@ def _table(
     read = push(probabilities.reshape(len(probabilities), -1), readings(record, columns, notes))
     probabilities = np.where(rows.known[latest], probabilities, read.reshape(probabilities.shape))
     notes.give()
-    size = len(specification.states)
-    table = pd.DataFrame(
-        {
-            "time": np.repeat(times, size),
-            "state": pd.Index(specification.states)[np.tile(np.arange(size), len(times))],
-            "total": np.repeat(weight.sum(axis=1), size),
-            "observed": np.einsum("jtn,tn->tj", state[:, latest], weight).ravel(),
-            "expected": np.einsum("jtn,tn->tj", probabilities, weight).ravel(),
-        }
-    )
-    shares = {f"{name}_share": table[name] / table["total"] for name in ("observed", "expected")}
-    return table.assign(**shares)
+    numbers_in = (np.einsum("jtn,tn->tj", x, weight) for x in (state[:, latest], probabilities))
+    return np.array([weight.sum(axis=1).repeat(len(state)), *(x.ravel() for x in numbers_in)])
 
 
 def _observed_states(context: Context) -> Floats:

@@ -1,4 +1,4 @@
-"""Fitting again from an estimate: for the bootstrap, the checks and influence."""
+"""Fitting again from an estimate: for the bootstrap and the checks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +9,13 @@ import joblib
 import numpy as np
 
 from pymsmgam._runtime import progress_bar, serial_blas
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Floats
 from pymsmgam.errors import PymsmgamError
 from pymsmgam.inference.budget import MOST_EVALUATIONS, Budget
 from pymsmgam.inference.coordinates import CollinearError
-from pymsmgam.inference.covariance import Inverses
 from pymsmgam.inference.driver import allowed_error, estimate
 from pymsmgam.inference.estimate import Estimate, Stop
-from pymsmgam.inference.protocol import L, Likelihood, Point
+from pymsmgam.inference.protocol import L, Likelihood
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -87,24 +86,6 @@ class Refit:
                 else result
                 for item, result in zip(items, results, strict=True)
             ]
-
-
-def without_each(
-    likelihood: Likelihood, point: Point, sp: Floats, index: Ints, heads: Ints
-) -> tuple[Floats, ...]:
-    """One Newton step towards the refit without each subject (Cook, 1986, JRSS B 48:133).
-
-    A subject with the score g moves the estimate by -V g. Gives their log-likelihoods, the
-    squared distances g'V g, and the changes (subjects, index) in some coefficients. A subject
-    runs from each of ``heads`` to the next, in the likelihood's own numbering.
-    """
-    inverses = Inverses(likelihood, point, sp, "observed")
-    root = inverses.identified @ inverses.observed
-    by_stretch = inverses.profile.by_subject(likelihood)
-    logliks, scores, of_levels = (np.add.reduceat(x, heads) for x in by_stretch)
-    standardised = scores @ root
-    changes = -standardised @ inverses.profile.to_theta(root)[index].T
-    return logliks, (standardised**2).sum(axis=1) + of_levels, changes
 
 
 def in_parallel(

@@ -13,7 +13,7 @@ from pymsmgam.likelihood.grid import MAX_PIECES
 from pymsmgam.likelihood.observations import Kind
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.numerics import across
-from pymsmgam.numerics.frequencies import Frequencies
+from pymsmgam.numerics.frequencies import Frequencies, extent
 from pymsmgam.numerics.jumps import find_jumps
 from pymsmgam.numerics.magnus import NODES
 from pymsmgam.numerics.mesh import Mesh, ranges
@@ -34,10 +34,9 @@ def first_mesh(design: Design, timeline: Timeline, bends: bool = True) -> Mesh:
     observations, time = timeline.observations, timeline.sample.rows.time
     start, end = time[timeline.opening_row], time[timeline.closing_row]
     moved = observations.start != observations.end
-    seen, first, last = across.together(
+    seen, (first, last) = across.together(
         lambda: Frequencies.of(end[moved], observations.originals[moved]),
-        lambda: across.smallest(time.min()),
-        lambda: across.largest(time.max()),
+        lambda: extent(time),
     )
     moves = Frequencies(np.r_[first, seen.values, last], np.r_[1, seen.counts, 1])
     marks = np.unique(moves.quantiles(np.linspace(0, 1, 21)))

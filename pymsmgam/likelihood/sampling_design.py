@@ -1,11 +1,10 @@
 """Reading clusters and strata from the data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pymsmgam._types import Floats, Ints, Label
+from pymsmgam._types import Ints, Label
 from pymsmgam.data.columns import changes, coded, column_of
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
@@ -13,30 +12,6 @@ from pymsmgam.data.suspicions import check_spellings
 from pymsmgam.errors import DataError, listing
 from pymsmgam.inference.clusters import Clusters
 from pymsmgam.likelihood.replicate_weights import Replicates
-
-Filling = Callable[[Ints, Floats], Floats]
-"""From some subjects' first rows, and their weighted scores, to the variance of the total."""
-
-
-def sampling_variance(
-    data: PanelData,
-    rows: Rows,
-    cluster: str | None,
-    strata: str | None,
-    replicates: dict[str, Any] | None,
-) -> Filling | None:
-    """None if the persons are independent and have no sampling weights."""
-    if cluster is None and (rows.counts or not np.ptp(rows.weight)):
-        return None
-    clusters = clusters_of(data, rows, cluster or data._subject, strata, replicates)
-    assert clusters is not None
-
-    def filling(first_rows: Ints, scores: Floats) -> Floats:
-        by_subject = np.zeros((len(clusters.codes), scores.shape[1]))
-        by_subject[rows.number[first_rows]] = scores
-        return clusters.filling(by_subject)
-
-    return filling
 
 
 def clusters_of(

@@ -4,6 +4,7 @@ A shard hands in its distinct values with their counts. If it has more than it m
 them evenly, and the results are then approximate.
 """
 
+import sys
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,7 +25,12 @@ class Frequencies:
         if (run := across.present_run()) is None:
             return cls._counted(values, counts)
         share = partial(cls._share, values, counts, run.most_values)
-        return across.combined(share, partial(cls._joined, run.most_values))
+        return across.combined(share, partial(cls.joined, most=run.most_values))
+
+    @classmethod
+    def joined(cls, parts: list["Frequencies"], most: int = sys.maxsize) -> "Frequencies":
+        values, counts = ([getattr(x, name) for x in parts] for name in ("values", "counts"))
+        return cls._share(np.concatenate(values), np.concatenate(counts), most)
 
     @property
     def total(self) -> float:
@@ -70,10 +76,11 @@ class Frequencies:
         nearest = np.searchsorted((kept[1:] + kept[:-1]) / 2, whole.values)
         return cls(kept, np.bincount(nearest, whole.counts).astype(float))
 
-    @classmethod
-    def _joined(cls, most: int, shares: list["Frequencies"]) -> "Frequencies":
-        values, counts = ([getattr(x, name) for x in shares] for name in ("values", "counts"))
-        return cls._share(np.concatenate(values), np.concatenate(counts), most)
+
+def extent(values: Floats) -> tuple[float, float]:
+    """The least and the greatest across all the data."""
+    ends = across.largest(np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)]))
+    return float(-ends[0]), float(ends[1])
 
 
 def places(keys: Floats) -> tuple[Ints, int]:

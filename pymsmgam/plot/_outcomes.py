@@ -15,6 +15,7 @@ from pymsmgam.errors import DataError, listing
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
 from pymsmgam.prediction.batch import at_estimate
+from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.results.fit import Fit
 
@@ -92,7 +93,7 @@ def subject(
     """
     table, sample, design = (
         fit.decode(data),
-        fit._subjects(data, None, None).contexts[0].sample,
+        Context.of(fit._record, fit._panel(data), True, everyone=True).sample,
         fit._record.design,
     )
     own = (table["subject"] == plain_label(subject)).to_numpy()

@@ -1,6 +1,6 @@
 """A fit joined to data again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ from pymsmgam.likelihood.sampling import sample_for
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.record.contents import Record
+from pymsmgam.record.contents import IN_SHARDS, Record
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -101,18 +101,12 @@ class Context:
 
     def at_optimum(self) -> tuple[ModelLikelihood, Point]:
         """The fit's own likelihood at its estimate. Refuses any other data."""
-        if self.sample.fingerprint() == self.record.totals.fingerprint:
-            likelihood = self.likelihood
-            point = likelihood.at(likelihood.coordinates.phi_of(self.record.theta))
-            slack = 2 * (likelihood.tolerance + self.record.search.error)
-            if np.isclose(
-                without_prior(likelihood, point),
-                self.record.loglik,
-                1e-7,
-                slack * self.record.settings.continuous,
-            ):
-                return likelihood, point
-        raise DataError("This needs the very data that the model was fitted to, and these differ.")
+        totals, rows = self.record.totals, self.sample.rows
+        if totals.fingerprint.startswith(IN_SHARDS):
+            are_alike = rows.how_many(~rows.first) == totals.intervals
+        else:
+            are_alike = self.sample.fingerprint() == totals.fingerprint
+        return require_optimum(self.record, are_alike, lambda: self.likelihood)
 
     def decoded(self) -> tuple[Floats, Ints]:
         """The probabilities (states, rows) of the true states, and the likeliest path."""
@@ -141,6 +135,19 @@ class Context:
             logits = at_estimate(self.record, design.initial, first, Notes())
             probabilities = observations.initial.probabilities(logits)
         return probabilities / probabilities.sum(axis=0)
+
+
+def require_optimum(
+    record: Record, are_alike: bool, build: Callable[[], ModelLikelihood]
+) -> tuple[ModelLikelihood, Point]:
+    """Data that look like those of a fit must also give its log-likelihood."""
+    if are_alike:
+        likelihood = build()
+        point = likelihood.at(likelihood.coordinates.phi_of(record.theta))
+        slack = 2 * (likelihood.tolerance + record.search.error) * record.settings.continuous
+        if np.isclose(without_prior(likelihood, point), record.loglik, 1e-7, slack):
+            return likelihood, point
+    raise DataError("This needs the very data that the model was fitted to, and these differ.")
 
 
 def as_fitted(record: Record, data: PanelData) -> PanelData:

@@ -1,7 +1,8 @@
 """The share of each living state by age, estimated from the rows on which subjects enter."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 from scipy import interpolate, special
@@ -12,8 +13,10 @@ from pymsmgam.data.sample import Sample
 from pymsmgam.design import portable
 from pymsmgam.errors import DataError, ExtrapolationWarning, ModelError, listing
 from pymsmgam.inference.multinomial import Multinomial
-from pymsmgam.likelihood.sampling_design import Filling
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import extent
 from pymsmgam.prediction.batch import Batch
+from pymsmgam.prediction.source import Held, Source
 from pymsmgam.record.contents import Record
 
 _KNOTS = 6
@@ -29,9 +32,10 @@ class Entrants:
 
     row: Ints
     state: Ints  # its place among the model's states
-    age: Floats
+    position: Floats  # the age, rounded, on a scale from 0 to 1
     covariates: dict[str, Floats]
     weight: Floats  # a count, or a sampling weight over the mean of them
+    ages: tuple[float, float]  # the least and the greatest
 
     @classmethod
     def of(cls, record: Record, sample: Sample, by: Sequence[str]) -> "Entrants":
@@ -41,32 +45,35 @@ class Entrants:
         living = [state for state, dead in zip(names, absorbing, strict=True) if not dead]
         row = np.flatnonzero(rows.enrolment & rows.has_state(living) & (rows.weight > 0))
         places = np.array([names.index(x) if x in living else -1 for x in rows.labels])
-        unit = 1.0 if rows.counts or not len(row) else float(rows.weight[row].mean())
         age = sample.columns[age_variable(record)][row]
+        (weight, count), (low, high) = across.together(
+            lambda: across.total((rows.weight[row].sum(), len(row))), lambda: extent(age)
+        )
+        position = np.round((age - low) / (high - low or 1.0) * _CELLS) / _CELLS
         covariates = {name: sample.columns[name][row] for name in by}
-        return cls(row, places[rows.state[row]], age, covariates, rows.weight[row] / unit)
+        weights = rows.weight[row] / (1.0 if rows.counts or not count else weight / count)
+        return cls(row, places[rows.state[row]], position, covariates, weights, (low, high))
 
-    def counted(self, record: Record) -> "Entrants":
-        """With those that are alike as one, to a tenth of the cells of the regression."""
-        width = np.ptp(record.design.ranges[age_variable(record)]) or 1.0
-        position = np.round(self.age / width * 10 * _CELLS)
-        alike = [position, self.state.astype(float), *self.covariates.values()]
-        kept, kind = distinct_rows(alike, len(position))
+    def counted(self) -> "Entrants":
+        """With those that are alike as one."""
+        alike = [self.position, self.state.astype(float), *self.covariates.values()]
+        kept, kind = distinct_rows(alike, len(self.row))
         covariates = {name: x[kept] for name, x in self.covariates.items()}
         weight = np.bincount(kind, self.weight, len(kept)).astype(float)
-        return Entrants(self.row[kept], self.state[kept], self.age[kept], covariates, weight)
+        arrays = self.row[kept], self.state[kept], self.position[kept]
+        return Entrants(*arrays, covariates, weight, self.ages)
 
     @classmethod
     def joined(cls, parts: Sequence["Entrants"]) -> "Entrants":
         arrays = {
             name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("row", "state", "age", "weight")
+            for name in ("row", "state", "position", "weight")
         }
         covariates = {
             name: np.concatenate([part.covariates[name] for part in parts])
             for name in parts[0].covariates
         }
-        return cls(covariates=covariates, **arrays)
+        return cls(covariates=covariates, ages=parts[0].ages, **arrays).counted()
 
 
 @dataclass(frozen=True)
@@ -96,22 +103,21 @@ class ObservedMix:
         return {_KEY + x.name: getattr(self, x.name) for x in fields(self)[:-1]}
 
     @classmethod
-    def of(cls, record: Record, entrants: Entrants, filling: Filling | None) -> "ObservedMix":
-        """Without ``filling`` the persons are independent, and their weights are counts."""
-        if not len(age := entrants.age):
+    def of(cls, source: Source, by: Sequence[str]) -> "ObservedMix":
+        record, by = source.record, tuple(by)
+        source = source.changed(lambda x: replace(x, kept=Entrants.of(record, x.sample, by)))
+        entrants = source.agreed(lambda x: across.combined(x.kept.counted, Entrants.joined))
+        if not len(position := entrants.position):
             raise DataError(
                 "No subject's first row has a known living state, so the mix cannot be observed. "
                 "Give shares as initial=."
             )
         states, category = np.unique(entrants.state, return_inverse=True)
-        covariates, by = entrants.covariates, tuple(entrants.covariates)
-        knots = np.unique(np.linspace(age.min(), age.max(), _KNOTS))
+        covariates, knots = entrants.covariates, np.unique(np.linspace(*entrants.ages, _KNOTS))
         if len(states) == 1:
             return cls(states.astype(float), knots, np.empty(0), np.empty((0, 0)), by)
 
-        width = np.ptp(age) or 1.0
-        position = np.round((age - age.min()) / width * _CELLS) / _CELLS
-        chosen, cell = distinct_rows([position, *covariates.values()], len(age))
+        chosen, cell = distinct_rows([position, *covariates.values()], len(position))
         effects = _effects(record, {name: x[chosen] for name, x in covariates.items()}, len(chosen))
         counts = np.zeros((len(chosen), len(states)))
         np.add.at(counts, (cell, category), entrants.weight)
@@ -119,14 +125,12 @@ class ObservedMix:
         model = _regression(position[chosen], len(knots), effects, counts)
         estimate, information, penalty = model.fit()
         covariance = np.linalg.inv(information)
-        if filling is not None:
-            residuals = np.eye(len(states))[category] - model.probabilities(estimate)[cell]
-            residuals *= entrants.weight[:, None]
-            scores = residuals[:, 1:, None] * model.design[cell, None]
-            meat = filling(entrants.row, scores.reshape(len(cell), -1)) + penalty
-            covariance = covariance @ meat @ covariance
+        if (settings := source.sampling()).cluster is not None:
+            meat = source.variance(partial(_scores, states, len(knots), estimate), settings)
+            covariance = covariance @ (meat + penalty) @ covariance
         variances, directions = np.linalg.eigh(covariance)
-        root = directions * np.sqrt(np.maximum(variances, 0))
+        # The symmetric root is unique, so a seed gives the same draws wherever the data lie.
+        root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
         return cls(states.astype(float), knots, estimate, root, by)
 
     def shares(self, record: Record, batch: Batch, starts: Floats) -> Floats:
@@ -161,6 +165,19 @@ class ObservedMix:
                 "initial='period'.",
                 ExtrapolationWarning,
             )
+
+
+def _scores(states: Ints, knots: int, estimate: Floats, held: Held) -> Floats:
+    """Of each subject, in the regression."""
+    entrants, rows, count = held.kept, held.sample.rows, len(held.kept.row)
+    effects = _effects(held.context.record, entrants.covariates, count)
+    design = np.hstack([_spline(np.linspace(0, 1, knots), entrants.position), effects])
+    logits = np.column_stack([np.zeros(count), design @ estimate.reshape(-1, design.shape[1]).T])
+    residuals = (entrants.state[:, None] == states) - special.softmax(logits, axis=1)
+    products = (residuals * entrants.weight[:, None])[:, 1:, None] * design[:, None]
+    scores = np.zeros((int(rows.first.sum()), len(estimate)))
+    scores[rows.number[entrants.row]] = products.reshape(count, len(estimate))
+    return scores
 
 
 def age_variable(record: Record) -> str:

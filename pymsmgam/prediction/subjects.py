@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from pymsmgam._sizes import require_room
 from pymsmgam._types import Floats
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.sample import Sample
@@ -30,8 +31,8 @@ class Subjects:
     effects: list[Floats]
 
     @classmethod
-    def of(cls, record: Record, data: PanelData, warned: bool, group: NewGroup) -> "Subjects":
-        sample = Context.of(record, standing_in(record, data, group), warned, everyone=True).sample
+    def of(cls, context: Context, warned: bool, group: NewGroup) -> "Subjects":
+        record, sample = context.record, context.sample
         if not warned and (lost := sample.rows.dropped.get(LONE_DEATH)):
             warn(f"Left out {counted(lost, 'subject')} seen only when absorbed.", DataWarning)
         return cls.of_sample(record, sample, group)
@@ -94,6 +95,11 @@ class Subjects:
         rows, states = (
             self.contexts[0].sample.rows,
             self.contexts[0].record.design.specification.states,
+        )
+        require_room(
+            int(rows.first.sum()) * len(request.ahead) * draws.shape[1] * len(states),
+            "subjects, times ahead, draws and states",
+            "Forecast fewer subjects at once.",
         )
         last, results = (
             np.flatnonzero(rows.last).repeat(len(request.ahead)),

@@ -15,14 +15,16 @@ from pymsmgam._files import replacing
 from pymsmgam._types import Floats
 from pymsmgam._version import __version__
 from pymsmgam.data.panel import PanelData
-from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import keeps_only_changes
+from pymsmgam.diagnostics.prevalence import LONGEST
 from pymsmgam.errors import collected, counted
+from pymsmgam.numerics import across
 from pymsmgam.plot._curves import with_stay
 from pymsmgam.prediction.intervals import checked_draws, checked_level
 from pymsmgam.prediction.mixes import Start
 from pymsmgam.prediction.profiles import At, Population, Profiles, frame_of
 from pymsmgam.prediction.quantities import horizons
+from pymsmgam.prediction.source import Source
 from pymsmgam.report import methods, whom
 from pymsmgam.report.page import Page
 from pymsmgam.results.fit import Fit
@@ -61,7 +63,7 @@ def write(fit: Fit, path: str | PathLike[str], title: str, **asked: Any) -> None
 class _Report:
     fit: Fit
     data: PanelData | None
-    sample: Sample | None
+    source: Source | None
     by: list[str]
     at: At
     starts: Floats
@@ -84,10 +86,10 @@ class _Report:
     ) -> "_Report":
         """The user's own arguments are checked here, so a mistake is an error and not a gap."""
         design = fit._record.design
-        sample = fit._context(data).sample if fit._has_rows(data) else None
+        source = None if data is None and fit._data is None else fit._source(data)
         if options["exclude"] is None and options["marginal"] is None and at is None:
             options = options | {"exclude": whom.random_effects(design) or None}
-        at = whom.profiles(design, sample, by) if at is None else at
+        at = whom.profiles(design, source, by) if at is None else at
         if not isinstance(at, Population | None):
             at = Profiles.of(design, at, []).shown.assign(
                 **frame_of(design, at).reset_index(drop=True)
@@ -101,13 +103,17 @@ class _Report:
         )
         trial: dict[str, Any] = options | {"draws": 0}
         fit.intensities(span.start, with_stay(fit, at), **trial)
-        if initial is None and (sample is not None or fit._record.totals.first_states):
-            groups = [name for name in by if name in design.variables] * (sample is not None)
+        if (
+            initial is None
+            and (source or fit._record.totals.first_states)
+            and not fit._at_sites(data)
+        ):
+            groups = [name for name in by if name in design.variables] * (source is not None)
             initial = f"observed by {' + '.join(groups)}" if groups else "observed"
         elif initial is not None:
             fit._mix(initial, data)
         starts, last = np.unique(span.each_start), float(span.ends.max())
-        return cls(fit, data, sample, by, at, starts, last, initial, options)
+        return cls(fit, data, source, by, at, starts, last, initial, options)
 
     def of_data(self, page: Page) -> None:
         fit = self.fit
@@ -115,7 +121,7 @@ class _Report:
         if not fit._record.totals.intervals:
             return
         page.table("The flow", lambda: tables.flow(fit))
-        if self.sample is not None:
+        if self.source is not None:
             page.table("The cohort", lambda: tables.cohort(fit, data=self.data))
         page.table("The moves", lambda: tables.moves(fit))
         page.figure("States, with the moves seen", lambda: plot.state_diagram(fit))
@@ -168,17 +174,19 @@ class _Report:
     def of_checks(self, page: Page) -> None:
         fit, data, level = self.fit, self.data, self.options["level"]
         page.section("Checks")
-        if self.sample is None:
-            return page.text(
-                "The checks need the data in memory. Pass them to the report as data=."
-            )
+        if self.source is None:
+            return page.text("The checks need the data. Pass them to the report as data=.")
         if fit._record.design.specification.final:
             page.figure(
                 "Survival against Kaplan-Meier", lambda: plot.survival(fit, data=data, level=level)
             )
-        if not keeps_only_changes(self.sample.rows):
-            page.figure("Prevalence, observed and expected", self._prevalence)
-        if len(self.sample.rows) <= _MOST_FOR_INCIDENCE:
+        if not self.source.agreed(lambda held: keeps_only_changes(held.sample.rows)):
+            # The dead count for as long as anyone who entered with them could have been followed.
+            page.figure(
+                "Prevalence, observed and expected",
+                lambda: plot.prevalence(fit, follow_up=LONGEST, data=data),
+            )
+        if self.source.agreed(lambda x: across.total(len(x.sample.rows))) <= _MOST_FOR_INCIDENCE:
             page.figure(
                 "Rates by period, observed and fitted",
                 lambda: plot.incidence(fit, level=level, data=data),
@@ -209,16 +217,6 @@ class _Report:
             return ", over a population" * isinstance(self.at, Population)
         held = [f"{x} = {_text.label(self.at[x][0])}" for x in self.at if x not in self._differing]
         return f", for {', '.join(held)}" * bool(held)
-
-    def _prevalence(self) -> Any:
-        """The dead count for as long as anyone who entered with them could have been followed."""
-        assert self.sample is not None
-        rows, panel = self.sample.rows, self.fit._panel(self.data)._among(self.fit.states)
-        entry = rows.time[rows.first]
-        ends = np.full(len(panel._frame), np.nan)
-        ends[rows.source] = (entry + (rows.time[rows.last] - entry).max())[rows.number]
-        panel._frame = panel._frame.assign(**{"(follow-up)": ends})
-        return plot.prevalence(self.fit, follow_up="(follow-up)", data=panel)
 
     def _episodes(self, table: pd.DataFrame) -> Table:
         names = dict(self.fit._record.totals.state_names)

@@ -12,6 +12,9 @@ from pymsmgam.data.columns import suggestion
 from pymsmgam.data.sample import Sample
 from pymsmgam.design.design import Design
 from pymsmgam.errors import ModelError, listing
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies
+from pymsmgam.prediction.source import Source
 from pymsmgam.record.contents import Record
 
 _MOST_GROUPS = 12
@@ -23,7 +26,7 @@ def random_effects(design: Design) -> list[str]:
     return list(dict.fromkeys(s.basis.terms[0] for s in design.smooths if s.basis.is_random))
 
 
-def profiles(design: Design, sample: Sample | None, by: Sequence[str]) -> pd.DataFrame | None:
+def profiles(design: Design, source: Source | None, by: Sequence[str]) -> pd.DataFrame | None:
     """A row for each group of ``by``, with the other covariates at their usual values."""
     slots = [slot for slot in design.slots if not slot.basis.is_random]
     used = design.specification.inputs(name for slot in slots for name in slot.basis.variables)
@@ -33,10 +36,13 @@ def profiles(design: Design, sample: Sample | None, by: Sequence[str]) -> pd.Dat
             f"by= has {listing(unknown)}, which the model does not use."
             f"{suggestion(unknown[0], names)} Its covariates are {listing(names)}."
         )
-    values = [
-        _levels(design, sample, name) if name in by else [_usual(design, sample, name)]
-        for name in names
-    ]
+
+    def values_of(sample: Sample | None) -> list[list[float]]:
+        return across.each(
+            lambda x: _levels(design, sample, x) if x in by else [_usual(design, sample, x)], names
+        )
+
+    values = values_of(None) if source is None else source.agreed(lambda x: values_of(x.sample))
     if np.prod([len(x) for x in values]) > _MOST_GROUPS:
         raise ModelError(
             f"by= makes more than {_MOST_GROUPS} groups. Give a few profiles as "
@@ -52,7 +58,8 @@ def profiles(design: Design, sample: Sample | None, by: Sequence[str]) -> pd.Dat
 def _levels(design: Design, sample: Sample | None, name: str) -> list[float]:
     if design.variables[name].kind != "number":
         return list(range(len(design.variables[name].levels) or 2))
-    return np.unique(design.ranges[name] if sample is None else sample.columns[name]).tolist()
+    seen = design.ranges[name] if sample is None else Frequencies.of(sample.columns[name]).values
+    return np.unique(seen).tolist()
 
 
 def _usual(design: Design, sample: Sample | None, name: str) -> float:
@@ -61,10 +68,10 @@ def _usual(design: Design, sample: Sample | None, name: str) -> float:
     if sample is None:
         low, high = design.ranges.get(name, (0.0, 0.0))
         return low if high - low <= 1 else (low + high) / 2
-    values = sample.columns[name][sample.rows.enrolment]
+    seen = Frequencies.of(sample.columns[name][sample.rows.enrolment])
     if variable.kind == "number":
-        return float(np.quantile(values, 0.5, method="lower"))
-    return float(np.bincount(values.astype(np.intp)).argmax())
+        return float(seen.quantiles([0.5], lower=True)[0])
+    return float(seen.values[seen.counts.argmax()])
 
 
 def starts(record: Record) -> list[float]:

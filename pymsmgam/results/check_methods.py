@@ -1,6 +1,6 @@
 """The methods of `Fit` that check it against data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -20,12 +20,9 @@ from pymsmgam.diagnostics import (
     prevalence,
     survival,
 )
-from pymsmgam.diagnostics.groups import By, Groups
-from pymsmgam.likelihood.sampling_design import clusters_of, sampling_variance
-from pymsmgam.prediction.context import Context
+from pymsmgam.diagnostics.groups import By, apart, names_in
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.results.subject_methods import SubjectMethods
-from pymsmgam.shards import checks
 
 
 class CheckMethods(SubjectMethods):
@@ -49,7 +46,7 @@ class CheckMethods(SubjectMethods):
             ``subject``, ``time``, ``outcome``, ``value`` and ``residual``.
         """
         with serial_blas():
-            return residuals.pseudo_residuals(self._context(data), rng)
+            return residuals.pseudo_residuals(self._source(data), rng)
 
     def prevalence(
         self,
@@ -84,14 +81,8 @@ class CheckMethods(SubjectMethods):
             ``time``, ``state``, the ``total`` counted, ``observed``, ``expected``,
             ``observed_share``, ``expected_share`` and any group.
         """
-        if (sharded := self._in_shards(data)) is not None:
-            return checks.prevalence_of(self._record, sharded, times, follow_up, by)
-        context, groups = self._grouped(data, by)
-        return prevalence.prevalence(context, self._panel(data), groups, times, follow_up)
-
-    def _grouped(self, data: PanelData | None, by: By) -> tuple[Context, Groups]:
-        context = self._context(data)
-        return context, Groups.of(self._panel(data), context.sample.rows, by)
+        source = self._source(data, [follow_up, *names_in(by)])
+        return prevalence.prevalence(source, by, times, follow_up)
 
     def check_incidence(
         self,
@@ -127,20 +118,15 @@ class CheckMethods(SubjectMethods):
             ``fitted`` rate of those at risk, the ``observed`` one with its ``lower`` and ``upper``,
             their ``ratio``, and any group. A rate that is estimated as zero has no upper limit.
         """
-        (context, groups), panel = self._grouped(data, by), self._panel(data)
+        source = self._source(data, names_in(by))
         design, level = self._record.design, checked_level(level)
         design.require_dense("check_incidence")
         specification = design.specification
         clocked = semi_markov(specification)[specification.graph.source]
         edges = incidence.edges_of(specification, on, clocked)
-        cuts = incidence.cut_points(periods, context.sample.rows)
-
-        def check(group: Context) -> pd.DataFrame:
-            filling = sampling_variance(panel, group.sample.rows, *self._record.settings.sampling)
-            return incidence.check_incidence(group, cuts, edges, level, filling)
-
+        cuts = source.agreed(lambda held: incidence.cut_points(periods, held.sample.rows))
         with serial_blas():
-            return groups.apart(context, check)
+            return apart(source, by, lambda x: incidence.check_incidence(x, cuts, edges, level))
 
     def check_counts(
         self,
@@ -177,10 +163,9 @@ class CheckMethods(SubjectMethods):
         -------
         CountCheck
         """
-        if (sharded := self._in_shards(data)) is not None:
-            return checks.counts_of(self._record, sharded, periods, by, replicates, rng)
+        source = self._source(data, names_in(by))
         with serial_blas():
-            return counts.check_counts(*self._grouped(data, by), periods, replicates, rng, progress)
+            return counts.check_counts(source, by, periods, replicates, rng, progress)
 
     def kaplan_meier(
         self, *, by: By = None, level: float = 0.95, data: PanelData | None = None
@@ -202,8 +187,15 @@ class CheckMethods(SubjectMethods):
             ``time``, ``at_risk``, ``kaplan_meier`` with its ``lower`` and ``upper``, any group, and
             ``fitted``: the curve from the death rates that the fit expects of those at risk.
         """
-        (context, groups), level = self._grouped(data, by), checked_level(level)
-        return groups.apart(context, lambda group: survival.kaplan_meier(group, level))
+        return self._in_groups(data, by, survival.kaplan_meier, checked_level(level))
+
+    def _in_groups(
+        self, data: PanelData | None, by: By, check: Callable[..., pd.DataFrame], *options: object
+    ) -> pd.DataFrame:
+        """``check`` takes a `Context`, and then the ``options``."""
+        source = self._source(data, names_in(by))
+        with serial_blas():
+            return apart(source, by, lambda x: x.agreed(lambda held: check(held.context, *options)))
 
     def aalen_johansen(
         self,
@@ -239,12 +231,8 @@ class CheckMethods(SubjectMethods):
             ``time``, ``state``, ``at_risk``, ``aalen_johansen`` with its ``lower`` and ``upper``,
             any group, and ``fitted``: the same product of the fitted intensities of those at risk.
         """
-        with serial_blas():
-            (context, groups), options = (
-                self._grouped(data, by),
-                (start, times, checked_level(level)),
-            )
-            return groups.apart(context, lambda x: aalen_johansen.aalen_johansen(x, *options))
+        options = start, times, checked_level(level)
+        return self._in_groups(data, by, aalen_johansen.aalen_johansen, *options)
 
     def check_markov(self, data: PanelData | None = None) -> pd.DataFrame:
         """Test, for each transition, whether its hazard depends on the time spent in its state.
@@ -265,10 +253,8 @@ class CheckMethods(SubjectMethods):
             and ``se``; ``shift``, ``statistic``, ``df``, ``p_value`` and a ``note``, which says
             why a transition has no test, or who was left out of it.
         """
-        context, settings = self._context(data), self._record.settings
-        clusters = clusters_of(self._panel(data), context.sample.rows, *settings.sampling)
         with serial_blas():
-            return markov_assumption.check_markov(context, clusters)
+            return markov_assumption.check_markov(self._source(data))
 
     def check_visits(self, data: PanelData | None = None) -> VisitCheck:
         """Test whether the timing of visits depends on the unseen state, given what was seen.
@@ -286,13 +272,8 @@ class CheckMethods(SubjectMethods):
         -------
         VisitCheck
         """
-        context, panel, settings = self._context(data), self._panel(data), self._record.settings
         with serial_blas():
-            return check_visits(
-                context,
-                panel,
-                clusters_of(panel, context.sample.rows, *settings.sampling),
-            )
+            return check_visits(self._source(data))
 
     def influence(self, data: PanelData | None = None) -> pd.DataFrame:
         """How much each subject moves the fit, approximately.
@@ -309,7 +290,7 @@ class CheckMethods(SubjectMethods):
             errors, that the estimate would move without the subject), and the change in each
             parametric coefficient, named as in ``params``.
         """
-        return influence.influence(self._context(data))
+        return influence.influence(self._source(data))
 
     def check_k(self, data: PanelData | None = None) -> pd.DataFrame:
         """Check that each basis is large enough, and that its knots are where they are needed.
@@ -331,4 +312,4 @@ class CheckMethods(SubjectMethods):
             ``advice`` then names the remedy.
         """
         with serial_blas():
-            return basis_size.check_k(self._context(data))
+            return basis_size.check_k(self._source(data))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Literal, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,17 @@ from pymsmgam._types import Times
 from pymsmgam.data.columns import is_list
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
-from pymsmgam.likelihood.sampling_design import sampling_variance
 from pymsmgam.prediction import decomposition, expectancies, quantities
-from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.episodes import episodes
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.mixes import Mix, Start
-from pymsmgam.prediction.observed_mix import Entrants, ObservedMix
+from pymsmgam.prediction.observed_mix import ObservedMix
 from pymsmgam.prediction.problem import Horizon
 from pymsmgam.prediction.profiles import At, Population
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 from pymsmgam.results.docstrings import with_parameters
 from pymsmgam.results.subject_methods import SubjectMethods
-from pymsmgam.shards.checks import entrants_of
 
 
 class ExpectancyMethods(SubjectMethods):
@@ -202,19 +199,23 @@ class ExpectancyMethods(SubjectMethods):
                 "This fit holds no data, from which to observe that mix. Pass them: "
                 "data=pm.PanelData(...)."
             )
-        if (sharded := self._in_shards(data)) is not None:
-            return ObservedMix.of(record, entrants_of(record, sharded, by), None)
-        panel = self._panel(data)
-        # Those who were seen once say nothing of the rates, but do count towards prevalence.
-        sample = Context.of(record, panel, warned=data is None, everyone=True).sample
-        variance = sampling_variance(panel, sample.rows, *record.settings.sampling)
-        with serial_blas():
-            return ObservedMix.of(record, Entrants.of(record, sample, by), variance)
+        if self._at_sites(data):
+            raise ModelError(
+                "initial='observed' needs the ages and states of first rows, which may not leave "
+                "a site. Give shares as initial=, or initial='period'."
+            )
+        mixes = vars(self).setdefault("_mixes", {}) if data is None else {}
+        if tuple(by) not in mixes:
+            # Those who were seen once say nothing of the rates, but do count towards prevalence.
+            with serial_blas():
+                mixes[tuple(by)] = ObservedMix.of(self._source(data, everyone=True), by)
+        return cast(ObservedMix, mixes[tuple(by)])
 
     def _with_observed_mix(self) -> Record:
         """The record, with what it needs for ``initial="observed"`` once the data are gone."""
         record = self._record
-        if not self._has_rows(None) or record.design.specification.hidden:
+        is_at_hand = self._has_rows(None) or () in vars(self).get("_mixes", ())
+        if not is_at_hand or record.design.specification.hidden:
             return record
         try:
             mix = self._observed_mix((), None)

@@ -1,6 +1,10 @@
 """The methods of `Fit` that speak of particular subjects, and that score such forecasts."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from operator import methodcaller
+from typing import Any
 
 import pandas as pd
 
@@ -17,8 +21,10 @@ from pymsmgam.prediction.context import Context, as_fitted
 from pymsmgam.prediction.forecasts import Request
 from pymsmgam.prediction.intervals import checked_draws, checked_level, with_draws
 from pymsmgam.prediction.new_groups import NewGroup, Terms
+from pymsmgam.prediction.source import Held, InMemory, Source
 from pymsmgam.prediction.subjects import Subjects, standing_in
 from pymsmgam.record.contents import Record
+from pymsmgam.shards.source import InShards
 
 
 class SubjectMethods:
@@ -39,13 +45,49 @@ class SubjectMethods:
         data = self._data if data is None else data
         return data if isinstance(data, PanelData) and data._shards is not None else None
 
+    def _at_sites(self, data: PanelData | None) -> bool:
+        sharded = self._in_shards(data)
+        return bool(sharded is not None and sharded._shards and sharded._shards.sites)
+
+    @property
+    def _client(self) -> object:
+        """That of the fit, while it is open. After that, this process takes the shards in turn."""
+        shards = None if self._data is None else self._data._shards
+        client = shards and shards.client
+        return client if getattr(client, "status", None) == "running" else None
+
     def _has_rows(self, data: PanelData | None) -> bool:
         """Whether rows are at hand. They are not for a loaded fit, or one made in shards."""
         return (data is not None or self._data is not None) and self._in_shards(data) is None
 
-    def _subjects(self, data: PanelData | None, exclude: Terms, marginal: Terms) -> Subjects:
-        group = NewGroup(self._record, exclude, marginal)
-        return Subjects.of(self._record, self._panel(data), data is None, group)
+    def _source(
+        self,
+        data: PanelData | None,
+        columns: Iterable[object] = (),
+        everyone: bool = False,
+        group: NewGroup | None = None,
+    ) -> Source:
+        """``columns`` are needed beside the model's. ``everyone`` keeps those seen only once."""
+        record, warned = self._record, data is None
+        stand_in = None if group is None else partial(standing_in, record, group=group)
+        if (sharded := self._in_shards(data)) is not None:
+            options: dict[str, Any] = {"everyone": everyone, "standing_in": stand_in}
+            return InShards.of(record, sharded._on(self._client), columns, warned=warned, **options)
+        panel = stand_in(self._panel(data)) if stand_in else self._panel(data)
+        quadrature = self._quadrature if warned and not everyone else None
+        context = replace(Context.of(record, panel, warned, everyone), quadrature=quadrature)
+        return InMemory(Held(context, panel))
+
+    def _of_subjects(
+        self,
+        data: PanelData | None,
+        exclude: Terms,
+        marginal: Terms,
+        table: Callable[[Subjects], pd.DataFrame],
+    ) -> pd.DataFrame:
+        group, warned = NewGroup(self._record, exclude, marginal), data is None
+        source = self._source(data, everyone=True, group=group)
+        return source.by_subject(lambda held: table(Subjects.of(held.context, warned, group)))
 
     def _context(self, data: PanelData | None) -> Context:
         context = Context.of(self._record, self._panel(data), warned=data is None)
@@ -71,7 +113,7 @@ class SubjectMethods:
             path, by Viterbi's algorithm), and the probability ``p_<state>`` of each state. With
             ``duration=``, ``decoded`` is each row's likeliest state.
         """
-        return self._subjects(data, exclude, marginal).decode()
+        return self._of_subjects(data, exclude, marginal, Subjects.decode)
 
     def forecast(
         self,
@@ -126,16 +168,10 @@ class SubjectMethods:
         if len(request.quantiles) and not self._record.design.specification.measured:
             raise ModelError("quantiles= is for outcomes, and this model has none.")
         draws = checked_draws(draws, most=sizes.MOST_FORECAST_DRAWS) or 200 * samples
-        subjects = self._subjects(data, exclude, marginal)
-        cells = int(subjects.contexts[0].sample.rows.first.sum()) * len(request.ahead)
-        sizes.require_room(
-            cells * (1 + draws) * len(self._record.design.specification.states),
-            "subjects, times ahead, draws and states",
-            "Forecast fewer subjects at once.",
-        )
         with serial_blas():
             thetas = record.draws(draws, random_generator(rng))
-            return subjects.table(request, thetas, level, samples)
+            table = methodcaller("table", request, thetas, level, samples)
+            return self._of_subjects(data, exclude, marginal, table)
 
     def subject_effects(self, data: PanelData | None = None) -> pd.DataFrame:
         """What each subject's rows say of their own unseen effects, at the estimated coefficients.
@@ -153,7 +189,7 @@ class SubjectMethods:
             ``stayer``.
         """
         with serial_blas():
-            return subject_effects(self._subjects(data, None, None).contexts[0])
+            return self._of_subjects(data, None, None, lambda x: subject_effects(x.contexts[0]))
 
     def _assessed(
         self,
@@ -164,12 +200,20 @@ class SubjectMethods:
         marginal: Terms,
         cause: Labels = None,
     ) -> tuple[Scoring, Floats]:
-        record, group = self._record, NewGroup(self._record, exclude, marginal)
-        context = Context.of(record, standing_in(record, self._panel(data), group), data is None)
-        marks = Landmarks.of(context, landmarks, horizons, cause)
-        scoring = Scoring(follow_up(context, marks), marks)
+        group = NewGroup(self._record, exclude, marginal)
+        source = self._source(data, group=group)
+        marks = source.agreed(lambda held: Landmarks.of(held.context, landmarks, horizons, cause))
+
+        def assessed(held: Held) -> pd.DataFrame:
+            fates = follow_up(held.context, marks).rename(columns={"person": "subject"})
+            fates["subject"] = pd.Index(held.sample.rows.persons)[fates["subject"]]
+            return fates.join(assess(held.context, marks, group).add_prefix("forecast "))
+
         with serial_blas():
-            return scoring, assess(context, scoring.landmarks, group).to_numpy()
+            table = source.by_subject(assessed)
+        forecasts = table.filter(like="forecast ")
+        fates = table.drop(columns=list(forecasts)).assign(person=pd.factorize(table["subject"])[0])
+        return Scoring(fates, marks), forecasts.to_numpy()
 
     def score(
         self,

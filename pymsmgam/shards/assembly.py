@@ -22,7 +22,7 @@ from pymsmgam.record.roles import Reports
 from pymsmgam.shards import distinct
 from pymsmgam.shards.likelihood import Part, Sharded
 from pymsmgam.shards.reading import Kept, Split, Splitter
-from pymsmgam.shards.robust import Moments, ShardedClusters
+from pymsmgam.shards.robust import Moments, ShardedClusters, Units
 from pymsmgam.shards.tasks import Tasks
 from pymsmgam.shards.training import recoded
 
@@ -56,9 +56,16 @@ class Maker:
 
 
 def assembled(
-    tasks: Tasks, maker: Maker, splitter: Splitter, shards: Sequence[tuple[Handle, Split]]
+    tasks: Tasks,
+    maker: Maker,
+    splitter: Splitter,
+    shards: Sequence[tuple[Handle, Split]],
+    unused: Sequence[Units] = (),
 ) -> tuple[ModelLikelihood, ShardedClusters | None]:
-    """Its parts are the shards' subjects who are fitted in full, and then the kinds of interval."""
+    """Its parts are the shards' subjects who are fitted in full, and then the kinds of interval.
+
+    ``unused`` has the clusters of shards in which no subject is left.
+    """
     tasks, design = tasks.in_turn, maker.design
     maker = maker if isinstance(tasks.workers, Local) else replace(maker, threads=1)
     counted = [split.distinct for _, split in shards if split.distinct is not None]
@@ -76,7 +83,7 @@ def assembled(
         units = [split.units for _, split in shards if split.units is not None]
         layout = [(handle, x.has_rest, x.distinct is not None) for handle, x in shards]
         moments = partial(_moments, layout, places, weights)
-        clusters = ShardedClusters.of(units, splitter.cluster, splitter.strata, moments)
+        clusters = ShardedClusters.of([*units, *unused], splitter.cluster, splitter.strata, moments)
     return with_priors(cast(ModelLikelihood, likelihood), design, priors), clusters
 
 

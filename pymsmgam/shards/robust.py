@@ -1,7 +1,7 @@
 """The middle of the sandwich, from shards. No subject's own score leaves its shard."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -130,14 +130,19 @@ class ShardedClusters(Clusters):
         return self.freedom
 
     def of_scores(self, profile: Profile) -> Floats:
-        totals, products = zip(*self.moments(profile), strict=True)
+        return self.of_moments(self.moments(profile))
+
+    def of_moments(self, moments: Sequence[Moments]) -> Floats:
+        """Any shards that follow those with ``moments`` have no subject in the analysis."""
+        totals, products = zip(*moments, strict=True)
+        codes = self.codes[: sum(map(len, totals))]
         if self.sampled is None:
-            return self.filling(np.vstack(totals))
+            return replace(self, codes=codes).filling(np.vstack(totals))
         stacked, size = np.concatenate(products), totals[0].shape[1]
         if not self.is_design:
             return stacked.sum(axis=0)
         sums, squares = np.zeros((self.count, size)), np.zeros((self.count, size, size))
-        np.add.at(sums, self.codes, np.vstack(totals))
-        np.add.at(squares, self.codes, stacked)
+        np.add.at(sums, codes, np.vstack(totals))
+        np.add.at(squares, codes, stacked)
         n = np.maximum(self.sampled, 2)[:, None, None]
         return ((squares - sums[:, :, None] * sums[:, None] / n) * n / (n - 1)).sum(axis=0)

@@ -14,11 +14,10 @@ from pymsmgam.components.outcomes.families import FAMILIES
 from pymsmgam.data.columns import (
     BEYOND,
     coded,
+    coded_across,
     column_of,
     content,
-    label_order,
     numbers,
-    plain_label,
 )
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Rows
@@ -94,21 +93,13 @@ def _may_be_in(data: PanelData, rows: Rows, states: Sequence[Label]) -> Bools:
 
 
 def _categories(name: str, column: pd.Series) -> tuple[Label, ...]:
-    declared = tuple(map(plain_label, getattr(column.dtype, "categories", ())))
-    labels = across.combined(lambda: (coded(column)[1], declared), _all_labels)
+    labels = coded_across(column)[1]
     if not 1 < len(labels) <= _MOST_CATEGORIES:
         raise DataError(
             f"A categorical outcome needs 2 to {_MOST_CATEGORIES} categories, and {name!r} has "
             f"{len(labels)}. Group its values, or choose another family."
         )
     return labels
-
-
-def _all_labels(shares: list[tuple[tuple[Label, ...], tuple[Label, ...]]]) -> tuple[Label, ...]:
-    """From each shard's labels, and the order that its column declares."""
-    seen = {label for labels, _ in shares for label in labels}
-    orders = (order for share in shares for order in share if seen <= set(order))
-    return tuple(x for x in next(orders, sorted(seen, key=label_order)) if x in seen)
 
 
 def with_measurements(outcomes: Columns, data: PanelData, warned: bool) -> Rows:

@@ -14,11 +14,22 @@ from pymsmgam.likelihood.observations import Kind
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
+from pymsmgam.prediction.source import Source
 
 
-def pseudo_residuals(context: Context, rng: Seed) -> pd.DataFrame:
+def pseudo_residuals(source: Source, rng: Seed) -> pd.DataFrame:
+    generators, names = (
+        source.generators(random_generator(rng)),
+        source.record.design.specification.measured,
+    )
+    table = source.by_subject(lambda held: _residuals(held.context, generators(held)))
+    order = np.argsort(pd.Index(names).get_indexer(pd.Index(table["outcome"])), kind="stable")
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _residuals(context: Context, generator: np.random.Generator) -> pd.DataFrame:
     record, rows, observations = context.record, context.sample.rows, context.timeline.observations
-    design, generator, notes = record.design, random_generator(rng), Notes()
+    design, notes = record.design, Notes()
     refusal = "This model has no outcomes. Check it with check_counts or prevalence."
     measures = design.specification.require(Outcomes, refusal).measures(design.specification)
     columns = context.timeline.closing_columns()

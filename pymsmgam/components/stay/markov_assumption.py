@@ -1,6 +1,8 @@
 """Testing each transition for a hazard that depends on the time spent in its state."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,6 @@ from pymsmgam.components.stay.formulas import semi_markov
 from pymsmgam.components.stay.spells import Spells
 from pymsmgam.design.arguments import Shared
 from pymsmgam.design.design import Design
-from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, counted
 from pymsmgam.inference.clusters import Clusters
@@ -22,7 +23,8 @@ from pymsmgam.inference.coordinates import CollinearError
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.likelihood.protocol import ModelEstimate
 from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.prediction.context import Context
+from pymsmgam.numerics import across
+from pymsmgam.prediction.source import Held, Source
 
 _COLUMNS = ["transition", "estimate", "se", "shift", "statistic", "df", "p_value", "note"]
 _SLACK = 10  # times a fit's tolerances: a statistic needs one decimal
@@ -30,89 +32,90 @@ _MOST_MAXIMA = 2
 _SHIFT = 0.25  # of the median stay; it keeps the first moments from deciding the test
 
 
-def check_markov(context: Context, clusters: Clusters | None) -> pd.DataFrame:
-    design = context.record.design
+def check_markov(source: Source) -> pd.DataFrame:
+    design = source.record.design
     specification = design.specification
     if semi_markov(specification).any():
         raise ModelError(
             f"This fit already depends on {design.stay!r}. Test those terms in its summary, or "
             f"with {say.function('compare_fits')} against the model without them."
         )
-    context.at_optimum()
+    source.at_optimum()
     rows: dict[int, dict[str, object]] = {}
     for state in np.flatnonzero(~specification.graph.absorbing).tolist():
         edges = np.flatnonzero(specification.graph.source == state).tolist()
-        rows |= dict(zip(edges, _state_rows(context, state, edges, clusters), strict=True))
+        rows |= dict(zip(edges, _state_rows(source, state, edges), strict=True))
     labelled = [{"transition": specification.predictors[k]} | rows[k] for k in design.rates]
     return pd.DataFrame(labelled, columns=_COLUMNS)
 
 
-def _state_rows(
-    context: Context, state: int, edges: list[int], clusters: Clusters | None
-) -> list[dict[str, object]]:
-    record, sample, note = context.record, context.sample, ""
-    timeline = Timeline.of(record.design.specification, sample, None)
-    if entries.is_time(timeline, state):
-        note = "everyone enters at the same time, so the stay cannot be told from time"
+def _state_rows(source: Source, state: int, edges: list[int]) -> list[dict[str, object]]:
+    record = source.record
+    note, is_testable = source.agreed(partial(_note, state))
+    if not is_testable:
         return [{"note": note}] * len(edges)
-    graph = record.design.specification.graph
-    if state not in graph.target and sample.rows.entered is None:
-        note = (
-            "no one enters this state, so its stay is only the time since enrolment: give entered="
-        )
-        return [{"note": note}] * len(edges)
-    if (unknown := entries.prevalent(timeline, state)).any():
-        if unknown.all():
-            return [{"note": "the stays on first rows are not known: give entered="}] * len(edges)
-        note = f"without {counted(int(unknown.sum()), 'subject')} whose first stay is not known"
-        sample = sample.take(~unknown[sample.rows.number])
-        timeline = Timeline.of(record.design.specification, sample, None)
-        clusters = None if clusters is None else clusters.take(~unknown)
-    elif entries.first_states(timeline)[state].any() and sample.rows.entered is None:
-        note = "first stays count from the first row"
-
-    labels = sample.labels_of(record.design.specification.states[state])
-    shift = float(f"{_SHIFT * Spells.of(sample.rows).at_risk(labels, np.array([0.5]))[0]:.2g}")
+    source = source.changed(partial(_with_known_stays, state))
+    label = record.design.specification.states[state]
+    median = source.agreed(
+        lambda x: Spells.of(x.sample.rows).at_risk(x.sample.labels_of(label), np.array([0.5]))[0]
+    )
+    shift = float(f"{_SHIFT * median:.2g}")
     try:
-        null = _refit(context, record.design, timeline, record.theta, starts=None)
-        return [
-            {"shift": shift, "note": note} | _test(context, timeline, edge, shift, null, clusters)
-            for edge in edges
-        ]
+        null = _refit(source, record.design, record.theta, starts=None)[0]
+        return [{"shift": shift, "note": note} | _test(source, edge, shift, null) for edge in edges]
     except CollinearError:
         return [{"note": "the subjects with a known stay do not identify the model"}] * len(edges)
     except ModelError as error:
         return [{"note": str(error)}] * len(edges)
 
 
-def _test(
-    context: Context,
-    timeline: Timeline,
-    edge: int,
-    shift: float,
-    null: ModelEstimate,
-    clusters: Clusters | None,
-) -> dict[str, object]:
+def _note(state: int, held: Held) -> tuple[str, bool]:
+    """What to say of the exits from a state, and whether they can be tested."""
+    specification, rows = held.context.record.design.specification, held.sample.rows
+    timeline = Timeline.of(specification, held.sample, None)
+    if entries.is_time(timeline, state):
+        return "everyone enters at the same time, so the stay cannot be told from time", False
+    if state not in specification.graph.target and rows.entered is None:
+        note = "no one enters this state, so its stay is only the time since enrolment"
+        return f"{note}: give entered=", False
+    unknown, first = entries.prevalent(timeline, state), entries.first_states(timeline)[state]
+    lacking, having, starting = across.total((unknown.sum(), (~unknown).sum(), first.sum()))
+    if not having:
+        return "the stays on first rows are not known: give entered=", False
+    if lacking:
+        return f"without {counted(int(lacking), 'subject')} whose first stay is not known", True
+    return "first stays count from the first row" * bool(starting and rows.entered is None), True
+
+
+def _with_known_stays(state: int, held: Held) -> Held:
+    specification, sample = held.context.record.design.specification, held.sample
+    unknown = entries.prevalent(Timeline.of(specification, sample, None), state)
+    return held.with_sample(sample.take(~unknown[sample.rows.number])) if unknown.any() else held
+
+
+def _test(source: Source, edge: int, shift: float, null: ModelEstimate) -> dict[str, object]:
     """Add log(stay + shift) to one transition, under the fit's own smoothing parameters."""
-    design = context.record.design
+    design = source.record.design
     specification, name = design.specification, "stay"
     while name in design.variables:
         name += "_"
     pair, term = specification.transitions[edge][0], f"log({name} + {shift!r})"
     others = [c for c in specification.components if not isinstance(c, Stay)]
     larger = replace(specification, shared=(*specification.shared, Shared(term, [pair])))
-    sample = (larger := larger.including([Stay(name), *others])).extended(timeline.sample)
-    alone = learn(Specification.of({pair: f"0 + {term}"}).including([Stay(name)]), sample)
+    larger = larger.including([Stay(name), *others])
+    source = source.changed(lambda held: held.with_sample(larger.extended(held.sample)))
+    alone = source.learn(Specification.of({pair: f"0 + {term}"}).including([Stay(name)]))
     place = specification.n_rates + len(specification.shared)
     bases = (*design.bases[:place], *alone.bases, *design.bases[place:])
     ranges = design.ranges | {name: alone.ranges[name]}
-    added = Design(larger, bases, design.time, sample.variables, ranges)
+    added = Design(larger, bases, design.time, alone.variables, ranges)
     index = sum(basis.width for block in bases[:place] for basis in block)
 
     # The best maximum with the stay need not lie near the best one without it.
-    to_theta, timeline = null.likelihood.coordinates.to_theta, replace(timeline, sample=sample)
+    to_theta = null.likelihood.coordinates.to_theta
     starts = [np.insert(to_theta @ maximum.phi, index, 0) for maximum in null.maxima[:_MOST_MAXIMA]]
-    refitted = max((_refit(context, added, timeline, start) for start in starts), key=_gain)
+    refitted, sampled = max((_refit(source, added, x) for x in starts), key=lambda x: _gain(x[0]))
+    clusters = sampled()
     posterior, slope = covariance(refitted, "observed", clusters).posterior, refitted.theta[index]
     if not (refitted.converged and null.converged):
         return {"note": "the refit did not converge"}
@@ -123,12 +126,11 @@ def _test(
 
 
 def _refit(
-    context: Context, design: Design, timeline: Timeline, theta: Floats, starts: int | None = 1
-) -> ModelEstimate:
-    record = context.record
-    settings = replace(record.settings, continuous=True, criterion="reml")
-    refit = settings.refit(theta, record.all_sp, _SLACK, starts)
-    return refit(settings.likelihood(design, timeline))
+    source: Source, design: Design, theta: Floats, starts: int | None = 1
+) -> tuple[ModelEstimate, Callable[[], Clusters | None]]:
+    settings = replace(source.record.settings, continuous=True, cuts=None, criterion="reml")
+    likelihood, clusters = source.likelihood(design, settings)
+    return settings.refit(theta, source.record.all_sp, _SLACK, starts)(likelihood), clusters
 
 
 def _gain(refitted: ModelEstimate) -> float:

@@ -2,12 +2,13 @@
 
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymsmgam._types import Floats, Ints
+from pymsmgam._types import Label
 from pymsmgam.components.visits.arguments import Visits
 from pymsmgam.components.visits.component import SEEN, SINCE, VisitProcess, gaps, living
 from pymsmgam.data.panel import PanelData
@@ -15,16 +16,14 @@ from pymsmgam.data.rows import Flag, Signal
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import require_every_visit
 from pymsmgam.design.design import Design
-from pymsmgam.design.learning import learn
 from pymsmgam.design.specification import Specification
-from pymsmgam.errors import ModelError
-from pymsmgam.inference.clusters import Clusters
+from pymsmgam.errors import ModelError, PymsmgamError
 from pymsmgam.inference.covariance import covariance
 from pymsmgam.inference.refit import RESAMPLE_SLACK
 from pymsmgam.likelihood.sampling import sample_for
-from pymsmgam.likelihood.timeline import Timeline
-from pymsmgam.prediction.context import Context
-from pymsmgam.record.contents import Record
+from pymsmgam.numerics import across
+from pymsmgam.numerics.frequencies import Frequencies, extent
+from pymsmgam.prediction.source import Held, Source
 
 _SHIFT = 0.05  # of the median gap; the baseline is a smooth of log(since_visit + shift)
 _ENOUGH = 30  # sought visits, in all and after each recorded state
@@ -66,8 +65,8 @@ class VisitCheck:
         return result * bool(len(self.table)) + self.note
 
 
-def check_visits(context: Context, data: PanelData, clusters: Clusters | None) -> VisitCheck:
-    record, plain = context.record, context.record.design.specification
+def check_visits(source: Source) -> VisitCheck:
+    record, plain = source.record, source.record.design.specification
     if plain.find(VisitProcess):
         raise ModelError("This fit models its visits already. Compare its visit_rates instead.")
     if len(living(plain)) < 2 or record.totals.exact_rows == record.totals.intervals:
@@ -77,42 +76,50 @@ def check_visits(context: Context, data: PanelData, clusters: Clusters | None) -
             "visits may be booked from the last measurement, which is no state. Model them with "
             "visits="
         )
-    require_every_visit(context.sample.rows, "its timing cannot be tested. Fit every visit.")
-    data = copy(data)
-    data._frame = data._frame.drop(columns=[SINCE, SEEN], errors="ignore")
-    marked, data._initiated = bool(data._initiated), data._initiated or True
-
-    def model(baseline: str) -> tuple[Specification, Sample]:
-        whole = plain.including([*plain.components, VisitProcess(Visits("1", baseline))])
-        sample = sample_for(whole, data, warned=True)
-        rows = sample.rows
-        closed = rows.last & (rows.time == rows.time.max()) & (not marked)  # the study's own end
-        return whole, replace(
-            sample, rows=rows.marked(Flag.SOUGHT, rows.flagged(Flag.SOUGHT) & ~closed)
-        )
-
-    rows = (sample := model(SINCE)[1]).rows
-    opening = np.flatnonzero((rows.signal == Signal.VISIT) & ~rows.exact) - 1
-    if len(opening) < _ENOUGH:
+    marked, waits = source.agreed(partial(_waits, _with_visits(plain, SINCE)))
+    counts = np.array([x.total for x in waits.values()])
+    if counts.sum() < _ENOUGH:
         return _cannot_tell("there are too few visits that may have been sought")
-    waits, after = gaps(sample)[opening], rows.state[opening]
-    if _bunched(waits, after) > _BUNCHED:
+    if sum(map(_bunched, waits.values())) > _BUNCHED * counts.sum():
         advice = ". If some visits were unplanned, mark them in initiated=" * (not marked)
         return _cannot_tell(
             f"the gaps between visits bunch at set lengths, as booked ones do{advice}"
         )
-    counts = np.bincount(after)
-    by = f", by={SEEN}" * bool((counts > 0).sum() > 1 and counts[counts > 0].min() >= _ENOUGH)
-    terms = [f"s(log({SINCE} + {_SHIFT * np.median(waits):.2g}), bs='cr', k=8{by})"]
-    terms += [SEEN] * (len(np.unique(after)) > 1) + [f"s(`{record.design.time}`, bs='cr', k=4)"]
-    terms += _plain_covariates(record.design)
-    return _tested(record, *model(" + ".join(terms)), clusters, marked)
+    by = f", by={SEEN}" * bool(len(counts) > 1 and counts.min() >= _ENOUGH)
+    median = Frequencies.joined(list(waits.values())).median
+    terms = [f"s(log({SINCE} + {_SHIFT * median:.2g}), bs='cr', k=8{by})"]
+    terms += [SEEN] * (len(counts) > 1) + [f"s(`{record.design.time}`, bs='cr', k=4)"]
+    whole = _with_visits(plain, " + ".join(terms + _plain_covariates(record.design)))
+    source = source.changed(lambda held: held.with_sample(_sample(whole, held.data)))
+    return _tested(source, whole, marked)
 
 
-def _tested(
-    record: Record, whole: Specification, sample: Sample, clusters: Clusters | None, marked: bool
-) -> VisitCheck:
-    design, timeline = learn(whole, sample), Timeline.of(whole, sample, None)
+def _with_visits(plain: Specification, baseline: str) -> Specification:
+    return plain.including([*plain.components, VisitProcess(Visits("1", baseline))])
+
+
+def _sample(whole: Specification, data: PanelData) -> Sample:
+    """Unless some visits are marked, all count as sought, but for those at the study's own end."""
+    data = copy(data)
+    data._frame = data._frame.drop(columns=[SINCE, SEEN], errors="ignore")
+    marked, data._initiated = bool(data._initiated), data._initiated or True
+    rows = (sample := sample_for(whole, data, warned=True)).rows
+    closed = rows.last & (rows.time == extent(rows.time)[1]) & (not marked)
+    return replace(sample, rows=rows.marked(Flag.SOUGHT, rows.flagged(Flag.SOUGHT) & ~closed))
+
+
+def _waits(whole: Specification, held: Held) -> tuple[bool, dict[Label, Frequencies]]:
+    """Whether any visits are marked; and the gaps before sought ones, by the state last seen."""
+    require_every_visit(held.sample.rows, "its timing cannot be tested. Fit every visit.")
+    rows = (sample := _sample(whole, held.data)).rows
+    opening = np.flatnonzero((rows.signal == Signal.VISIT) & ~rows.exact) - 1
+    waits, labels = gaps(sample)[opening], [*whole.states, *sample.censored]
+    each = across.each(lambda x: Frequencies.of(waits[rows.has_state({x})[opening]]), labels)
+    return bool(held.data._initiated), {x: y for x, y in zip(labels, each, strict=True) if y.total}
+
+
+def _tested(source: Source, whole: Specification, marked: bool) -> VisitCheck:
+    record, design = source.record, source.learn(whole)
     sp = np.concatenate([slot.basis.sp for slot in design.smooths])
     settings = replace(
         record.settings,
@@ -122,10 +129,13 @@ def _tested(
         criterion="marginal",
     )
     refit = settings.refit(None, settings.sp, RESAMPLE_SLACK)
-    fitted = refit.attempt(lambda: settings.likelihood(design, timeline))
-    if isinstance(fitted, str):
+    try:
+        likelihood, clusters = source.likelihood(design, settings)
+    except PymsmgamError as error:
+        return _cannot_tell(f"the model with visits failed ({error})")
+    if isinstance(fitted := refit.attempt(lambda: likelihood), str):
         return _cannot_tell(f"the model with visits failed ({fitted})")
-    states, posterior = living(whole), covariance(fitted, "observed", clusters).posterior
+    states, posterior = living(whole), covariance(fitted, "observed", clusters()).posterior
     index = np.array([design.names.index(f"visits in {state}:(Intercept)") for state in states])
     contrasts = np.eye(len(index))[1:] - np.eye(len(index))[0]
     logs = posterior.linear(fitted.theta, contrasts, index, 0.95)
@@ -163,19 +173,16 @@ def _plain_covariates(design: Design) -> list[str]:
     return [f"`{name}`" for name in dict.fromkeys(names) if name not in others]
 
 
-def _bunched(waits: Floats, after: Ints) -> float:
-    """The share of gaps within the few narrow peaks that follow each recorded state."""
-    inside = 0
-    for state in np.unique(after):
-        logs = np.sort(np.log(waits[after == state]))
-        for _ in range(_PEAKS):
-            if len(logs):
-                counts = np.searchsorted(logs, logs + _PEAK_WIDTH, side="right") - np.arange(
-                    len(logs)
-                )
-                inside += counts.max() - 1
-                logs = np.delete(logs, np.arange(counts.max()) + counts.argmax())
-    return inside / len(waits)
+def _bunched(waits: Frequencies) -> float:
+    """How many of the gaps lie within their few narrow peaks."""
+    logs, counts, inside = np.log(waits.values), waits.counts, 0.0
+    for _ in range(_PEAKS):
+        if len(logs):
+            ends, passed = np.searchsorted(logs, logs + _PEAK_WIDTH, "right"), np.cumsum(counts)
+            peak = (within := passed[ends - 1] - passed + counts).argmax()
+            inside += within[peak] - 1
+            logs, counts = (np.delete(x, slice(peak, ends[peak])) for x in (logs, counts))
+    return inside
 
 
 def _cannot_tell(reason: str) -> VisitCheck:
