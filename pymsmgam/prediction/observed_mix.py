@@ -129,7 +129,7 @@ class ObservedMix:
             meat = source.variance(partial(_scores, states, len(knots), estimate), settings)
             covariance = covariance @ (meat + penalty) @ covariance
         variances, directions = np.linalg.eigh(covariance)
-        # The symmetric root is unique, so a seed gives the same draws wherever the data lie.
+        # The symmetric root is unique, so it does not depend on the order of the rows.
         root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
         return cls(states.astype(float), knots, estimate, root, by)
 

@@ -141,9 +141,12 @@ def at_moves(
     columns = moves(specification, sample, edges)
     names = [name for name, at in specification.knots if at == EVENTS and name in columns]
     seen = across.each(lambda name: Frequencies.of(columns[name]), names)
-    length = min(round(seen[0].total), MOST_ROWS) if seen else 0
-    shares = np.linspace(0, 1, length)
-    return {name: x.quantiles(shares) for name, x in zip(names, seen, strict=True)}
+    length = round(seen[0].total) if seen else 0
+    if length <= MOST_ROWS:
+        written = [x.values.repeat(x.counts.astype(np.intp)) for x in seen]
+    else:
+        written = [x.quantiles(np.linspace(0, 1, MOST_ROWS), lower=True) for x in seen]
+    return dict(zip(names, written, strict=True))
 
 
 def learnt(

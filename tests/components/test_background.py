@@ -276,7 +276,10 @@ def assert_as_one_by_one(ask, people):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("question", QUESTIONS)
-def test_profiles_with_different_birthdays_are_solved_together(question):
+def test_profiles_with_different_birthdays_are_solved_together(question, monkeypatch):
+    """Extreme draws are not promised six digits, so here they get a mesh that gives them."""
+    monkeypatch.setattr("pymsmgam.prediction.markov._WORTH_A_MESH", 0)
+    monkeypatch.setattr("pymsmgam.numerics.kolmogorov._DRAWS_TOLERANCE", 1e-8)
     assert_as_one_by_one(lambda at: QUESTIONS[question](ageing_cohort(), at), PEOPLE)
 
 
