@@ -41,7 +41,7 @@ def test_the_error_is_right_whatever_the_order_of_convergence(power):
             return (midpoints(halved.halved(), power) - midpoints(halved, power))[some]
 
         changes = midpoints(halved := mesh.halved(), power) - midpoints(mesh, power)
-        return assess_sum(changes, 0.05 if power < 0 else 1e-3, next_changes)
+        return assess_sum(changes, np.ones(len(changes)), 0.05 if power < 0 else 1e-3, next_changes)
 
     first = Mesh(np.arange(8), 0 * end, end)
     mesh, assessment = refine(first, assess, lambda x, rough: x.halved(rough[x.interval]), 20)
