@@ -17,6 +17,7 @@ from pymsmgam.design.roles import Measures
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import Warned, collected, warn
 from pymsmgam.numerics import across
+from pymsmgam.shards.allocator import reusing_memory
 
 T = TypeVar("T")
 MOST_ROWS = 200_000  # of which every value may be sent
@@ -124,7 +125,13 @@ class Tasks:
 
 @contextmanager
 def _on_a_shard(is_private: bool) -> Iterator[list[Warned]]:
-    with sparing_r(), serial_blas(), anonymous(is_private), collected(True) as warned:
+    with (
+        sparing_r(),
+        serial_blas(),
+        reusing_memory(),
+        anonymous(is_private),
+        collected(True) as warned,
+    ):
         yield warned
 
 
