@@ -102,7 +102,7 @@ def continuous(folder, scale):
 def workers(folder, scale):
     from distributed import Client, LocalCluster
 
-    data = pm.PanelData.from_parquet(written(folder, round(6 * scale), False), **COLUMNS)
+    data = pm.PanelData.from_parquet(written(folder, round(30 * scale), False), **COLUMNS)
     warm = pm.PanelData.from_parquet(written(folder, 2, True), **COLUMNS)
     seconds, options = [], {"threads_per_worker": 1, "host": "127.0.0.1", "memory_limit": 0}
     for count in (1, 2):

@@ -97,6 +97,9 @@ def label_order(label: Label) -> tuple[bool, float | str]:
 
 def coded(column: pd.Series) -> tuple[Ints, tuple[Label, ...]]:
     """Codes (-1 where missing) and the labels in use: in a categorical's order, or else sorted."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":  # as most subjects are
+        codes, values = pd.factorize(column, sort=True)
+        return codes.astype(np.intp), tuple(values.tolist())
     codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     labels = [plain_label(value) for value in values.tolist()]
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -32,6 +32,9 @@ class Workers(Protocol):
     def lazy(self, make: Callable[..., object], *inputs: Handle, site: str | None = None) -> Handle:
         """What ``make`` gives for some handles' values. It may be made again at each use."""
 
+    def shared(self, work: Callable[..., T]) -> Callable[..., T]:
+        """The same work, in a form that is cheap to send with many tasks."""
+
     def ask(self, work: Callable[[Any], T], handles: Sequence[Handle]) -> list[T]:
         """The answer for each."""
 
@@ -101,6 +104,9 @@ class Local:
     def lazy(self, make: Callable[..., object], *inputs: Handle, site: str | None = None) -> Handle:
         return lambda: make(*(handle() for handle in inputs))
 
+    def shared(self, work: Callable[..., T]) -> Callable[..., T]:
+        return work
+
     def ask(self, work: Callable[[Any], T], handles: Sequence[Handle]) -> list[T]:
         if self.threads == 1 or len(handles) == 1:
             return [work(handle()) for handle in handles]
@@ -159,7 +165,12 @@ class Cluster:
     def computed(self, delayed: object) -> Handle:
         return _Remote(self.client.compute(delayed), None)
 
+    def shared(self, work: Callable[..., T]) -> Callable[..., T]:
+        """Dask would pickle it afresh for each task, and a design takes long to pickle."""
+        return partial(_unpickled, cloudpickle.dumps(work))
+
     def ask(self, work: Callable[[Any], T], handles: Sequence[Handle]) -> list[T]:
+        work = self.shared(work)
         return list(self.client.gather([self.lazy(work, handle).future for handle in handles]))
 
     def derive(self, calls: Sequence[Call]) -> tuple[list[Handle], list[Any]]:
@@ -176,6 +187,10 @@ class _Task:
 
     def __call__(self, *inputs: object) -> object:
         return self.work(*(x.value if isinstance(x, _Box) else x for x in inputs))
+
+
+def _unpickled(work: bytes, *arguments: object) -> Any:
+    return pickle.loads(work)(*arguments)
 
 
 def _boxed(work: Callable[..., tuple[Any, object]], *values: object) -> _Box:

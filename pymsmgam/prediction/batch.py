@@ -124,7 +124,7 @@ class Batch:
         """`predictors` for any few draws and of these times, whose bases R evaluates in one go.
 
         Each part is evaluated only as often as it differs: by profile, by time, or by both.
-        ``times`` may have a column for each profile.
+        ``times``, and then ``stays`` too, may have a column for each profile.
         """
         if self.swap is not None:
             return self._swapped(self.swap, which, times, stays)
@@ -195,9 +195,8 @@ class Batch:
             if some:
                 columns = self.profiles.columns(time, who, held.get(self.design.time, np.inf))
                 if stays is not None:
-                    columns[self.design.stay] = np.minimum(
-                        stays, held.get(self.design.stay, np.inf)
-                    ).repeat(count)
+                    stay = stays.ravel() if stays.ndim == 2 else stays.repeat(count)
+                    columns[self.design.stay] = np.minimum(stay, held.get(self.design.stay, np.inf))
                 matrices |= checked_matrices(self.design, some, columns, self.notes)
         return matrices
 

@@ -13,8 +13,35 @@ import numpy as np
 from pymsmgam._types import Floats, Ints
 from pymsmgam.prediction.profiles import Profiles
 
+_BRIEF = 1e-9
+
 OwnSteps: TypeAlias = Callable[[Profiles], tuple[Ints, Floats]]
 """From profiles to the jumps of their rates: whose each is, and its time."""
+
+
+@dataclass(frozen=True)
+class Dials:
+    """The clocks of some profiles. Before the first knot they all keep the common time."""
+
+    knots: Floats
+    times: Floats  # (knots, profiles)
+
+    def read(self, at: Floats) -> tuple[Floats, Floats]:
+        """The time and the pace of each, of shape (at, profiles)."""
+        knots, times = self.knots, self.times
+        piece = np.clip(np.searchsorted(knots, at, side="right") - 1, 0, len(knots) - 2)
+        pace = (np.diff(times, axis=0) / np.diff(knots)[:, None])[piece]
+        pace[at < knots[0]] = 1
+        read = times[piece] + (at - knots[piece])[:, None] * pace
+        read[at == knots[-1]] = knots[-1]
+        return read, pace
+
+    def since(self, at: Floats, earlier_by: Floats) -> Floats:
+        """The time that passes on each between two common times."""
+        now, pace = self.read(at)
+        is_brief = earlier_by < _BRIEF * np.ptp(self.knots)  # a difference would lose its digits
+        passed = now - self.read(at - earlier_by)[0]
+        return np.where(is_brief[:, None], pace * earlier_by[:, None], passed)
 
 
 @dataclass(frozen=True)
@@ -37,14 +64,8 @@ class Clocks:
         inner = [np.linspace(low, high, n, endpoint=False) for low, high, n in stretches]
         return np.concatenate([*inner, self.marks[-1:]])
 
-    def read(self, profiles: Profiles, at: Floats) -> tuple[Floats, Floats]:
-        """The time and the pace of each profile's clock, of shape (at, profiles)."""
-        knots, times = self.knots, self._at_knots(profiles)
-        piece = np.clip(np.searchsorted(knots, at, side="right") - 1, 0, len(knots) - 2)
-        pace = (np.diff(times, axis=0) / np.diff(knots)[:, None])[piece]
-        read = times[piece] + (at - knots[piece])[:, None] * pace
-        read[at == knots[-1]] = knots[-1]
-        return read, pace
+    def of_profiles(self, profiles: Profiles) -> "Dials":
+        return Dials(self.knots, self._at_knots(profiles))
 
     def _at_knots(self, profiles: Profiles) -> Floats:
         """A profile with knots to spare spreads them evenly after its last jump in a stretch."""

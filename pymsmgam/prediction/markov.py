@@ -128,7 +128,7 @@ def _scheme(problem: Problem, equations: Equations, batch: Batch) -> Scheme:
 def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Floats]:
     """`Rates` at any of these times, for all draws or some."""
     times, clocks = np.unique(times), problem.clocks
-    own, pace = (times, None) if clocks is None else clocks.read(batch.profiles, times)
+    own, pace = (times, None) if clocks is None else clocks.of_profiles(batch.profiles).read(times)
     prepared = batch.prepared(batch.design.rates, own)
 
     def rates(
@@ -141,7 +141,7 @@ def _rates(problem: Problem, batch: Batch, times: Floats) -> Callable[..., Float
             values *= factors(wanted)[:, :, None]
         rows, width = [values], logs.shape[3]
         if problem.rewards is not None:
-            rows.append(problem.rewards.earning(problem.graph, own[chosen], values))
+            rows.append(problem.rewards.earning(problem.graph, batch.profiles, own[chosen], values))
         if pace is not None:
             rows.append(pace[None, chosen].repeat(width, axis=2))
         return np.concatenate(rows) if rows[1:] else values

@@ -56,7 +56,7 @@ class Problem:
     kept: Bools  # the edges that are open
     rewards: Rewards | None
     steps: Floats = field(default_factory=lambda: np.empty(0))  # times at which a known rate jumps
-    own_steps: OwnSteps | None = None  # those that differ by profile; for the Markov solver only
+    own_steps: OwnSteps | None = None  # those that differ by profile
 
     @cached_property
     def graph(self) -> Graph:

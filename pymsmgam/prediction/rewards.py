@@ -16,7 +16,7 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.jumps import jumps_of
-from pymsmgam.prediction.profiles import Steps
+from pymsmgam.prediction.profiles import Profiles, Steps
 
 Value: TypeAlias = float | Callable[..., ArrayLike]
 _SCANS = np.array([0.01, 0.5, 0.99])  # where on one clock the jumps on the other are looked for
@@ -88,6 +88,8 @@ class Reward:
 class Rewards:
     per_time: tuple[Reward, ...]  # for each state
     per_move: tuple[Reward, ...]  # for each edge
+    # Added to ``per_time``: from times of shape (times, profiles), values for each state.
+    by_profile: Callable[[Profiles, Floats], Floats] | None = None
 
     @classmethod
     def of(cls, specification: Specification, per_time: object, per_move: object) -> "Rewards":
@@ -130,13 +132,21 @@ class Rewards:
         )
         return by_state, by_edge
 
-    def earning(self, graph: Graph, times: Floats, rates: Floats) -> Floats:
-        """Each state's rate of reward, from rates of shape (edges, times, batch).
+    def for_profiles(self, profiles: Profiles, times: Floats) -> tuple[Floats, Floats]:
+        """As `at`, with a last axis that has a place for each profile, or one for them all.
 
         ``times`` may have a column for each profile.
         """
-        shape = len(times), times.shape[1] if times.ndim == 2 else 1
-        by_state, by_edge = (x.reshape(len(x), *shape, 1) for x in self.at(times.ravel()))
-        by_profile = rates.reshape(len(rates), *shape, rates.shape[2] // shape[1])
+        times = times[:, None] if times.ndim == 1 else times
+        if self.by_profile is not None:
+            times = np.broadcast_to(times, (len(times), profiles.count))
+        by_state, by_edge = (x.reshape(len(x), *times.shape) for x in self.at(times.ravel()))
+        added = 0 if self.by_profile is None else self.by_profile(profiles, times)
+        return by_state + added, by_edge
+
+    def earning(self, graph: Graph, profiles: Profiles, times: Floats, rates: Floats) -> Floats:
+        """Each state's rate of reward, from rates of shape (edges, times, batch)."""
+        by_state, by_edge = (x[..., None] for x in self.for_profiles(profiles, times))
+        by_profile = rates.reshape(*by_edge.shape[:3], rates.shape[2] // by_edge.shape[2])
         earning = by_state + np.tensordot(graph.leaving, by_profile * by_edge, 1)
         return earning.reshape(len(earning), *rates.shape[1:])

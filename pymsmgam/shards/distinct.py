@@ -19,6 +19,7 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.shards.training import recoded
 
 FEWEST_INTERVALS, _LEAST_SAVING = 5000, 4  # for counting to be worth its cost
+_GLANCE = 100_000  # rows, whose times show whether any repeat
 _AT_ONCE = 250_000  # intervals in one shard of them
 
 
@@ -51,6 +52,8 @@ def parted(
     rows, everyone = sample.rows, np.ones(int(sample.rows.first.sum()), dtype=bool)
     is_markov = all(part.name == "priors" for part in specification.components)
     if not (allowed and is_markov) or rows.flags.any() or len(rows) < FEWEST_INTERVALS:
+        return None, None, everyone
+    if len(np.unique(rows.time[:_GLANCE])) > _GLANCE * 0.9:  # times that are continuous
         return None, None, everyone
     vague = rows.has_state(sample.censored) & ~rows.last
     left = np.bincount(rows.number, vague) > 0

@@ -89,7 +89,8 @@ class Tasks:
         warned: list[dict[Warned, None]] = [{} for _ in handles]
         waiting = list(range(len(handles)))
         while waiting:
-            one_pass = partial(_one_pass, work, self.is_private, dict(answers), most, self.is_exact)
+            known = dict(answers), most, self.is_exact
+            one_pass = self.workers.shared(partial(_one_pass, work, self.is_private, *known))
             calls = [
                 (partial(one_pass, place), handles[k], *filter(None, [kept[k]]))
                 for place, k in enumerate(waiting)

@@ -268,10 +268,10 @@ QUESTIONS = {
 }
 
 
-def assert_as_one_by_one(ask, people):
+def assert_as_one_by_one(ask, people, within=2e-6):
     together = ask(people)[["estimate", "lower", "upper"]]
     apart = pd.concat([ask(people.iloc[[k]]) for k in range(len(people))])
-    assert_allclose(together, apart[list(together)], atol=2e-6, rtol=2e-6)
+    assert_allclose(together, apart[list(together)], atol=within, rtol=within)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -281,6 +281,27 @@ def test_profiles_with_different_birthdays_are_solved_together(question, monkeyp
     monkeypatch.setattr("pymsmgam.prediction.markov._WORTH_A_MESH", 0)
     monkeypatch.setattr("pymsmgam.numerics.kolmogorov._DRAWS_TOLERANCE", 1e-8)
     assert_as_one_by_one(lambda at: QUESTIONS[question](ageing_cohort(), at), PEOPLE)
+
+
+@cache
+def ageing_with_a_stay():
+    formulas = {(1, 2): "time + age", (1, 3): "1", (2, 3): "stay"}
+    background = pm.Background(pm.LifeTable(GOMPERTZ))
+    return pm.Model(formulas, duration="stay", background=background).fit(cohort(0.02, 300)[1])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("question", ["occupancy", "entries", "rewards", "excess"])
+def test_so_are_those_of_a_model_with_a_stay(question):
+    """Its solver promises five digits."""
+    people = pd.DataFrame({"age": [84.5, 91.37, 100.999999], "stay": 1.5})
+    assert_as_one_by_one(lambda at: QUESTIONS[question](ageing_with_a_stay(), at), people, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_so_are_those_whose_rates_are_frozen():
+    ask = ageing_cohort().transition_probabilities
+    assert_as_one_by_one(lambda at: ask(0, [7, np.inf], at, step=0.3, draws=0), PEOPLE)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -17,7 +17,7 @@ from pymsmgam.prediction.profiles import Profiles
 
 OLDEST = 125  # years
 _FEW, _WIDE = 16, 4000  # profiles, and profiles times draws, that are worth a mesh of their own
-_AT_ONCE = 128  # profiles on clocks
+_AT_ONCE = 128  # profiles on clocks; fewer for the draws of a stay's equations
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Ageing:
 
     def _groups(self, problem: Problem) -> Iterator[tuple[Ints, Problem]]:
         """Profiles that can be solved at once, and their problem."""
-        batch, year = problem.batch, self.table._per_year
-        own_steps = partial(self._steps, problem.horizon.start)
+        batch, start, year = problem.batch, problem.horizon.start, self.table._per_year
+        own_steps = partial(self._steps, start)
         owner, times = own_steps(batch.profiles)
         order = np.argsort(owner, kind="stable")
         each = np.split(times[order], np.searchsorted(owner[order], range(1, batch.shape[0])))
@@ -60,8 +60,14 @@ class Ageing:
             some = replace(batch, profiles=batch.profiles.take(rows))
             return rows, replace(problem, batch=some, **changes)
 
-        # A stay's equations, and rates frozen on a grid, need one clock for all.
-        has_clocks = not batch.design.stay and problem.horizon.step is None and len(alike) > 1
+        if problem.horizon.step is not None:  # frozen rates change only on their grid
+            cells = np.ceil(
+                (times.max(initial=start, keepdims=True) - start) / problem.horizon.step
+            )
+            yield of(np.arange(batch.shape[0]), steps=start + (cells + 1) * problem.horizon.step)
+            return
+        # The value of each spell of a reward by the stay needs one clock for all.
+        has_clocks = len(alike) > 1 and not (problem.rewards and problem.rewards.run_on("stay"))
         few: list[int] = []
         for rows in alike.values():
             if has_clocks and len(rows) < _FEW and len(rows) * batch.shape[1] < _WIDE:
@@ -70,8 +76,9 @@ class Ageing:
             steps = np.unique(np.concatenate([each[row] for row in rows]))
             yield of(np.array(rows), steps=steps[np.diff(steps, prepend=-np.inf) > 1e-9 * year])
         few.sort(key=lambda row: len(each[row]))  # those of an age need much the same mesh
-        for first in range(0, len(few), _AT_ONCE):
-            yield of(np.array(few[first : first + _AT_ONCE]), own_steps=own_steps)
+        size = _FEW if batch.design.stay and batch.shape[1] > 1 else _AT_ONCE
+        for first in range(0, len(few), size):
+            yield of(np.array(few[first : first + size]), own_steps=own_steps)
 
     def _steps(self, start: float, profiles: Profiles) -> tuple[Ints, Floats]:
         spans = np.full(profiles.count, start), np.full(profiles.count, np.inf)

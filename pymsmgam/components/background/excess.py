@@ -1,17 +1,15 @@
 """Deaths and years of life, set against the population's."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from pymsmgam._types import Floats
+from pymsmgam._types import Floats, Ints
 from pymsmgam.components.background.component import BackgroundRate
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.problem import Horizon
-from pymsmgam.prediction.profiles import Steps
+from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.prediction.quantities import Quantity
 from pymsmgam.prediction.rewards import Reward, Rewards
 from pymsmgam.prediction.solution import solve
@@ -26,36 +24,35 @@ def excess_mortality(design: Design, span: Horizon) -> Quantity:
     living, death = ~graph.absorbing, graph.target[component.deaths[0]]
     exposed = np.isin(np.arange(graph.n_states), graph.source[list(component.deaths)])
 
-    def one(batch: Batch) -> Floats:
+    def rates_of(profiles: Profiles, times: Floats, who: Ints) -> Floats:
+        return np.exp(component.log_rate(profiles.columns(times, who)))
+
+    def at_table_rate(profiles: Profiles, times: Floats) -> Floats:
+        who = np.tile(np.arange(profiles.count), len(times))
+        return exposed[:, None, None] * rates_of(profiles, times.ravel(), who).reshape(times.shape)
+
+    def population_years(profiles: Profiles) -> Floats:
+        """Of shape (ends, profiles)."""
+        everyone, starts = np.arange(profiles.count), np.full(profiles.count, span.start)
+        owner, times = component.changes(profiles.values, starts, starts + np.inf)
+        owner, times = np.r_[everyone, owner], np.r_[starts, times]
+        order = np.lexsort((times, owner))
+        owner, times = owner[order], times[order]
+        both = np.array([times, rates_of(profiles, times, owner)])
+        each = np.split(both, np.searchsorted(owner, everyone[1:]), axis=1)
+        return np.transpose([_years(marks, rates, span.ends) for marks, rates in each])
+
+    def compute(batch: Batch) -> Floats:
         if component.life_table is None and component.given.table in batch.profiles.moving:
             raise DataError(f"Give {component.given.table!r} as one number, or use a life table.")
-        marks = np.unique(
-            np.r_[
-                span.start,
-                component.changes(
-                    batch.profiles.values, np.array([span.start]), np.array([np.inf])
-                )[1],
-            ]
-        )
-        rates = np.exp(
-            component.log_rate(batch.profiles.columns(marks, np.zeros(len(marks), dtype=np.intp)))
-        )
-        reward = Reward.of(Steps(dict(zip(marks, rates, strict=True))), "background", None)
-        values = Rewards(
-            tuple(reward if x else Reward() for x in exposed), (Reward(),) * len(graph.edges)
-        )
+        nothing = (Reward(),) * graph.n_states, (Reward(),) * len(graph.edges)
+        values = Rewards(*nothing, at_table_rate)
         background = solve(batch, span, "reward", rewards=values).sum(axis=2)
         excess = solve(batch, span, "probability")[:, :, death] - background
         lived = solve(batch, span, "time")[:, :, living].sum(axis=2)
-        population = _years(marks, rates, span.ends)[:, None, None, None] + np.zeros_like(lived)
-        return np.stack([background, excess, population, population - lived], axis=2)[:, living]
-
-    def compute(batch: Batch) -> Floats:
-        each = [
-            one(replace(batch, profiles=batch.profiles.take(np.array([k]))))
-            for k in range(batch.shape[0])
-        ]
-        return np.concatenate(each, axis=3).reshape(len(span.ends), -1, *batch.shape)
+        population = population_years(batch.profiles)[:, None, :, None] + np.zeros_like(lived)
+        measures = np.stack([background, excess, population, population - lived], axis=2)
+        return measures[:, living].reshape(len(span.ends), -1, *batch.shape)
 
     states = pd.Index(specification.states)[living]
     cells = {

@@ -1,5 +1,6 @@
 """Feeding rates that depend on the stay to the renewal equations."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from pymsmgam.numerics.quadrature import SIZES, Rule, gauss_rule
 from pymsmgam.numerics.refinement import Assessment, refine
 from pymsmgam.prediction import extrapolation
 from pymsmgam.prediction.batch import Batch, exp_rates
+from pymsmgam.prediction.clocks import Dials
 from pymsmgam.prediction.problem import Problem
 from pymsmgam.prediction.rewards import Rewards
 
@@ -49,7 +51,7 @@ def solve_renewal(problem: Problem) -> Floats:
                 part = replace(
                     problem, batch=alike, horizon=replace(horizon, ends=horizon.ends[ends])
                 )
-                answers = _Solver(part, stay).solved()
+                answers = _Solver(part, stay).with_clocks_agreeing().solved()
                 for end, values in zip(np.flatnonzero(ends), answers, strict=True):
                     results[end][:, :, stays == stay] = values
     return results
@@ -143,7 +145,8 @@ class _Solver:
         return max(design.ranges[design.stay][1], asked)
 
     @cached_property
-    def _edges(self) -> Floats:
+    def _marks(self) -> Floats:
+        """The start, the ends, and the times at which a jump in the stay leaves a kink."""
         problem, start = self.problem, self.problem.horizon.start
         edges = np.unique(
             np.r_[start, np.where(problem.endless, problem.hold, problem.horizon.ends)]
@@ -162,7 +165,18 @@ class _Solver:
         jumps = np.unique(jumps[(jumps > start) & (jumps < edges[-1])])
         jumps = jumps[np.abs(jumps[:, None] - edges).min(axis=1) > 1e-9 * np.ptp(edges)]
         jumps = jumps[np.diff(jumps, prepend=-np.inf) > 1e-9 * np.ptp(edges)]
-        edges = np.unique(np.r_[edges, jumps[:_MOST_CELLS]])
+        return np.unique(np.r_[edges, jumps[:_MOST_CELLS]])
+
+    def with_clocks_agreeing(self) -> "_Solver":
+        """At its marks, where profiles have clocks."""
+        if self.problem.own_steps is None:
+            return self
+        steps = np.r_[self.problem.steps, self._marks]
+        return replace(self, problem=replace(self.problem, steps=steps))
+
+    @cached_property
+    def _edges(self) -> Floats:
+        problem, edges = self.problem, self._marks
         many = len(edges) > 2 * _CELLS_ACROSS_DATA and np.diff(edges).max() < np.ptp(edges) / 8
         edges = problem.seeded(
             edges, *((0, 0) if many else (_CELLS_ACROSS_DATA, _CELLS_ACROSS_HORIZON))
@@ -178,12 +192,12 @@ class _Solver:
         rules = gauss_rule(3, False), gauss_rule(6, False)
         nodes = np.r_[rules[0].nodes, rules[1].nodes]
         weights = np.r_[rules[0].weights, -rules[1].weights]
+        rates_at = self._renewal(rules[0], batch, self._dials(batch)).rates
 
         def assess(mesh: Mesh) -> Assessment:
             times = (mesh.left[:, None] + np.outer(mesh.length, nodes)).ravel()
-            stays = np.minimum(times - edges[0] + self.stay, self._longest)
-            logs = batch.predictors(batch.design.rates, times, stays)[problem.kept, :, :, 0]
-            rates = exp_rates(logs).reshape(len(logs), len(mesh), len(nodes), -1).swapaxes(2, 3)
+            rates = rates_at(np.arange(problem.kept.sum()), times, times - edges[0] + self.stay)
+            rates = rates.reshape(len(rates), len(mesh), len(nodes), -1).swapaxes(2, 3)
             error = np.abs(rates @ weights) / (rates.mean(axis=3) + 1 / mesh.length[:, None])
             error = error.max(axis=(0, 2))
             return Assessment(error.max(), error > max(_PEAKS, np.sort(error)[-4:][0] * 0.999))
@@ -199,38 +213,64 @@ class _Solver:
         hasten: bool = False,
     ) -> tuple[Floats, Floats]:
         """The output up to each end, or up to the hold; and the same with any tail."""
-        problem, design = self.problem, batch.design
-        numbers = np.flatnonzero(problem.kept)
-
-        def rates(edges: Ints, time: Floats, stay: Floats) -> Floats:
-            held = np.minimum(stay, self._longest)
-            values = exp_rates(batch.predictors(tuple(numbers[edges].tolist()), time, held))
-            values = values.reshape(len(edges), len(time), -1)
-            if factors is not None:
-                values *= factors(time)[edges, :, None]
-            if hasten:
-                late = (stay >= self._longest) & semi_markov(design.specification)[
-                    problem.graph.source[edges[0]]
-                ]
-                late |= (time >= problem.hold) & problem.varying
-                values *= np.where(late, extrapolation.tail_factors(len(numbers))[edges], 1)[
-                    :, :, None
-                ]
-            return values
-
-        renewal = Renewal(problem.graph, semi_markov(design.specification), rule, rates, batch.size)
+        problem, dials = self.problem, self._dials(batch)
+        renewal = self._renewal(rule, batch, dials, factors, hasten)
         flows, cohorts = renewal.flows(self._edges, self.stay)
         if problem.rewards is not None and problem.rewards.run_on("stay"):
             return self._by_spell(problem.rewards, renewal, flows, cohorts)
         ends = np.where(problem.endless, problem.hold, problem.horizon.ends)
         p, totals = (
-            total[np.searchsorted(self._edges, ends)] for total in self._totals(rule, flows)
+            total[np.searchsorted(self._edges, ends)] for total in self._totals(rule, flows, dials)
         )
         if not problem.endless.any():
             return totals, totals
-        return totals, np.broadcast_to(
-            self._for_ever(renewal, cohorts, p[0], totals[0]), totals.shape
-        )
+        if dials is None:
+            tail = self._beyond(renewal, cohorts)
+        else:  # each profile's cohorts have stays of their own by then
+            rows = np.arange(batch.shape[0])[:, None]
+            alone = (replace(batch, profiles=batch.profiles.take(k)) for k in rows)
+            each = (
+                self._beyond(self._renewal(rule, one, None, factors, hasten), theirs)
+                for one, theirs in zip(alone, _by_profile(cohorts, dials), strict=True)
+            )
+            tail = [np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)]
+        return totals, np.broadcast_to(self._for_ever(tail, p[0], totals[0]), totals.shape)
+
+    def _dials(self, batch: Batch) -> Dials | None:
+        clocks = self.problem.clocks
+        return None if clocks is None else clocks.of_profiles(batch.profiles)
+
+    def _renewal(
+        self,
+        rule: Rule,
+        batch: Batch,
+        dials: Dials | None,
+        factors: extrapolation.Multiplier | None = None,
+        hasten: bool = False,
+    ) -> Renewal:
+        """With ``dials`` its times and stays are the common ones, and each rate takes the pace."""
+        problem, numbers = self.problem, np.flatnonzero(self.problem.kept)
+        clocked = semi_markov(batch.design.specification)
+
+        def rates(edges: Ints, time: Floats, stay: Floats) -> Floats:
+            now, pace = (time, None) if dials is None else dials.read(time)
+            held = np.minimum(stay if dials is None else dials.since(time, stay), self._longest)
+            values = exp_rates(batch.predictors(tuple(numbers[edges].tolist()), now, held))
+            values = values if pace is None else values * pace[:, :, None]
+            values = values.reshape(len(edges), len(time), -1)
+            if factors is not None:
+                values *= factors(time)[edges, :, None]
+            if hasten:
+                late = (stay >= self._longest) & clocked[problem.graph.source[edges[0]]]
+                late |= (time >= problem.hold) & problem.varying
+                faster = np.where(late, extrapolation.tail_factors(len(numbers))[edges], 1)
+                values *= faster[:, :, None]
+            return values
+
+        return Renewal(problem.graph, clocked, rule, rates, batch.size)
+
+    def _beyond(self, renewal: Renewal, cohorts: dict[int, Cohort]) -> Sequence[Floats]:
+        return renewal.beyond(self.problem.hold, cohorts, self._longest, self.problem.discount)
 
     @cached_property
     def _reward_jumps(self) -> Floats:
@@ -269,7 +309,9 @@ class _Solver:
             counting.__dict__.update(_edges=cuts)
             counting.problem.__dict__.update(hold=problem.hold)
             p, so_far = (total[-1] for total in counting._totals(rule, flows))
-            later = (counting._for_ever(renewal, cohorts, p, so_far) - so_far)[:, :, None]
+            later = (counting._for_ever(self._beyond(renewal, cohorts), p, so_far) - so_far)[
+                :, :, None
+            ]
         masses = np.concatenate([first, entries, later], axis=2)
         times, stays = np.r_[start, times, cuts[-1]], np.r_[self.stay, 0 * times, 0]
         totals = np.zeros((len(cuts) + endless, *first.shape[:2], renewal.batch))
@@ -285,17 +327,21 @@ class _Solver:
         ]
         return so_far, np.broadcast_to(totals[-1], so_far.shape) if endless else so_far
 
-    def _values(self, times: Floats) -> tuple[Floats, Floats]:
-        """What the output counts for time in each state, and for each move, with discounting."""
+    def _values(self, times: Floats, dials: Dials | None) -> tuple[Floats, Floats]:
+        """What the output counts for time in each state, and for each move, with discounting.
+
+        Their last axis has a place for each profile, or one for them all.
+        """
         problem, graph = self.problem, self.problem.graph
-        by_state = np.full((graph.n_states, times.size), float(problem.output == "time"))
-        by_edge = np.full((len(graph.edges), times.size), float(problem.output == "visits"))
+        now, pace = (times.reshape(-1, 1), 1.0) if dials is None else dials.read(times.ravel())
+        by_state = np.full((graph.n_states, *now.shape), float(problem.output == "time"))
+        by_edge = np.full((len(graph.edges), *now.shape), float(problem.output == "visits"))
         if problem.rewards is not None:
-            by_state, by_edge = problem.rewards.at(times.ravel())
-        decay = np.exp(-problem.discount * (times - problem.horizon.start))
-        return by_state.reshape(len(by_state), *times.shape) * decay, by_edge.reshape(
-            len(by_edge), *times.shape
-        ) * decay
+            by_state, by_edge = problem.rewards.for_profiles(problem.batch.profiles, now)
+        decay = np.exp(-problem.discount * (now - problem.horizon.start))
+        by_state, by_edge = by_state * decay * pace, by_edge * decay
+        shape = *times.shape, by_state.shape[-1]
+        return by_state.reshape(len(by_state), *shape), by_edge.reshape(len(by_edge), *shape)
 
     @property
     def _credit(self) -> Floats:
@@ -303,7 +349,9 @@ class _Solver:
         graph = self.problem.graph
         return graph.entering if self.problem.output == "visits" else graph.leaving
 
-    def _totals(self, rule: Rule, flows: Floats) -> tuple[Floats, Floats]:
+    def _totals(
+        self, rule: Rule, flows: Floats, dials: Dials | None = None
+    ) -> tuple[Floats, Floats]:
         """P and the output, at each edge of the cells: (edges, starting states, states, batch)."""
         graph, left, length = self.problem.graph, self._edges[:-1], np.diff(self._edges)
         net, start = graph.entering - graph.leaving, np.eye(graph.n_states)[None, :, :, None]
@@ -315,25 +363,36 @@ class _Solver:
         # A move changes the time in two states by what is left of its cell.
         plain, lengths = gauss_rule(8, False), np.outer(length, np.r_[1, rule.rest])
         times = self._edges[1:, None, None] - lengths[:, :, None] * plain.nodes
-        left_over = self._values(times)[0] @ plain.weights * lengths
-        moves = self._values(left[:, None] + np.outer(length, rule.nodes))[1]
-        per_flow = (
-            net[:, :, None, None] * left_over[:, None, :, 1:]
-            + self._credit[:, :, None, None] * moves
-        )
-        gained = p[:-1] * left_over[:, :, 0].T[:, None, :, None]
-        gained += np.einsum("sepk,fepkb->pfsb", per_flow, flows, optimize=True)
-        return p, np.cumsum(np.concatenate([0 * start, gained]), axis=0)
+        left_over = plain.weights @ self._values(times, dials)[0] * lengths[:, :, None]
+        moves = self._values(left[:, None] + np.outer(length, rule.nodes), dials)[1]
+        per_flow = np.einsum("se,spkc->sepkc", net, left_over[:, :, 1:])
+        per_flow += np.einsum("se,epkc->sepkc", self._credit, moves)
+        by_profile = moves.shape[-1], flows.shape[-1] // moves.shape[-1]
+        before, flows = (x.reshape(*x.shape[:-1], *by_profile) for x in (p[:-1], flows))
+        gained = before * left_over[:, :, 0].swapaxes(0, 1)[:, None, :, :, None]
+        gained += np.einsum("sepkc,fepkcb->pfscb", per_flow, flows, optimize=True)
+        return p, np.cumsum(np.concatenate([0 * start, gained.reshape(p[:-1].shape)]), axis=0)
 
-    def _for_ever(
-        self, renewal: Renewal, cohorts: dict[int, Cohort], p: Floats, so_far: Floats
-    ) -> Floats:
+    def _for_ever(self, tail: Sequence[Floats], p: Floats, so_far: Floats) -> Floats:
+        """``tail`` is from `Renewal.beyond`."""
         problem, graph, hold = self.problem, self.problem.graph, np.array([self.problem.hold])
-        spent, moves, rates = renewal.beyond(problem.hold, cohorts, self._longest, problem.discount)
-        by_state, by_edge = self._values(hold)
+        spent, moves, rates = tail
+        by_state, by_edge = (
+            x[:, 0].repeat(p.shape[-1] // x.shape[-1], axis=-1) for x in self._values(hold, None)
+        )
         so_far = so_far + spent * by_state + self._credit @ (moves * by_edge)
         entered = graph.entering @ moves + p * graph.absorbing[:, None]
         if problem.rewards is not None:
-            rates = np.vstack([rates, problem.rewards.earning(graph, hold, rates[:, None])[:, 0]])
+            earning = problem.rewards.earning(graph, problem.batch.profiles, hold, rates[:, None])
+            rates = np.vstack([rates, earning[:, 0]])
         decay = np.exp(-problem.discount * (problem.hold - problem.horizon.start))
-        return problem.equations.for_ever(entered * decay, so_far, rates)
+        return replace(problem.equations, paced=False).for_ever(entered * decay, so_far, rates)
+
+
+def _by_profile(cohorts: dict[int, Cohort], dials: Dials) -> Iterator[dict[int, Cohort]]:
+    """Those at the last knot, with each profile's own stays."""
+    count, last = dials.times.shape[1], dials.knots[-1]
+    stays = {state: dials.since(last + 0 * x.stay, x.stay) for state, x in cohorts.items()}
+    masses = {state: np.split(x.mass, count, axis=2) for state, x in cohorts.items()}
+    for k in range(count):
+        yield {state: Cohort(stays[state][:, k], masses[state][k]) for state in cohorts}
