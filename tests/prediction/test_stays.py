@@ -88,7 +88,7 @@ def test_probabilities_agree_with_a_large_simulation():
     }
     formulas = {(1, 2): "log(stay) + years", (1, 3): "1", (2, 1): "stay", (2, 3): "years"}
     fit = pm.Model(formulas, duration="stay").fit(
-        panel(simulated(rates, 60, np.arange(6), 0, exact_death=3))
+        panel(simulated(rates, 60, np.arange(6), 0, exact_death=3)), starts=1
     )
     fit = with_coefficients(
         fit, [np.log(0.5), -0.3, 0.1, np.log(0.05), 0.3, -0.6, np.log(0.1), 0.1]
