@@ -41,10 +41,8 @@ class Maker:
     checked: bool = False  # the components look the rows over first
 
     def __call__(self, rows: Kept | Sample) -> Part:
-        sample, settings = (
-            cast(Sample, rows.rest if isinstance(rows, Kept) else rows),
-            self.settings,
-        )
+        sample, settings = rows.rest if isinstance(rows, Kept) else rows, self.settings
+        assert sample is not None
         design = replace(self.design, tabulated=len(sample.rows) >= _WORTH_TABLES)
         columns = recoded(sample.columns, sample.variables, design.variables)
         sample = replace(sample, columns=columns, variables=design.variables)

@@ -48,7 +48,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Shape:
-    """What the sum must know of a part. All but the last two are alike in every part."""
+    """What the sum must know of a part. Its coordinates are those of every part."""
 
     coordinates: Coordinates | BlockCoordinates
     has_pilot: bool

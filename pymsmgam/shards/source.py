@@ -67,6 +67,7 @@ class InShards(Source):
         """The shards are read once, with the model's columns and some others."""
         others = [record.settings.cluster, record.settings.strata, *columns]
         tasks, frames = Tasks.of(data).frames(data, record.design.specification, others)
+        options = data._options
 
         def read(frame: pd.DataFrame) -> tuple[_Stored | None, None]:
             if not len(frame):
@@ -79,7 +80,6 @@ class InShards(Source):
             except NoIntervals:
                 return None, None
 
-        options = data._options
         if not (handles := tuple(filter(None, tasks.derive(read, frames)[0]))):
             raise DataError("There are no intervals: no subject has two usable rows.")
         return cls(record, tasks, handles)
