@@ -23,6 +23,7 @@ from pymsmgam.record.from_estimate import drift_of, make_record, with_refits
 from pymsmgam.record.roles import Reports
 from pymsmgam.shards import reading, training
 from pymsmgam.shards.assembly import Maker, assembled, without_priors
+from pymsmgam.shards.head_start import head_start
 from pymsmgam.shards.likelihood import Part
 from pymsmgam.shards.tasks import Tasks
 
@@ -59,13 +60,14 @@ def fit_in_shards(specification: Specification, data: PanelData, request: Reques
     settings = request.settings(design)
     maker = Maker(design, settings, request.threads, estimable=True, checked=True)
     first, clusters = assembled(tasks, maker, splitter, [(x, y.split) for x, y in shards])
-    likelihoods = [first]
+    likelihoods, start = [first], head_start(without_priors(first), settings)
     del first, frames, kept, shards, answers, reports
     fitted = estimate(
         likelihoods.pop(),  # no name is left for it, so a finer mesh frees the first one's files
         settings.sp,
         settings.criterion,
         settings.max_iter,
+        start,
         budget=request.budget,
         starts=settings.starts,
     )

@@ -85,6 +85,10 @@ class Sharded:
     def largest(self, work: Callable[[Part], T]) -> T:
         return self.tasks.ask(work, [self.handles[self._largest]])[0]
 
+    def largest_alone(self) -> "Sharded":
+        k = self._largest
+        return replace(self, handles=(self.handles[k],), shapes=(self.shapes[k],))
+
     @property
     def _largest(self) -> int:
         return int(np.argmax([shape.intervals for shape in self.shapes]))
