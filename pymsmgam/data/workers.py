@@ -10,7 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
@@ -118,6 +118,9 @@ class Local:
             pool.shutdown(cancel_futures=True)
 
     def derive(self, calls: Sequence[Call]) -> tuple[list[Handle], list[Any]]:
+        """One value is written to its file while the next is made, unless it is very large."""
+        writing: list[Future[_OnDisk]] = []
+
         def keeping(both: tuple[object, T]) -> tuple[Handle, T]:
             kept, answer = both
             if kept is None:
@@ -126,10 +129,15 @@ class Local:
             size = len(skeleton) + sum(buffer.nbytes for buffer in buffers)
             if _InMemory.used + size <= MOST_KEPT:
                 return _InMemory(kept, size), answer
-            return _OnDisk(skeleton, buffers), answer
+            if writing:
+                writing[-1].result()  # values must not pile up in memory behind a slow disk
+            writing.append(file := writer.submit(_OnDisk, skeleton, buffers))
+            return file if size <= MOST_KEPT else file.result(), answer
 
-        results = self.ask(keeping, [self.lazy(*call) for call in calls])
-        return [kept for kept, _ in results], [answer for _, answer in results]
+        with ThreadPoolExecutor(1) as writer:
+            results = self.ask(keeping, [self.lazy(*call) for call in calls])
+        handles = [kept.result() if isinstance(kept, Future) else kept for kept, _ in results]
+        return handles, [answer for _, answer in results]
 
 
 @dataclass(frozen=True)
