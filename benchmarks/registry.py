@@ -92,11 +92,13 @@ def repeated(folder, scale):
 
 
 def continuous(folder, scale):
-    counts = round(3 * scale), round(30 * scale)
-    small, large = (apart("paper", written(folder, count, False)) for count in counts)
-    ratio = large["seconds"] / small["seconds"]
-    figure = f"{described(large)}; {ratio:.1f} times {described(small)}"
-    report("continuous ages", figure, "2 GB, 11 times", large["GB"] <= 2 and ratio <= 11)
+    both = [written(folder, round(count * scale), False) for count in (3, 30)]
+    for preset in ("paper", "accurate"):
+        small, large = (apart(preset, files) for files in both)
+        ratio = large["seconds"] / small["seconds"]
+        figure = f"{described(large)}; {ratio:.1f} times {described(small)}"
+        met = large["GB"] <= 2 and ratio <= 11
+        report(f"continuous ages, {preset}", figure, "2 GB, 11 times", met)
 
 
 def workers(folder, scale):

@@ -1,7 +1,8 @@
-"""Keeping freed memory for reuse while a task runs on a Dask worker.
+"""Telling glibc when to keep freed memory for reuse, and when to give it back to the system.
 
 Dask starts its workers with ``MALLOC_TRIM_THRESHOLD_`` set low. glibc then gives every temporary
-array back to the system at once, and page faults cost as much as all the arithmetic.
+array back at once, and page faults cost as much as all the arithmetic. Left alone it errs the other
+way, and keeps what one stage's threads have freed although the next stage cannot use it.
 """
 
 import ctypes
@@ -16,10 +17,21 @@ _LARGEST_KEPT, _GLIBC_DEFAULT = 32 << 20, 128 << 10  # bytes in one block
 
 
 @cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+@cache
 def _mallopt() -> Callable[[int, int], int] | None:
     """None unless the environment has turned off glibc's own tuning."""
     is_set = os.environ.get("MALLOC_TRIM_THRESHOLD_", "").isdigit()
-    return ctypes.CDLL(None).mallopt if is_set and platform.libc_ver()[0] == "glibc" else None
+    return glibc.mallopt if is_set and (glibc := _glibc()) is not None else None
+
+
+def give_back() -> None:
+    """Return to the system all the memory that is free."""
+    if (glibc := _glibc()) is not None:
+        glibc.malloc_trim(0)
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from pymsmgam.design.roles import Measures
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import Warned, collected, warn
 from pymsmgam.numerics import across
-from pymsmgam.shards.allocator import reusing_memory
+from pymsmgam.shards.allocator import give_back, reusing_memory
 
 T = TypeVar("T")
 MOST_ROWS = 200_000  # of which every value may be sent
@@ -89,6 +89,8 @@ class Tasks:
         warned: list[dict[Warned, None]] = [{} for _ in handles]
         waiting = list(range(len(handles)))
         while waiting:
+            if not self.is_exact:  # the data are large, and so is what the last pass has freed
+                give_back()
             known = dict(answers), most, self.is_exact
             one_pass = self.workers.shared(partial(_one_pass, work, self.is_private, *known))
             calls = [
