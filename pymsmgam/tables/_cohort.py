@@ -9,6 +9,7 @@ from pymsmgam._types import Bools, Floats, Ints, Label
 from pymsmgam.data.columns import Variable, coded_across, column_of
 from pymsmgam.data.panel import PanelData, checked_panel, state_labels
 from pymsmgam.data.rows import Rows
+from pymsmgam.errors import DataError
 from pymsmgam.numerics import across
 from pymsmgam.numerics.frequencies import Frequencies, extent
 from pymsmgam.prediction.source import Held
@@ -47,7 +48,8 @@ def cohort(
     """
     names = [str(name) for name in state_labels(columns, "columns")]
     if not isinstance(source, Fit):
-        panel = checked_panel(source)
+        if (panel := checked_panel(source))._shards is not None:
+            raise DataError("These data lie in shards. Fit a model to them, and use cohort(fit).")
         return _table(panel, panel._rows, set(panel._exact_death), names, labels or {})
     design, asked = source._record.design, columns is not None
     random = {x for s in design.smooths if s.basis.is_random for x in s.basis.variables}

@@ -120,6 +120,8 @@ def test_a_registry_is_checked_on_thinned_times(fits, monkeypatch):
     assert_allclose(found["kaplan_meier"], exact, atol=1e-9)  # no one is lost before the end
 
 
-def test_what_needs_every_row_is_refused(fits):
+def test_what_needs_every_row_is_refused(fits, tmp_path):
     with pytest.raises(pm.DataError, match="lie in shards"):
         fits[0].bootstrap(2)
+    with pytest.raises(pm.DataError, match=r"use cohort\(fit\)"):
+        pm.tables.cohort(in_files(cohort(400), tmp_path))
