@@ -132,7 +132,9 @@ class Local:
             if writing:
                 writing[-1].result()  # values must not pile up in memory behind a slow disk
             writing.append(file := writer.submit(_OnDisk, skeleton, buffers))
-            return file if size <= MOST_KEPT else file.result(), answer
+            if size > MOST_KEPT:
+                file.result()  # there is no room to hold it while the next is made
+            return file, answer
 
         with ThreadPoolExecutor(1) as writer:
             results = self.ask(keeping, [self.lazy(*call) for call in calls])

@@ -89,8 +89,8 @@ class Tasks:
         warned: list[dict[Warned, None]] = [{} for _ in handles]
         waiting = list(range(len(handles)))
         while waiting:
-            if not self.is_exact:  # the data are large, and so is what the last pass has freed
-                give_back()
+            if isinstance(self.workers, Local) and not self.is_exact:
+                give_back()  # the last pass over large shards has freed much in this process
             known = dict(answers), most, self.is_exact
             one_pass = self.workers.shared(partial(_one_pass, work, self.is_private, *known))
             calls = [
