@@ -219,3 +219,11 @@ def test_a_frailty_beside_collinear_columns_can_be_joined_to_its_data_again():
     case = Case(["subjects", "levels"])
     fit = case.model().fit(case.data(case.cohort(40)))
     assert fit.influence()["loglik"].sum() == pytest.approx(fit.loglik, abs=0.02)
+
+
+def test_rounding_does_not_bring_back_the_nodes_from_before_a_scan():
+    likelihood, point = psor(pm.Frailty())._context(None).at_optimum()
+    integral, gamma = likelihood.integral, likelihood.coordinates.to_gamma @ point.phi
+    before, scanned = integral.whole(2), integral.whole(9)
+    integral.known = [(gamma, before), (np.nextafter(gamma, np.inf), scanned)]
+    assert np.isin(scanned, integral.weighed(gamma, likelihood.offsets).nodes).all()

@@ -31,7 +31,7 @@ from pymsmgam.numerics import across
 _GROWS, _KEPT = 2e-5, 2e-6  # posterior weights at which a node needs neighbours, and keeps them
 _NEGLIGIBLE = 2e-6  # a layer with no greater weight adds nothing to the information
 _MOST_ROUNDS, _MOST_STEPS = 14, 16
-_REMEMBERED = 3
+_REMEMBERED, _SAME_POINT = 3, 1e-9
 _WASTEFUL, _MOST_SUBSETS = 1.6, 8  # rows computed for each one wanted; subsets kept to avoid that
 _FEW_ROWS = 800  # they cost no more than fewer would
 SCANNED = 4.6  # in z
@@ -270,11 +270,18 @@ class SubjectIntegral:
         return offsets if outer is None else offsets + outer[: len(offsets)]
 
     def _start(self, gamma: Floats) -> Ints:
+        """The nodes of the nearest known point. Of several at one point the last are the best, as
+        they hold what a scan for other peaks found, so rounding must not choose among them.
+        """
+
         def distance(known: tuple[Floats, Ints]) -> float:
             """A fit's own ``gamma`` is shorter than this one if some columns are collinear."""
             return float(np.abs(known[0] - gamma).sum()) if len(known[0]) == len(gamma) else np.inf
 
-        return min(self.known[::-1], key=distance)[1] if self.known else self.whole(SCANNED)
+        if not self.known:
+            return self.whole(SCANNED)
+        least = min(map(distance, self.known))
+        return next(x[1] for x in self.known[::-1] if distance(x) <= least + _SAME_POINT)
 
     def whole(self, limit: float) -> Ints:
         """Every node within a distance of zero."""
