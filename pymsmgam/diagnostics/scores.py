@@ -20,6 +20,9 @@ from pymsmgam.inference.clusters import Clusters
 
 MEASURES = ("brier", "auc", "calibration_slope")
 _NEWTON_STEPS = 30
+# Subjects who are alike get risks that differ by the error of their meshes, which is about this
+# much in the logit at most.
+_TIED = 2.5e-5
 
 
 def censoring_weights(time: Floats, dead: Bools, weight: Floats, horizon: float) -> Floats:
@@ -38,15 +41,25 @@ def measures(risk: Floats, case: Bools, weight: Floats) -> list[float]:
     brier = float(weight @ (case - risk) ** 2) / (cases + controls) if cases + controls else np.nan
     if not (cases and controls):
         return [brier, np.nan, np.nan]
-    place = np.unique(risk.round(9), return_inverse=True)[1]
-    tied = np.bincount(place, weight * ~case)
-    auc = (weight * case) @ (np.cumsum(tied) - tied / 2)[place] / (cases * controls)
-    return [brier, float(auc), _slope(special.logit(np.clip(risk, 1e-9, 1 - 1e-9)), case, weight)]
+    logits = special.logit(np.clip(risk, 1e-9, 1 - 1e-9))
+    auc = _concordant(logits, case, weight) / (cases * controls)
+    return [brier, auc, _slope(logits, case, weight)]
+
+
+def _concordant(logits: Floats, case: Bools, weight: Floats) -> float:
+    """The weight of the pairs in which the case has the higher risk, and half that of the ties."""
+    order = np.argsort(logits)
+    logits, case, weight = logits[order], case[order], weight[order]
+    controls = np.r_[0, np.cumsum(weight * ~case)]
+    lower, not_higher = (
+        controls[np.searchsorted(logits, logits[case] + x)] for x in (-_TIED, _TIED)
+    )
+    return float(weight[case] @ (lower + not_higher) / 2)
 
 
 def _slope(logits: Floats, case: Bools, weight: Floats) -> float:
     """Of a logistic regression of the outcome on the forecast's logit (Cox, 1958)."""
-    if np.ptp(logits[weight > 0]) < 1e-6:
+    if np.ptp(logits[weight > 0]) < _TIED:
         return np.nan
     x, b = (
         np.stack([np.ones(len(logits)), logits - np.average(logits, weights=weight)]),

@@ -27,6 +27,7 @@ from support import (
 
 import pymsmgam as pm
 from pymsmgam.cli.main import main
+from pymsmgam.diagnostics.scores import measures
 from pymsmgam.inference.refit import Refit
 
 
@@ -53,6 +54,14 @@ def test_the_log_score_on_the_training_data_is_the_likelihood(fit):
         (row,) = own.score(rng=0).itertuples()
         assert row.estimate * row.subjects == pytest.approx(own.loglik, abs=0.005)
         assert row.lower < row.estimate < row.upper
+
+
+def test_risks_that_differ_only_by_numerical_error_are_tied():
+    """Of the four pairs of a case and a control, one is in order, one is not, and two are tied."""
+    case = np.array([True, False, True, False])
+    for low, high in ((0.2, 0.6), (2e-7, 3e-7)):
+        risk = np.array([low, low, high, high]) * (1 + 1e-6 * case)
+        assert measures(risk, case, np.ones(4))[1] == 0.5
 
 
 def test_brier_and_auc_agree_with_survival():
