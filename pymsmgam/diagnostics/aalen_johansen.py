@@ -212,11 +212,9 @@ def _among_survivors(
         return exposure(0.0)
     subject, head = context.sample.rows.number[row], np.searchsorted(row, row)
     present, staying, moving = np.zeros(len(row)), np.zeros(len(row)), np.zeros(at_risk.shape)
-    # The block structure of a random effect puts its levels in the offsets; they are counted
-    # already.
-    counted = context.offsets(context.likelihood.given(context.record.theta)[0].offsets, subject)
+    counted = context.likelihood.given(context.record.theta)[0].offsets
     for weight, offsets in kinds:
-        shifts = (context.offsets(offsets, subject) - counted)[list(design.moves)]
+        shifts = context.unseen(offsets, counted, subject)[list(design.moves)]
         each = np.minimum(exposure(np.maximum(shifts, _NEVER)), _CERTAIN)
         total = each.sum(axis=0)
         before = np.cumsum(total) - total

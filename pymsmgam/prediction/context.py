@@ -79,16 +79,22 @@ class Context:
             yield (
                 weight * probabilities,
                 weight * entries,
-                self.offsets(offsets, likelihood.observations.subject),
+                self.unseen(offsets, likelihood.offsets, likelihood.observations.subject),
             )
 
-    def offsets(self, offsets: Offsets, subject: Ints) -> Floats:
-        """A likelihood's offsets on the design's own scale, for some subjects."""
+    def unseen(self, offsets: Offsets, counted: Offsets, subject: Ints) -> Floats:
+        """What a variant's unseen effects add to the design's predictors, for some subjects.
+
+        ``counted`` are the offsets of the likelihood that it is a variant of. They hold the levels
+        of a large random effect, which the design's predictors have already.
+        """
         units = self.record.design.specification.units
-        whole = np.zeros((len(units), len(subject)))
+        added = np.zeros((len(units), len(subject)))
         if offsets is not None:
-            whole[: len(offsets)] = offsets[:, subject] * units[: len(offsets), None]
-        return whole
+            added[: len(offsets)] = offsets[:, subject]
+        if counted is not None:
+            added[: len(counted)] -= counted[:, subject]
+        return added * units[:, None]
 
     def logliks(self) -> Floats:
         """Of each subject, without their weight."""

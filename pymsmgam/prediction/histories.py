@@ -108,9 +108,8 @@ class Future:
         subject, variants = context.sample.rows.number[self.rows], []
         for weight, variant in likelihood.variants(gamma):
             probabilities = context.by_row(variant.decoded(gamma).probabilities)[:, self.rows]
-            variants.append(
-                (probabilities * weight[subject], context.offsets(variant.offsets, subject))
-            )
+            unseen = context.unseen(variant.offsets, likelihood.offsets, subject)
+            variants.append((probabilities * weight[subject], unseen))
         return variants
 
 

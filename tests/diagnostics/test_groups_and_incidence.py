@@ -47,6 +47,16 @@ def test_incidence_from_exact_times_is_events_over_person_years():
         assert np.log(row.upper / row.observed) == pytest.approx(1.96 / np.sqrt(events), rel=0.01)
 
 
+def test_incidence_counts_a_random_effect_of_many_levels_once():
+    frame = mgus2().assign(centre=lambda d: d["subject"].rank(method="dense") % 120)
+    formulas = {(1, 2): "s(factor(centre), bs='re', sp=2)", (1, 3): "1"}
+    fit = pm.Model(formulas).fit(timed(frame), preset="accurate")
+    (row,) = fit.check_incidence(1, on=[(1, 2)]).itertuples()
+    ends = frame.groupby("subject").last()
+    crude = (ends["state"] == 2).sum() / ends["time"].sum()
+    assert_allclose([row.fitted, row.observed], crude, rtol=1e-3)
+
+
 def test_incidence_holds_a_correct_model_and_finds_a_wrong_one_from_four_times_a_person():
     rng = np.random.default_rng(0)
     rates = {(1, 2): lambda t: 0.02 * np.exp(0.25 * t), (1, 3): 0.03, (2, 3): 0.2}
