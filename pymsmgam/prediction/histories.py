@@ -4,9 +4,10 @@ Rows that say nothing of the state are added at those times, and the likelihood 
 these predictions serve any kind of model.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -23,7 +24,10 @@ from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
 
 _TOLERANCE = 1e-4  # change from halving the mesh; the error left is a sixteenth of it
-_ROWS_AT_ONCE, _MOST_HALVINGS = 20_000, 6
+_ROWS_AT_ONCE, _MOST_REFINEMENTS = 20_000, 6
+_SHRINKING = 1.4  # of a lattice's spacing, in one refinement
+
+_Pair: TypeAlias = tuple[ModelLikelihood, ModelLikelihood]
 
 
 def occupancy(context: Context, times: Floats, until: Floats, notes: Notes) -> Floats:
@@ -76,28 +80,34 @@ class Future:
     rows: Ints  # their rows
 
     @cached_property
-    def _likelihoods(self) -> tuple[ModelLikelihood, ModelLikelihood]:
+    def _likelihoods(self) -> _Pair:
         """One for the estimate, and a coarser one for draws.
 
-        A blank row leaves log L as it is, however coarse the mesh. So the mesh is refined until the
-        probabilities on such rows settle.
+        A blank row leaves log L as it is, however coarse the mesh, and says nothing of the lattice
+        of an unseen effect. So each is refined until the probabilities on such rows settle.
         """
-        first, theta = self.context.likelihood, self.context.record.theta
-        if (finer := first.finer()) is first:
+        # A lattice converges so fast that the last change is the error of the coarser one.
+        first = self._settled(self.context.likelihood, _closer_nodes)[1]
+        return self._settled(first, lambda likelihood: likelihood.finer())
+
+    def _settled(
+        self, first: ModelLikelihood, refined: Callable[[ModelLikelihood], ModelLikelihood]
+    ) -> _Pair:
+        """The last two in a run of refinements, the finer first."""
+        if (finer := refined(first)) is first:
             return first, first
+        theta = self.context.record.theta
         values = [np.sum([p for p, _ in self._on(first, theta)], axis=0)]
 
-        def assess(pair: tuple[ModelLikelihood, ModelLikelihood]) -> Assessment:
+        def assess(pair: _Pair) -> Assessment:
             values.append(np.sum([p for p, _ in self._on(pair[0], theta)], axis=0))
             change = float(np.abs(values[-1] - values[-2]).max())
             return Assessment(change, np.array([change >= _TOLERANCE]))
 
-        def halved(
-            pair: tuple[ModelLikelihood, ModelLikelihood], _: Bools
-        ) -> tuple[ModelLikelihood, ModelLikelihood] | None:
-            return None if (finer := pair[0].finer()) is pair[0] else (finer, pair[0])
+        def further(pair: _Pair, _: Bools) -> _Pair | None:
+            return None if (finer := refined(pair[0])) is pair[0] else (finer, pair[0])
 
-        return refine((finer, first), assess, halved, _MOST_HALVINGS - 1)[0]
+        return refine((finer, first), assess, further, _MOST_REFINEMENTS - 1)[0]
 
     def variants(self, theta: Floats, draw: bool = False) -> list[tuple[Floats, Floats]]:
         """For each value of any unseen effect, its probability with each state, and offsets."""
@@ -111,6 +121,13 @@ class Future:
             unseen = context.unseen(variant.offsets, likelihood.offsets, subject)
             variants.append((probabilities * weight[subject], unseen))
         return variants
+
+
+def _closer_nodes(likelihood: ModelLikelihood) -> ModelLikelihood:
+    """On a finer lattice; this very one if it has none."""
+    if (rules := likelihood.quadrature).spacing is None or not rules.spacing.size:
+        return likelihood
+    return likelihood.on(replace(rules, spacing=rules.spacing / _SHRINKING, nodes=()))
 
 
 def futures(

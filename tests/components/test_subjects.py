@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from components.conformance import Case
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import linalg, special, stats
 from support import (
     FOUR_STATES,
     ILLNESS_DEATH,
@@ -59,6 +59,20 @@ def test_a_frailty_on_psor():
     p_value = special.chdtrc(1, 2 * (fit.loglik - psor().loglik)) / 2
     assert pm.compare_fits(psor(), fit)["p_value"].iloc[1] == pytest.approx(p_value, rel=1e-3)
     assert f"p = {p_value:.2g}" in " ".join(fit.summary().split())
+
+
+def test_forecasts_with_a_frailty_are_right_to_four_decimals():
+    fit, z = psor(pm.Frailty()), np.linspace(-7, 7, 71)
+    rates = np.exp(fit.coefficients()["estimate"].to_numpy())
+    speeds = np.exp(fit.random_effects()["sd"][0] * z)[:, None, None]
+    generators = speeds * (np.diag(rates, 1) - np.diag([*rates, 0]))
+    found = fit.forecast([20], draws=0).set_index("subject").filter(like="p_")
+    for subject, rows in list(fit._data.frame.groupby("ptnum"))[:60]:
+        states, posterior = rows["state"].to_numpy() - 1, stats.norm.pdf(z)
+        for gap, before, after in zip(np.diff(rows["months"]), states, states[1:], strict=False):
+            posterior *= linalg.expm(generators * gap)[:, before, after]
+        expected = posterior @ linalg.expm(generators * 20)[:, states[-1]] / posterior.sum()
+        assert_allclose(found.loc[subject], expected, atol=1e-4)
 
 
 def test_stayers_on_psor():
