@@ -6,6 +6,7 @@ variant of a component, or of the model that holds it, joins `VARIANTS` in the s
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -125,6 +126,11 @@ EVERY = ENTRIES | VARIANTS
 
 def argument_of(name):
     return EVERY[name].argument or name
+
+
+PAIRS = [pair for pair in combinations(EVERY, 2) if len(set(map(argument_of, pair))) == 2]
+# A frailty, a level and stayers together take a minute. test_subjects.py has the first two.
+PAIRS.remove(("subjects", "level"))
 
 
 class Case:

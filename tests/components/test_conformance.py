@@ -4,13 +4,12 @@ import pickle
 import re
 from copy import copy
 from functools import cache
-from itertools import combinations
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from components.conformance import ENTRIES, EVERY, VARIANTS, VISITS, Case, Scale, argument_of
+from components.conformance import ENTRIES, EVERY, PAIRS, VARIANTS, VISITS, Case, Scale
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import linalg, stats
@@ -20,17 +19,13 @@ import pymsmgam as pm
 from pymsmgam.components import KINDS
 from pymsmgam.components.compatibility import NEEDS
 
-# The pairs simulate and refit many times over. Those with a variant get the cheaper tests.
-PAIRS = [pair for pair in combinations(EVERY, 2) if len(set(map(argument_of, pair))) == 2]
-# A frailty, a level and stayers together take a minute. test_subjects.py has the first two.
-PAIRS.remove(("subjects", "level"))
-
 
 def case_of(pair, exhaustive=False):
     marks = [pytest.mark.monte_carlo, *[pytest.mark.exhaustive] * exhaustive]
     return pytest.param("+".join(pair), marks=marks)
 
 
+# The pairs simulate and refit many times over. Those with a variant get the cheaper tests.
 PLAIN = [pair for pair in PAIRS if pair[1] not in VARIANTS]
 PLAIN_PAIRS = [case_of(pair) for pair in PLAIN]
 VARIED_PAIRS = [
