@@ -8,7 +8,8 @@ import pandas as pd
 
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
 from pymsmgam.data.columns import Frame, as_frame, changes, coded, column_of, flags, plain_label
-from pymsmgam.data.panel import ENTERED, RECURRED, state_labels
+from pymsmgam.data.entries import ENTERED
+from pymsmgam.data.panel import RECURRED, state_labels
 from pymsmgam.data.persons import PERSON, stretch_labels
 from pymsmgam.data.rows import name_subjects
 from pymsmgam.data.ties import parted

@@ -3,8 +3,6 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from copy import copy
-from dataclasses import replace
-from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
@@ -13,7 +11,7 @@ import pandas as pd
 
 from pymsmgam import say
 from pymsmgam._types import Bools, Floats, Ints, Label, Labels, State
-from pymsmgam.data import suspicions
+from pymsmgam.data import suspicions, ties
 from pymsmgam.data.columns import (
     FLOW,
     SCHEME,
@@ -30,11 +28,11 @@ from pymsmgam.data.columns import (
     plain_label,
 )
 from pymsmgam.data.counts import rows_of_counts
+from pymsmgam.data.entries import ENTERED, with_dated_entries, with_times_entered
 from pymsmgam.data.persons import earliest, subjects_and_persons
 from pymsmgam.data.rounding import tied_within_subjects
 from pymsmgam.data.rows import UNKNOWN, Flag, Rows, dropped_message, name_subjects, rising_pace
 from pymsmgam.data.shards import Paths, Shards
-from pymsmgam.data.ties import parted
 from pymsmgam.data.times import Origin, numeric_times, on_time_scale
 from pymsmgam.errors import (
     DataError,
@@ -46,8 +44,7 @@ from pymsmgam.errors import (
     warn,
 )
 
-ENTERED = "state_entered"  # the column in which converters date the entry to each row's state
-RECURRED = "state_recurred"  # and that in which they mark an event within a state
+RECURRED = "state_recurred"  # the column in which converters mark an event within a state
 
 
 class PanelData:
@@ -196,13 +193,18 @@ class PanelData:
         suspicions.check_order(rows, time)
         suspicions.check_spellings(rows.subjects, subject, "subjects")
         suspicions.check_spellings(rows.labels, self._state, "states")
-        rows = self._ordered(rows if tie_gap is None else self._parted(rows, tie_gap))
+        if tie_gap is not None:
+            rows = ties.with_gaps(rows, tie_gap)
+            self._frame.loc[rows.source, time] = rows.time
+        rows = ties.ordered(rows, self._censored, self._exact_entry, self._exact_death)
+        self._require_timing(rows)
         if not len(rows):
             raise NoIntervals("There are no intervals: the data have no usable rows.")
-        self._check_ties(rows := self._with_dated_entries(rows))
+        rows = with_dated_entries(rows, self._exact_entry, self._censored)
+        ties.refuse_living_ties(rows, self._censored, self._exact_death)
         if unit is None:
             suspicions.check_serials(rows.time, time)
-        self._rows = rows if entries is None else _with_entries(rows, entries, entered)
+        self._rows = rows if entries is None else with_times_entered(rows, entries, entered)
         self._rising = tuple(map(str, state_labels(rising, "rising")))
         self._check_rising()
 
@@ -367,18 +369,6 @@ class PanelData:
         column = column_of(self._frame, name, "entered=")
         return on_time_scale(column, self._frame[self._time], rows.time, unit)
 
-    def _with_dated_entries(self, rows: Rows) -> Rows:
-        """A row is an entry unless the subject may have been in that state since an earlier one."""
-        entry = np.zeros(len(rows), dtype=bool)
-        for state in self._exact_entry:
-            vague = rows.has_state(
-                {code for code, states in self._censored.items() if state in states}
-            )
-            telling = np.maximum.accumulate(np.where(vague & ~rows.first, 0, np.arange(len(rows))))
-            inside = rows.has_state({state})
-            entry |= inside & ~rows.first & ~np.roll(inside[telling], 1)
-        return replace(rows, flags=rows.flags | entry * np.uint8(Flag.ENTRY))
-
     def _marks(self, option: bool | str | None, role: str) -> Floats:
         if option is None or isinstance(option, bool | np.bool_):
             return np.full(len(self._frame), float(bool(option)))
@@ -426,32 +416,7 @@ class PanelData:
                     f"state 3, and pass {say.option(exact_death=3)}, {say.censoring(98, [3])}."
                 )
 
-    def _parted(self, rows: Rows, gap: float) -> Rows:
-        if not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
-            raise DataError(f"tie_gap must be a small positive time, not {gap!r}.")
-        rows = rows.take(np.lexsort((rows.time, rows.subject)))
-        spell = np.cumsum(changes(rows.state) | rows.flagged(Flag.RECURRED))
-        time = parted(rows.subject, rows.time, spell, gap)
-        crossed = ~rows.first & changes(rows.time) & (np.diff(time, prepend=0) <= 0)
-        if crossed.any():
-            raise DataError(f"tie_gap passes another row for {rows.named(crossed)}. Lower it.")
-        self._frame.loc[rows.source, self._time] = time
-        return replace(rows, time=time)
-
-    def _ordered(self, rows: Rows) -> Rows:
-        """Sort. At one time, a known state comes before a censored code, and a death last."""
-        step, gap = np.diff(rows.subject), np.diff(rows.time)
-        if not ((step > 0) | ((step == 0) & (gap > 0))).all():
-            rows = rows.take(np.lexsort((rows.time, rows.subject)))
-            left = ~rows.last & (np.roll(rows.time, -1) > rows.time) & ~rows.first
-            left &= np.roll(rows.time, 1) < rows.time
-            ever_left = np.isin(rows.state, rows.state[left | rows.first])
-            keys = (
-                ~rows.known, ~rows.exact, ~rows.flagged(Flag.RECURRED), rows.state,
-                rows.has_state(self._censored), ~ever_left, rows.has_state(self._exact_entry),
-                rows.has_state(self._exact_death), rows.time, rows.subject,
-            )  # fmt: skip
-            rows = rows.take(np.lexsort(keys))
+    def _require_timing(self, rows: Rows) -> None:
         if isinstance(self._exact_times, str):
             unsure = self._frame[self._exact_times].isna().to_numpy()[rows.source] & ~rows.first
             if unsure.any():
@@ -459,7 +424,6 @@ class PanelData:
                     f"The column {self._exact_times!r} is missing for {rows.named(unsure)}. Set "
                     f"it to {say.value(True)} or {say.value(False)}; only a first row may lack it."
                 )
-        return rows
 
     def _check_rising(self) -> None:
         rows = self._rows
@@ -473,48 +437,8 @@ class PanelData:
                     "in the same unit, with its current value on every row, or leave it out."
                 )
 
-    def _check_ties(self, rows: Rows) -> None:
-        """Refuse two living states at one time. Which states absorb, only a model can confirm."""
-        tied = ~changes(rows.subject, rows.time) & changes(rows.state)
-        excused = (
-            rows.has_state(self._exact_death)
-            | rows.entry
-            | rows.has_state(self._censored)
-            | rows.exact
-        )
-        if (twice := ~changes(rows.subject, rows.time) & rows.flagged(Flag.RECURRED)).any():
-            raise DataError(
-                f"Two events within a state share a time for {rows.named(twice)}. Keep one, or "
-                "part them with tie_gap=."
-            )
-        if (tied & ~excused).any():
-            raise DataError(tie_message(rows, tied & ~excused))
-
 
 _OPTIONS = tuple(inspect.signature(PanelData).parameters)[1:]
-
-
-def _with_entries(rows: Rows, entries: Floats, name: str | None) -> Rows:
-    """A converter dates each row's own state; a user dates the first."""
-    entered = entries[rows.source]
-    if name != ENTERED:
-        entered = np.where(np.isnan(entered), rows.time, entered)[rows.first][rows.number]
-    slack = 1e-9 * np.ptp(rows.time)
-    if (bad := rows.first & ((entered > rows.time + slack) | np.isinf(entered))).any():
-        raise DataError(
-            f"The column {name!r} is infinite, or after the first row, for {rows.named(bad)}. It "
-            "must be the time at which the first state was entered, not the time spent in it."
-        )
-    return replace(rows, entered=np.minimum(entered, rows.time))
-
-
-def tie_message(rows: Rows, tied: Bools) -> str:
-    return (
-        f"Two different states are recorded at the same time (first at {rows.time[tied][0]:g}) "
-        f"for {rows.named(tied)}. Keep one row, or correct a time. If one state led to the other, "
-        "pass a small tie_gap= to part them in the order of the rows. If the second state is a "
-        f"death on the day of a visit, it must be named in {say.argument('exact_death')}."
-    )
 
 
 def count_pairs(rows: Rows) -> pd.DataFrame:

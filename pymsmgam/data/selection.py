@@ -10,10 +10,11 @@ import pandas as pd
 from pymsmgam import say
 from pymsmgam._types import Bools, Ints, Label
 from pymsmgam.data.columns import CONTRASTS, Variable, changes, column_of
-from pymsmgam.data.panel import PanelData, tie_message
+from pymsmgam.data.panel import PanelData
 from pymsmgam.data.rows import Flag, Rows, dropped_message
 from pymsmgam.data.sample import Sample
 from pymsmgam.data.suspicions import check_spellings
+from pymsmgam.data.ties import tie_message
 from pymsmgam.errors import DataError, DataWarning, NoIntervals, listing, warn
 
 LONE, LONE_DEATH = "of subjects with a single usable row", "of subjects seen only when absorbed"
