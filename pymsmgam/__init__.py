@@ -40,7 +40,7 @@ from pymsmgam.model import Model
 from pymsmgam.model.cross_validation import cross_validate
 from pymsmgam.model.power import TimeIn, power
 from pymsmgam.model.study_design import Design
-from pymsmgam.prediction.profiles import Population, Rising, Steps
+from pymsmgam.prediction.at import Population, Rising, Steps
 from pymsmgam.results.comparison import compare_fits
 from pymsmgam.results.fit import Fit, load
 from pymsmgam.results.matrices import DesignMatrices

@@ -25,7 +25,8 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError
 from pymsmgam.plot._curves import with_stay
 from pymsmgam.plot._style import Panels
-from pymsmgam.prediction.profiles import At, Population, Profiles, Rising, frame_of, with_default
+from pymsmgam.prediction.at import At, Population, Rising, frame_of, with_default
+from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.prediction.quantities import horizon
 from pymsmgam.results.fit import Fit
 

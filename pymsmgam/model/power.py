@@ -23,9 +23,9 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataWarning, ModelError, PymsmgamError, listing, warn
 from pymsmgam.model import Model
 from pymsmgam.model.study_design import Design
+from pymsmgam.prediction.at import Population
 from pymsmgam.prediction.context import Context, as_fitted, panel_for
 from pymsmgam.prediction.intervals import checked_draws, with_draws
-from pymsmgam.prediction.profiles import Population
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 

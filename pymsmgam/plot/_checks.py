@@ -10,8 +10,8 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, by_profile, time_grid
 from pymsmgam.plot._style import Panels
+from pymsmgam.prediction.at import At
 from pymsmgam.prediction.intervals import Options, require_options
-from pymsmgam.prediction.profiles import At
 from pymsmgam.results.fit import Fit
 
 if TYPE_CHECKING:

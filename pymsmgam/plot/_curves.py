@@ -15,9 +15,9 @@ from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._style import Panels
+from pymsmgam.prediction.at import At, frame_of, with_default
 from pymsmgam.prediction.intervals import Options
 from pymsmgam.prediction.new_groups import Terms
-from pymsmgam.prediction.profiles import At, frame_of, with_default
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 

@@ -10,8 +10,8 @@ from pymsmgam.errors import ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import by_profile
 from pymsmgam.plot._style import Panels
+from pymsmgam.prediction.at import At
 from pymsmgam.prediction.mixes import Start
-from pymsmgam.prediction.profiles import At
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 

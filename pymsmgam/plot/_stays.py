@@ -12,8 +12,8 @@ from pymsmgam.errors import DataError, ModelError
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import axis_name, scale
 from pymsmgam.plot._style import Panels
+from pymsmgam.prediction.at import At, Population, frame_of
 from pymsmgam.prediction.intervals import Options
-from pymsmgam.prediction.profiles import At, Population, frame_of
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 

@@ -9,8 +9,8 @@ from pymsmgam.components.visits.component import SEEN, SINCE
 from pymsmgam.errors import DataError
 from pymsmgam.plot import _style
 from pymsmgam.plot._curves import time_grid
+from pymsmgam.prediction.at import At, Population, frame_of, with_default
 from pymsmgam.prediction.intervals import Options
-from pymsmgam.prediction.profiles import At, Population, frame_of, with_default
 from pymsmgam.prediction.quantities import checked_times
 from pymsmgam.results.fit import Fit
 

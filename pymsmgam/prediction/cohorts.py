@@ -19,10 +19,11 @@ from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.design.roles import Measures
 from pymsmgam.design.specification import Specification
 from pymsmgam.errors import DataError, ModelError
+from pymsmgam.prediction.at import At, Population
 from pymsmgam.prediction.batch import checked_matrices, exp_rates
 from pymsmgam.prediction.new_groups import NewGroup
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import At, Population, Profiles
+from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.prediction.starting import announced_start
 from pymsmgam.record.contents import Record
 from pymsmgam.simulation.attendance import Seeker

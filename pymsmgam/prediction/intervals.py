@@ -24,12 +24,13 @@ from pymsmgam.errors import (
 )
 from pymsmgam.inference.drawn import Drawn
 from pymsmgam.inference.posterior import Bootstrap
+from pymsmgam.prediction.at import At, Population, frame_of
 from pymsmgam.prediction.batch import Batch
 from pymsmgam.prediction.closed_form import ClosedForm
 from pymsmgam.prediction.contrasts import tested
 from pymsmgam.prediction.new_groups import NewGroup, Terms
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import AdaptsProfiles, At, Population, Profiles, frame_of
+from pymsmgam.prediction.profiles import AdaptsProfiles, Profiles
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 

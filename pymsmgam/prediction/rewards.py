@@ -16,7 +16,8 @@ from pymsmgam.design.specification import Specification
 from pymsmgam.errors import ModelError, listing
 from pymsmgam.numerics.graph import Graph
 from pymsmgam.numerics.jumps import jumps_of
-from pymsmgam.prediction.profiles import Profiles, Steps
+from pymsmgam.prediction.at import Steps
+from pymsmgam.prediction.profiles import Profiles
 
 Value: TypeAlias = float | Callable[..., ArrayLike]
 _SCANS = np.array([0.01, 0.5, 0.99])  # where on one clock the jumps on the other are looked for

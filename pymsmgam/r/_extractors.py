@@ -14,8 +14,8 @@ from pymsmgam._types import Floats
 from pymsmgam.data.columns import changes
 from pymsmgam.errors import require_choice
 from pymsmgam.inference.posterior import Posterior
+from pymsmgam.prediction.at import Steps
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import Steps
 from pymsmgam.r._held import Setting, held
 from pymsmgam.record.contents import Record
 from pymsmgam.results.fit import Fit

@@ -19,9 +19,10 @@ from pymsmgam.design.basis import Basis
 from pymsmgam.design.blocks import Block
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError
+from pymsmgam.prediction.at import Steps
 from pymsmgam.prediction.batch import checked_matrices
 from pymsmgam.prediction.notes import Notes
-from pymsmgam.prediction.profiles import Steps, read_values
+from pymsmgam.prediction.profiles import read_values
 from pymsmgam.record.contents import Record
 
 _PERIOD = "(period)"  # a covariate that numbers the `Setting` in force

@@ -38,8 +38,8 @@ from pymsmgam.likelihood.replicate_weights import Replicates
 from pymsmgam.model import Model
 from pymsmgam.model.power import TimeIn, power
 from pymsmgam.model.study_design import Design
+from pymsmgam.prediction.at import Population, Rising, Steps
 from pymsmgam.prediction.intervals import checked_level
-from pymsmgam.prediction.profiles import Population, Rising, Steps
 from pymsmgam.r import _extractors, _rows, _surface
 from pymsmgam.r._coarse import restricted
 from pymsmgam.r._description import described, summary_at

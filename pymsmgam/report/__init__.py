@@ -20,9 +20,10 @@ from pymsmgam.diagnostics.prevalence import LONGEST
 from pymsmgam.errors import collected, counted
 from pymsmgam.numerics import across
 from pymsmgam.plot._curves import with_stay
+from pymsmgam.prediction.at import At, Population, frame_of
 from pymsmgam.prediction.intervals import checked_draws, checked_level
 from pymsmgam.prediction.mixes import Start
-from pymsmgam.prediction.profiles import At, Population, Profiles, frame_of
+from pymsmgam.prediction.profiles import Profiles
 from pymsmgam.prediction.quantities import horizons
 from pymsmgam.prediction.source import Source
 from pymsmgam.report import methods, whom

@@ -13,12 +13,12 @@ from pymsmgam.data.columns import is_list
 from pymsmgam.data.panel import PanelData
 from pymsmgam.errors import DataError, ModelError, require_choice, require_flag
 from pymsmgam.prediction import decomposition, expectancies, quantities
+from pymsmgam.prediction.at import At, Population
 from pymsmgam.prediction.episodes import episodes
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.mixes import Mix, Start
 from pymsmgam.prediction.observed_mix import ObservedMix
 from pymsmgam.prediction.problem import Horizon
-from pymsmgam.prediction.profiles import At, Population
 from pymsmgam.prediction.quantities import AveragedOver, Quantity
 from pymsmgam.record.contents import Record
 from pymsmgam.results.docstrings import with_parameters

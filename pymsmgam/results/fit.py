@@ -18,10 +18,11 @@ from pymsmgam.io import saved
 from pymsmgam.likelihood.quadrature import Quadrature
 from pymsmgam.likelihood.sampling_design import clusters_of
 from pymsmgam.prediction import cohorts
+from pymsmgam.prediction.at import At
 from pymsmgam.prediction.intervals import checked_level
 from pymsmgam.prediction.mixes import Start
 from pymsmgam.prediction.new_groups import NewGroup, Terms
-from pymsmgam.prediction.profiles import At, read_values
+from pymsmgam.prediction.profiles import read_values
 from pymsmgam.record import stated
 from pymsmgam.record.contents import Record
 from pymsmgam.record.stated import Values

@@ -19,9 +19,9 @@ from pymsmgam.components.visits.component import visit_rates
 from pymsmgam.design.design import Design
 from pymsmgam.errors import DataError, ModelError
 from pymsmgam.prediction import quantities
+from pymsmgam.prediction.at import At, Population
 from pymsmgam.prediction.intervals import Options, predict
 from pymsmgam.prediction.problem import Horizon
-from pymsmgam.prediction.profiles import At, Population
 from pymsmgam.prediction.rewards import Rewards, Value
 from pymsmgam.prediction.starting import announced_start
 from pymsmgam.record.contents import Record

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pymsmgam._runtime import serial_blas
-from pymsmgam.data.panel import ENTERED, RECURRED, PanelData
+from pymsmgam.data.entries import ENTERED
+from pymsmgam.data.panel import RECURRED, PanelData
 from pymsmgam.data.persons import PERSON
 from pymsmgam.data.rows import anonymous
 from pymsmgam.data.workers import Call, Handle, Local, Workers, workers_for

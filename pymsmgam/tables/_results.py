@@ -12,9 +12,9 @@ from pymsmgam._types import Times
 from pymsmgam.data.panel import PanelData
 from pymsmgam.design.design import Design, Slot
 from pymsmgam.errors import ModelError
+from pymsmgam.prediction.at import At
 from pymsmgam.prediction.intervals import Options, checked_level, require_options
 from pymsmgam.prediction.mixes import Start
-from pymsmgam.prediction.profiles import At
 from pymsmgam.results.fit import Fit
 from pymsmgam.tables import _text
 from pymsmgam.tables._table import Table, captioned
