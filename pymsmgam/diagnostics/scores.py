@@ -21,7 +21,7 @@ from pymsmgam.inference.clusters import Clusters
 MEASURES = ("brier", "auc", "calibration_slope")
 _NEWTON_STEPS = 30
 # Subjects who are alike get risks that differ by the error of their meshes, which is about this
-# much in the logit at most.
+# much in the logit at most. The lattice of a frailty may leave more.
 _TIED = 2.5e-5
 
 

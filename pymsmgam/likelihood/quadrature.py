@@ -15,6 +15,7 @@ from pymsmgam.numerics.mesh import Mesh
 _TOLERANCE = 0.002  # in log L
 _ORDINARY = 2500  # intervals; past this the tolerance grows as the sampling error of log L does
 MARGIN = 0.75  # a rule that had to change is taken this far within, as the estimate will move
+SHRINKING = 1.4  # of a lattice's spacing, in one refinement
 
 Blend: TypeAlias = Sequence[tuple[Floats, Offsets]]
 """Offsets over which an error is averaged, each with its share of every subject."""

@@ -11,14 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymsmgam import say
 from pymsmgam._types import Floats, Label
-from pymsmgam.data.columns import (
-    Frame,
-    as_frame,
-    column_of,
-    is_list,
-    numbers,
-    suggestion,
-)
+from pymsmgam.data.columns import Frame, as_frame, column_of, is_list, numbers, suggestion
 from pymsmgam.data.panel import PanelData
 from pymsmgam.data.populations import counter_of
 from pymsmgam.data.rounding import slack

@@ -17,15 +17,15 @@ from pymsmgam.data.rows import UNKNOWN
 from pymsmgam.data.sample import Sample
 from pymsmgam.errors import DataWarning
 from pymsmgam.likelihood.protocol import ModelLikelihood
+from pymsmgam.likelihood.quadrature import SHRINKING
 from pymsmgam.numerics.refinement import Assessment, refine
 from pymsmgam.prediction.batch import at_estimate
 from pymsmgam.prediction.context import Context
 from pymsmgam.prediction.notes import Notes
 from pymsmgam.record.contents import Record
 
-_TOLERANCE = 1e-4  # change from halving the mesh; the error left is a sixteenth of it
+_TOLERANCE = 1e-4  # change from one refinement; a halved mesh errs by a sixteenth of it
 _ROWS_AT_ONCE, _MOST_REFINEMENTS = 20_000, 6
-_SHRINKING = 1.4  # of a lattice's spacing, in one refinement
 
 _Pair: TypeAlias = tuple[ModelLikelihood, ModelLikelihood]
 
@@ -127,7 +127,7 @@ def _closer_nodes(likelihood: ModelLikelihood) -> ModelLikelihood:
     """On a finer lattice; this very one if it has none."""
     if (rules := likelihood.quadrature).spacing is None or not rules.spacing.size:
         return likelihood
-    return likelihood.on(replace(rules, spacing=rules.spacing / _SHRINKING, nodes=()))
+    return likelihood.on(replace(rules, spacing=rules.spacing / SHRINKING, nodes=()))
 
 
 def futures(

@@ -10,12 +10,7 @@ import pandas as pd
 
 from pymsmgam import say
 from pymsmgam._types import Floats, Index, Ints
-from pymsmgam.data.columns import (
-    Variable,
-    column_of,
-    distinct_rows,
-    suggestion,
-)
+from pymsmgam.data.columns import Variable, column_of, distinct_rows, suggestion
 from pymsmgam.design.design import Design
 from pymsmgam.design.functions import elementwise
 from pymsmgam.errors import DataError, DataWarning, ExtrapolationWarning, listing

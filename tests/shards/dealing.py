@@ -51,6 +51,11 @@ def in_files(frame, folder, **options):
     return pm.PanelData.from_parquet(folder, **COLUMNS | options)
 
 
+def both(model, frame, folder, scheme=None, **options):
+    each = in_files(frame, folder, **scheme or {}), in_memory(frame, **scheme or {})
+    return [model.fit(data, progress=False, **{"preset": "accurate"} | options) for data in each]
+
+
 def shuffled(frame):
     return frame.sample(frac=1, random_state=0)
 

@@ -7,7 +7,7 @@ import pytest
 from components.conformance import Case
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from shards.dealing import cohort, in_files, in_memory, shuffled
+from shards.dealing import both, cohort, in_files, in_memory, shuffled
 
 import pymsmgam as pm
 
@@ -29,11 +29,6 @@ CHECKS = {
     "cohort": lambda fit: pm.tables.cohort(fit, ["x", "z", "site"]),
     "population": lambda fit: fit.occupancy(0, 4, pm.Population(fit._data), draws=0),
 }
-
-
-def both(model, frame, folder, scheme=None, **options):
-    each = in_files(frame, folder, **scheme or {}), in_memory(frame, **scheme or {})
-    return [model.fit(data, progress=False, **{"preset": "accurate"} | options) for data in each]
 
 
 def assert_alike(ask, fits):

@@ -3,7 +3,7 @@
 import pytest
 from components.conformance import EVERY, PAIRS, Case
 from pandas.testing import assert_frame_equal
-from shards.dealing import assert_same, in_files
+from shards.dealing import assert_same, both
 
 import pymsmgam as pm
 
@@ -21,16 +21,15 @@ OF_EACH = {  # each shard refines its own quadrature for these
 }
 
 
-def both(name, folder, **options):
+def fits_of(name, folder, **options):
     case = Case(name.split("+"))
-    each = in_files(case.cohort(), folder, **case.scheme), case.data(case.cohort())
-    return [case.model().fit(data, preset="accurate", progress=False, **options) for data in each]
+    return both(case.model(), case.cohort(), folder, case.scheme, **options)
 
 
 @pytest.mark.parametrize("name", [*EVERY, *map("+".join, PAIRS)])
 def test_the_fit_and_its_answers_are_those_in_memory(name, tmp_path):
     """Shards do not keep the fit's quadrature, so their answers are those of a loaded fit."""
-    ours, theirs = both(name, tmp_path)
+    ours, theirs = fits_of(name, tmp_path)
     assert_same(ours, theirs)
     theirs.save(tmp_path / "fit.json", subject_labels=True)
     joined = (ours, ours._data), (pm.load(tmp_path / "fit.json"), theirs._data)
@@ -41,4 +40,4 @@ def test_the_fit_and_its_answers_are_those_in_memory(name, tmp_path):
 
 @pytest.mark.parametrize("name", EVERY)
 def test_robust_errors_are_those_in_memory(name, tmp_path):
-    assert_same(*both(name, tmp_path, cluster=True))
+    assert_same(*fits_of(name, tmp_path, cluster=True))

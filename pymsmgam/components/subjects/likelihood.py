@@ -23,7 +23,7 @@ from pymsmgam.likelihood.decoding import Decoded
 from pymsmgam.likelihood.features import penalised, row_predictors
 from pymsmgam.likelihood.panel import PanelLikelihood, summing
 from pymsmgam.likelihood.predictors import Offsets, Predictors
-from pymsmgam.likelihood.quadrature import Blend, Quadrature
+from pymsmgam.likelihood.quadrature import SHRINKING, Blend, Quadrature
 from pymsmgam.likelihood.starting_values import Starts
 from pymsmgam.likelihood.timeline import Timeline
 from pymsmgam.numerics import across
@@ -289,7 +289,7 @@ class _Spacing:
         self._shrinking[:] = 1
         for j in effects.tolist():
             peak = across.once(partial(_peak, lattice, self.weighed, j)) * (self._weight > 0)
-            self._shrinking[j] = np.select([peak > _SPIKED, peak > _PEAKED], [2.5, 1.4], 1)
+            self._shrinking[j] = np.select([peak > _SPIKED, peak > _PEAKED], [2.5, SHRINKING], 1)
         peaked = self._shrinking.max(axis=0, initial=1) > 1
         if across.anywhere(peaked.any()):  # too few nodes for the error to be worth measuring
             return self._to_shrink(self._allowed, True)
@@ -297,7 +297,7 @@ class _Spacing:
         for j in effects.tolist():
             total += (found := across.once(partial(self._errors, mixture, j)))
             if (errors := Errors.of(found, self._weight)).total > allowed:
-                self._shrinking[j, errors.worst(allowed)], is_rough = 1.4, True
+                self._shrinking[j, errors.worst(allowed)], is_rough = SHRINKING, True
         error, unit = across.together(lambda: total_error(total), lambda: mixture.unit)
         if is_rough or self._allowed >= _WORTH_SCANNING * unit:
             return self._to_shrink(error, is_rough)
